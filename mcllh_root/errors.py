@@ -1,0 +1,48 @@
+"""The error and the warning that users see, and the wording that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import FrameType
+
+
+class InputError(ValueError):
+    """A file, key, expression or value from the user cannot be used. The message names the cause."""
+
+
+class AnalysisWarning(UserWarning):
+    """Something was dropped, clipped or filled in, or may make a result unreliable."""
+
+
+def warn(message: str) -> None:
+    """Give an `AnalysisWarning` that points at the first caller outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mcllh_root":
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, and count those beyond the first `most`."""
+    remaining = iter(items)
+    shown = ", ".join(str(item) for item in islice(remaining, most))
+    hidden = sum(1 for _ in remaining)
+    return f"{shown} and {hidden} more" if hidden else shown
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
+    """Make the error for a misspelt `kind` of name, such as "branch", with the nearest known names."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    # difflib is quadratic in the length of the name.
+    nearest = difflib.get_close_matches(str(name)[:200].lower(), by_lower_case, n=3, cutoff=0.6)
+    if nearest:
+        hint = f"did you mean {' or '.join(repr(by_lower_case[match]) for match in nearest)}?"
+    else:
+        hint = f"there are: {listing(by_lower_case.values(), 12)}" if by_lower_case else "there are none"
+    return InputError(f"no {kind} {name!r}{f' in {where}' if where else ''}; {hint}")

@@ -1,0 +1,1 @@
+"""Fits, scans, diagnosis, toys and calibration."""

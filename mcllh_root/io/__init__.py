@@ -1,0 +1,1 @@
+"""Reading of trees, histograms and saved templates."""

@@ -1,0 +1,1 @@
+"""The statistical model: binning, datasets, priors, methods, parameters and the likelihood."""
