@@ -1,0 +1,293 @@
+"""One simulated sample in bins: the sums of its weights and, where it has them, its events."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, warn
+from ._arrays import Floats, Integers, as_floats, freeze
+from .binning import NAN, OVERFLOW, UNDERFLOW, Binning
+from .events import Events, cell_sums
+from .histogram import Contents, refuse_bins
+from .report import Report
+
+_MOST_ROWS = 50
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Dataset:
+    """One simulated sample in bins. It is immutable.
+
+    Make one with `from_events`, `from_bins`, `from_histogram`, `from_moments` or `mcllh_root.read_dataset`.
+    The constructor checks and copies nothing, and makes its arrays read-only.
+
+    Attributes
+    ----------
+    count, sumw, sumw2
+        Per bin, the number of events, Σw and Σw². The count is infinite in an exact cell, which is one
+        with a positive Σw and no Σw².
+    max_weight
+        Per bin, the largest event weight. None for input that never had events.
+    events
+        The single events, or None.
+    binning
+        The edges, or None for plain arrays.
+    exact
+        The whole sample is a known mean with no simulation error.
+    report
+        How many entries were read, selected and dropped, or None.
+    """
+
+    count: Floats
+    sumw: Floats
+    sumw2: Floats
+    max_weight: Floats | None = None
+    events: Events | None = None
+    binning: Binning | None = None
+    exact: bool = False
+    report: Report | None = None
+
+    def __post_init__(self) -> None:
+        if self.exact:
+            object.__setattr__(self, "sumw2", np.zeros(self.shape))
+            object.__setattr__(self, "count", effective_count(self.sumw, self.sumw2))
+        freeze(self.count, self.sumw, self.sumw2, self.max_weight)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        freeze(self.count, self.sumw, self.sumw2, self.max_weight)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of bins along each axis."""
+        return self.sumw.shape
+
+    def without_events(self) -> Dataset:
+        """Give the same sums and largest weights, without the memory of the events."""
+        return replace(self, events=None)
+
+    @classmethod
+    def from_bins(
+        cls, weights: Iterable[ArrayLike], *, binning: object = None, exact: bool = False
+    ) -> Dataset:
+        """Make a dataset from one array of event weights per bin. Weights of 0 are dropped.
+
+        With a `binning` of several axes, the bins come in C order.
+        """
+        if not isinstance(weights, Iterable):
+            raise InputError("from_bins takes one array of weights per bin")
+        cells = [as_floats(cell, "the weights of a bin") for cell in weights]
+        if not cells or any(cell.ndim != 1 for cell in cells):
+            raise InputError("from_bins takes one flat array of weights per bin, such as [[0.5, 1.2], []]")
+        edges = None if binning is None else Binning.of(binning)
+        if edges is not None and edges.size != len(cells):
+            raise InputError(f"there are weights for {len(cells)} bins, but the binning has {edges}")
+        index = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
+        shape = (len(cells),) if edges is None else edges.shape
+        return _from_index(index, np.concatenate(cells), {}, shape, edges, exact)
+
+    @classmethod
+    def from_events(
+        cls,
+        values: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        binning: object,
+        flow: str = "drop",
+        columns: Mapping[str, ArrayLike] | None = None,
+        exact: bool = False,
+    ) -> Dataset:
+        """Bin events.
+
+        Parameters
+        ----------
+        values
+            The variable of each event. For several axes, a list with one array per axis.
+        weights
+            One per event, or one for all. The default is 1. Events of weight 0 are dropped.
+        binning
+            A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a
+            list of these, one per axis.
+        flow
+            ``"drop"`` leaves out and counts events outside the binning. ``"fold"`` adds them to the
+            outer bins.
+        columns
+            Further values per event, by name, that a reweighting may use.
+        exact
+            Take the sample as a known mean with no simulation error.
+        """
+        variables = np.atleast_2d(as_floats(values, "the events' values"))
+        edges = Binning.of(binning, 1 if len(variables) == 1 else None)
+        if variables.ndim != 2 or len(variables) != edges.ndim:
+            raise InputError(
+                f"the values have shape {variables.shape}, but a binning of {edges.ndim} axes needs one flat "
+                "array of values per axis"
+            )
+        length = variables.shape[1]
+        event_weights = _per_event(1.0 if weights is None else weights, length, "the weights")
+        kept = {name: _per_event(x, length, f"the values of {name!r}") for name, x in (columns or {}).items()}
+        index = edges.index(list(variables), flow)
+        return _from_index(index, event_weights, kept, edges.shape, edges, exact)
+
+    @classmethod
+    def from_histogram(cls, histogram: object, *, scale: float = 1.0, exact: bool = False) -> Dataset:
+        """Make a dataset from a histogram of uproot, PyROOT or the UHI protocol, or ``(values, edges)``.
+
+        Whole numbers without other variances are that many events, each of weight `scale`. With variances,
+        a bin has the effective count ``max(1, (Σw)²/Σw²)``. Other contents without variances are refused
+        unless the histogram is `exact`.
+        """
+        contents = Contents.of(histogram)
+        sumw, sumw2 = contents.moments(exact=exact)
+        return from_contents(sumw, sumw2, contents.binning, scale, exact)
+
+    @classmethod
+    def from_moments(
+        cls, sumw: ArrayLike, sumw2: ArrayLike, count: ArrayLike | None = None, *, binning: object = None
+    ) -> Dataset:
+        """Make a dataset from Σw and Σw² per bin.
+
+        The `count` of events may be any positive number. It defaults to ``max(1, (Σw)²/Σw²)``.
+        """
+        first, second = (np.atleast_1d(as_floats(x, "the sums of weights")) for x in (sumw, sumw2))
+        given = None if count is None else np.atleast_1d(as_floats(count, "the counts"))
+        edges = None if binning is None else Binning.of(binning)
+        shapes = [x.shape for x in (first, second, given, edges) if x is not None]
+        if len(set(shapes)) > 1 or first.size == 0:
+            raise InputError(f"sumw, sumw2, count and binning must have one shape, with bins, not {shapes}")
+        _check_sums(first, second, edges)
+        counts = effective_count(first, second)
+        if given is not None:
+            has_events = second > 0
+            wrong = has_events & (first > 0) & ~((given > 0) & np.isfinite(given))
+            refuse_bins(wrong | ~(given >= 0), given, edges, "a filled cell needs a positive, finite count")
+            counts = np.where(has_events, given, counts)
+        return cls(count=counts, sumw=first, sumw2=second, binning=edges)
+
+    def __repr__(self) -> str:
+        bins = " × ".join(map(str, self.shape))
+        if self.exact:
+            return f"<Dataset: {bins} bins, sum of weights {self.sumw.sum():.6g}, exact>"
+        kind = "effective events" if self.max_weight is None else "events"
+        count = self.count[np.isfinite(self.count)].sum()
+        return (
+            f"<Dataset: {bins} bins ({np.count_nonzero(self.sumw <= 0)} empty), {count:.0f} {kind}, "
+            f"sum of weights {self.sumw.sum():.6g} ± {math.sqrt(self.sumw2.sum()):.3g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        from .._tables import Table
+
+        name = str if self.binning is None else self.binning.describe
+        rows: list[list[object]] = [
+            [name(i), self.count.flat[i], self.sumw.flat[i], math.sqrt(self.sumw2.flat[i])]
+            for i in range(min(self.sumw.size, _MOST_ROWS))
+        ]
+        if self.sumw.size > _MOST_ROWS:
+            rows.append([f"and {self.sumw.size - _MOST_ROWS} more", None, None, None])
+        return Table(("bin", "count", "sum of weights", "error"), rows, repr(self)[1:-1])._repr_html_()
+
+
+def effective_count(sumw: Floats, sumw2: Floats) -> Floats:
+    """Give ``max(1, (Σw)²/Σw²)``: infinite for an exact cell, and 0 where there is nothing."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        count = np.maximum(1.0, sumw / sumw2 * sumw)
+    return np.where(sumw2 > 0, count, np.where(sumw > 0, np.inf, 0.0))
+
+
+def from_contents(
+    values: Floats,
+    variances: Floats | None,
+    binning: Binning,
+    scale: float,
+    exact: bool,
+    report: Report | None = None,
+) -> Dataset:
+    """Make a dataset from what `Contents.moments` gives: without variances, the values count events."""
+    if isinstance(scale, bool) or not isinstance(scale, Real) or not math.isfinite(scale):
+        raise InputError(f"`scale` must be a finite number, not {scale!r:.60}")
+    scale = float(scale)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sumw = np.ascontiguousarray(values * scale)
+        sumw2 = np.ascontiguousarray((values if variances is None else variances) * scale * scale)
+    _check_sums(sumw, sumw2, binning)
+    events = largest = None
+    count = effective_count(sumw, sumw2)
+    if variances is None:
+        filled = sumw != 0
+        count = np.where(sumw2 > 0, values, count)
+        largest = np.where(filled, max(scale, 0.0), 0.0)
+        offsets = np.concatenate([[0], np.cumsum(filled.ravel())])
+        events = Events(offsets, np.full(offsets[-1], scale), values[filled])
+    return Dataset(
+        count=count,
+        sumw=sumw,
+        sumw2=sumw2,
+        max_weight=largest,
+        events=events,
+        binning=binning,
+        exact=exact,
+        report=report,
+    )
+
+
+def _from_index(
+    index: Integers,
+    weights: Floats,
+    columns: Mapping[str, Floats],
+    shape: tuple[int, ...],
+    binning: Binning | None,
+    exact: bool,
+) -> Dataset:
+    finite = np.isfinite(weights)
+    if not finite.all():
+        first = int(finite.argmin())
+        raise InputError(f"weights must be finite, but event {first} has {weights[first]}")
+    read = len(weights)
+    kept = (index >= 0) & (weights != 0)
+    dropped: dict[str, int] = {}
+    if not kept.all():
+        codes = index[weights != 0]
+        named = {"nan": NAN, "underflow": UNDERFLOW, "overflow": OVERFLOW}
+        dropped = {name: int(np.count_nonzero(codes == code)) for name, code in named.items()}
+        dropped["zero_weight"] = read - len(codes)
+        if dropped["nan"]:
+            warn(f"{dropped['nan']} of {read} events were dropped because their variable is NaN")
+        index, weights, columns = index[kept], weights[kept], {name: x[kept] for name, x in columns.items()}
+
+    size = math.prod(shape)
+    count, sumw, sumw2, largest = (x.reshape(shape) for x in cell_sums(index, weights, size))
+    _check_sums(sumw, sumw2, binning)
+    count[(sumw > 0) & (sumw2 == 0)] = np.inf  # weights so small that their squares underflow
+    return Dataset(
+        count=count,
+        sumw=sumw,
+        sumw2=sumw2,
+        max_weight=largest,
+        events=Events.sort(index, weights, size, columns),
+        binning=binning,
+        exact=exact,
+        report=Report(read=read, selected=read, negative=int(np.count_nonzero(weights < 0)), **dropped),
+    )
+
+
+def _per_event(given: ArrayLike, length: int, what: str) -> Floats:
+    array = as_floats(given, what)
+    if array.ndim == 0:
+        return np.full(length, array)
+    if array.shape != (length,):
+        raise InputError(f"{what} have shape {array.shape}, but there are {length} events")
+    return array
+
+
+def _check_sums(sumw: Floats, sumw2: Floats, binning: Binning | None) -> None:
+    refuse_bins(~np.isfinite(sumw), sumw, binning, "the sum of weights must be finite")
+    wrong = ~(np.isfinite(sumw2) & (sumw2 >= 0))
+    refuse_bins(wrong, sumw2, binning, "the sum of squared weights must be finite and not negative")

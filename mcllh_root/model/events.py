@@ -1,0 +1,66 @@
+"""The single events of a dataset, sorted by bin."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+
+import numpy as np
+
+from ._arrays import Floats, Integers, freeze
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Events:
+    """Events in the order of their flat bins. The arrays are taken over, and become read-only.
+
+    Attributes
+    ----------
+    offsets
+        The events of bin ``i`` are ``offsets[i]:offsets[i + 1]``.
+    weights
+        One per entry. None of them is 0.
+    multiplicity
+        How many equal events each entry stands for, or None for one each.
+    columns
+        Further values per entry, for reweighting.
+    """
+
+    offsets: Integers
+    weights: Floats
+    multiplicity: Floats | None = None
+    columns: Mapping[str, Floats] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        freeze(self.offsets, self.weights, self.multiplicity, *self.columns.values())
+        object.__setattr__(self, "columns", MappingProxyType(dict(self.columns)))
+
+    def __reduce__(self) -> tuple[type[Events], tuple[object, ...]]:
+        return Events, (self.offsets, self.weights, self.multiplicity, dict(self.columns))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return f"<Events: {len(self)} entries in {len(self.offsets) - 1} bins, columns {list(self.columns)}>"
+
+    @classmethod
+    def sort(
+        cls, index: Integers, weights: Floats, size: int, columns: Mapping[str, Floats] | None = None
+    ) -> Events:
+        """Sort events by their flat bin `index`, in ``range(size)``. Within a bin they keep their order."""
+        # NumPy sorts integers of up to 16 bits by radix, in linear time.
+        order = np.argsort(index.astype(np.min_scalar_type(size), copy=False), kind="stable")
+        offsets = np.zeros(size + 1, dtype=np.int64)
+        np.cumsum(np.bincount(index, minlength=size), out=offsets[1:])
+        return cls(offsets, weights[order], None, {name: x[order] for name, x in (columns or {}).items()})
+
+
+def cell_sums(index: Integers, weights: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
+    """Give each bin's count, Σw, Σw² and largest weight, from events that all lie in a bin."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, weights)
+    with np.errstate(over="ignore"):
+        sums = [np.bincount(index, w, size).astype(np.float64) for w in (None, weights, weights * weights)]
+    return sums[0], sums[1], sums[2], largest
