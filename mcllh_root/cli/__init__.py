@@ -1,0 +1,99 @@
+"""The ``mcllh`` command.
+
+Each subcommand is the module of its name, with ``add_arguments(parser)`` and ``run(arguments) -> int``.
+Only the one that was asked for is imported.
+"""
+
+from __future__ import annotations
+
+import argparse
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from .._version import __version__
+from ..errors import InputError, unknown_name
+from .common import collected_warnings
+
+COMMANDS = {
+    "example": "write a small analysis with its ROOT files, and run it",
+    "inspect": "list what a ROOT file holds, or what an analysis reads",
+    "eval": "evaluate the log-likelihood",
+    "fit": "fit the parameters, with profile intervals",
+    "scan": "profile the likelihood in one or two parameters",
+    "diagnose": "tell whether there is enough simulation, and which sample needs more",
+    "toys": "calibrate p-values and intervals with toys",
+    "build": "read the ntuples once, and save the templates in a ROOT file",
+    "study": "run the toy experiments of the paper",
+    "schema": "print the JSON Schema of the analysis file",
+}
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+BROKEN_PIPE = 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and give its exit status: 0 done, 1 a fit failed, 2 bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # tables have signs such as ±
+    try:
+        status = _run(sys.argv[1:] if argv is None else list(argv))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python flushes again at exit, which must not fail.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    except (InputError, OSError) as error:
+        return _fail(str(error), BAD_INPUT)
+    except MemoryError:
+        return _fail("out of memory", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    return status
+
+
+def _run(argv: list[str]) -> int:
+    parser = _Parser(
+        prog="mcllh",
+        description="Exact, fast likelihoods for limited Monte Carlo, straight from ROOT files.",
+        epilog="Start with `mcllh example demo`. Exit status: 0 done, 1 a fit failed, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"mcllh-root {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    parsers = {
+        name: commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        for name, summary in COMMANDS.items()
+    }
+    if not argv:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    name = argv[0]
+    if name.startswith("-"):
+        parser.parse_args(argv[:1])  # --help and --version end here, and anything else is an error
+    if name not in COMMANDS:
+        raise unknown_name("command", name, COMMANDS)
+
+    command = import_module(f".{name}", __name__)
+    command.add_arguments(parsers[name])
+    parsers[name].add_argument("-v", "--verbose", action="store_true", help="log what is being done")
+    arguments = parsers[name].parse_args(argv[1:])
+    if arguments.verbose:
+        logging.basicConfig(format="%(asctime)s %(message)s")
+        logging.getLogger("mcllh_root").setLevel(logging.INFO)
+    with collected_warnings() as arguments.warnings:
+        return int(command.run(arguments))
+
+
+def _fail(message: str, status: int) -> int:
+    print("mcllh: error:", " ".join(line.strip() for line in message.splitlines()), file=sys.stderr)
+    return status
