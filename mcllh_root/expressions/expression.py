@@ -138,7 +138,7 @@ class Expression:
                 terms += (i for i in arguments if of_events[i] and not of_parameters[i])
         if of_events[-1] and not of_parameters[-1]:
             terms.append(len(self._steps) - 1)
-        return tuple(_column_name(self._steps, place) for place in sorted(set(terms)))
+        return tuple(render(self._steps, place) for place in sorted(set(terms)))
 
     def bind(self, columns: Iterable[str]) -> Expression:
         """Replace each subexpression whose canonical text is in `columns` by a reference to that column."""
@@ -148,7 +148,7 @@ class Expression:
         for column in columns:
             with suppress(InputError):  # a column may have any name
                 place = known.include(parse(column).steps)
-                if place < len(self._steps) and _column_name(self._steps, place) == column:
+                if place < len(self._steps) and render(self._steps, place) == column:
                     replaced[place] = column
         builder = Builder()
         places: list[int] = []
@@ -181,10 +181,6 @@ class Expression:
             if closures[-1] is None or sizes[-1] > _MOST_NESTED_CLOSURES:
                 return None
         return closures[-1]  # type: ignore[no-any-return]
-
-
-def _column_name(steps: Steps, place: int) -> str:
-    return str(steps[place].value) if steps[place].operation == "name" else render(steps, place)
 
 
 def _closure(step: Step, operands: list[Any]) -> Callable[[Mapping[str, Any]], float] | None:

@@ -1,0 +1,225 @@
+"""Select, weight and bin the events of a chunk, and add up what several workers have filled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..expressions import Expression
+from ..expressions.arithmetic import Array, numeric, real
+from ..expressions.jagged import Column, align, either, event_of
+from ..expressions.tokens import abbreviate
+from ..model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
+from ..model.dataset import Dataset
+from ..model.events import Events, cell_sums
+from ..model.histogram import refuse_bins
+from ..model.report import Report
+from .chunks import Chunk, Quantity
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What to make of each event. With no `weight`, every event has the weight `scale`."""
+
+    variables: tuple[Quantity, ...]
+    selections: tuple[Quantity, ...]
+    weight: Quantity | None
+    columns: dict[str, Quantity]
+    binning: Binning
+    flow: str
+    scale: float
+    keep_events: bool
+
+
+@dataclass
+class _Run:
+    """Events sorted by bin. Only the filled bins are listed, since there may be a run for every file."""
+
+    bins: Array
+    lengths: Array
+    arrays: list[Array]  # the weights, and then the kept columns
+
+
+class Tally:
+    """The sums of a fill so far and, if they are wanted, its events."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self.sumw, self.sumw2, self.max_weight = np.zeros((4, size))
+        self.report = Report()
+        self._unsorted: list[list[Array]] = []
+        self._runs: list[_Run] = []
+
+    def fill(self, fill: Fill, chunk: Chunk, tree_weight: float) -> None:
+        """Add the events of a chunk."""
+        weighted = () if fill.weight is None else (fill.weight,)
+        quantities = (*fill.variables, *weighted, *fill.columns.values())
+        entries = _Entries(fill.selections, quantities, chunk)
+        variables = [entries.take(i) for i in range(len(fill.variables))]
+        scale = fill.scale * tree_weight
+        weights = entries.take(len(variables)) if weighted else np.ones(entries.selected)
+        with np.errstate(all="ignore"):
+            weights = weights if scale == 1 else weights * scale
+        finite = np.isfinite(weights)
+        if not finite.all():
+            first = int(finite.argmin())
+            raise InputError(
+                f"the weight {_describe(fill.weight)} is {weights[first]} in {entries.locate(first)}"
+            )
+
+        index = fill.binning.index(variables, fill.flow)
+        zero_weight = len(weights) - int(np.count_nonzero(weights != 0))
+        if zero_weight:
+            index[weights == 0] = min(NAN, OVERFLOW, UNDERFLOW) - 1
+        kept = np.flatnonzero(index >= 0)
+        self.report += Report(
+            read=chunk.size,
+            selected=entries.selected,
+            missing=entries.missing,
+            zero_weight=zero_weight,
+            negative=int(np.count_nonzero((weights < 0) & (index >= 0))),
+            **{
+                cause: int(np.count_nonzero(index == code))
+                for cause, code in (("nan", NAN), ("underflow", UNDERFLOW), ("overflow", OVERFLOW))
+            },
+        )
+        self._add(*cell_sums(index[kept], weights[kept], len(self.count)))
+        if fill.keep_events:
+            columns = [entries.take(i)[kept] for i in range(len(variables) + len(weighted), len(quantities))]
+            self._unsorted.append([index[kept], weights[kept], *columns])
+
+    def close(self) -> Tally:
+        """Sort the events so far by bin, after which their bin numbers take no room."""
+        if self._unsorted:
+            index, weights, *columns = map(np.concatenate, zip(*self._unsorted, strict=True))
+            events = Events.sort(index, weights, len(self.count), dict(enumerate(columns)))  # type: ignore[arg-type]
+            lengths = np.diff(events.offsets)
+            bins = np.flatnonzero(lengths)
+            self._runs.append(_Run(bins, lengths[bins], [events.weights, *events.columns.values()]))
+            self._unsorted.clear()
+        return self
+
+    def merge(self, other: Tally) -> None:
+        """Add a closed tally of later events."""
+        self._add(other.count, other.sumw, other.sumw2, other.max_weight)
+        self.report += other.report
+        self._runs += other._runs
+
+    def to_dataset(self, fill: Fill, exact: bool) -> Dataset:
+        """Hand the sums and events over to a dataset."""
+        shape = fill.binning.shape
+        sumw, sumw2 = self.sumw.reshape(shape), self.sumw2.reshape(shape)
+        refuse_bins(~np.isfinite(sumw2), sumw2, fill.binning, "the sum of squared weights must be finite")
+        return Dataset(
+            count=np.where((sumw > 0) & (sumw2 == 0), np.inf, self.count.reshape(shape)),  # squares underflow
+            sumw=sumw,
+            sumw2=sumw2,
+            max_weight=self.max_weight.reshape(shape),
+            events=self._gather(list(fill.columns)) if fill.keep_events else None,
+            binning=fill.binning,
+            exact=exact,
+            report=self.report,
+        )
+
+    def _add(self, count: Array, sumw: Array, sumw2: Array, max_weight: Array) -> None:
+        with np.errstate(all="ignore"):
+            self.count += count
+            self.sumw += sumw
+            self.sumw2 += sumw2
+        np.maximum(self.max_weight, max_weight, out=self.max_weight)
+
+    def _gather(self, names: list[str]) -> Events:
+        """Interleave the runs, letting go of each as it is copied."""
+        offsets = np.concatenate([[0], np.cumsum(self.count.astype(np.int64))])
+        gathered = [np.empty(offsets[-1]) for _ in range(1 + len(names))]
+        free = offsets[:-1].copy()
+        self._runs.reverse()
+        while self._runs:
+            run = self._runs.pop()
+            places = np.repeat(free[run.bins] - (np.cumsum(run.lengths) - run.lengths), run.lengths)
+            places += np.arange(len(places))
+            for target, array in zip(gathered, run.arrays, strict=True):
+                target[places] = array
+            free[run.bins] += run.lengths
+        return Events(offsets, gathered[0], None, dict(zip(names, gathered[1:], strict=True)))
+
+
+class _Entries:
+    """The entries of a chunk that pass the selections and have all their indices: events, or objects."""
+
+    def __init__(
+        self, selections: tuple[Quantity, ...], quantities: tuple[Quantity, ...], chunk: Chunk
+    ) -> None:
+        self._chunk = chunk
+        self._quantities = quantities
+        results = [chunk.evaluate(quantity) for quantity in (*selections, *quantities)]
+        try:
+            columns = align(results, chunk)
+        except InputError as error:
+            lists = zip((*selections, *quantities), results, strict=True)
+            names = " and ".join(_describe(quantity) for quantity, x in lists if getattr(x, "levels", ()))
+            raise InputError(f"in {names}: {error}") from None
+        cuts, self._columns = columns[: len(selections)], columns[len(selections) :]
+        self._levels = columns[0].levels
+        self._size = int(self._levels[-1][-1]) if self._levels else chunk.size
+
+        failed = either(*(self._failed(*pair) for pair in zip(selections, cuts, strict=True)))
+        missing = either(*(column.missing for column in columns))
+        self.missing = self._count_missing(columns, results[: len(selections)], failed, missing)
+        dropped = either(failed, missing)
+        self._chosen = None if dropped is None else np.flatnonzero(~dropped)
+        self.selected = self._size if self._chosen is None else len(self._chosen)
+
+    def take(self, position: int) -> Array:
+        """Give one of the quantities for the selected entries, in float64."""
+        values = self._numbers(self._quantities[position], self._columns[position])
+        return real(values if self._chosen is None else values.take(self._chosen))
+
+    def locate(self, selected: int) -> str:
+        """Say where one of the selected entries is."""
+        entry = selected if self._chosen is None else int(self._chosen[selected])
+        return self._chunk.locate(event_of(self._levels, entry))
+
+    def _numbers(self, quantity: Quantity, column: Column) -> Array:
+        try:
+            values = numeric(column.values)
+        except InputError as error:
+            raise InputError(f"in {_describe(quantity)}: {error}") from None
+        return values if values.ndim else np.full(self._size, values)
+
+    def _failed(self, selection: Quantity, cut: Column) -> Array:
+        """Mark the entries that a selection is known to reject."""
+        values = self._numbers(selection, cut)
+        known = values if cut.missing is None else values[~cut.missing]
+        if values.dtype.kind != "b" and not np.all((known == 0) | (known == 1)):
+            wrong = (values != 0) & (values != 1)
+            first = int(np.argmax(wrong if cut.missing is None else wrong & ~cut.missing))
+            raise InputError(
+                f"the selection {_describe(selection)} is {values[first]:g} in "
+                f"{self._chunk.locate(event_of(self._levels, first))}, but a selection is a cut, 0 or 1; "
+                "put a factor in `weight`, or compare, as in (x) != 0"
+            )
+        failed: Array = ~values if values.dtype.kind == "b" else values == 0
+        return failed if cut.missing is None else failed & ~cut.missing
+
+    def _count_missing(
+        self, columns: list[Column], cuts: list[Any], failed: Array | None, missing: Array | None
+    ) -> int:
+        """Count what a missing index dropped and no selection rejected. An event with no objects counts 1."""
+        count = 0 if missing is None else np.count_nonzero(missing if failed is None else missing & ~failed)
+        lost = either(*(column.lost for column in columns))
+        if lost is not None:
+            lost = lost & (np.diff(self._levels[0]) == 0)
+            for cut in cuts:
+                if isinstance(cut, Column) and not cut.levels:
+                    lost &= either(np.asarray(cut.values) != 0, cut.missing)
+            count += np.count_nonzero(lost)
+        return int(count)
+
+
+def _describe(quantity: Quantity | None) -> str:
+    if isinstance(quantity, Expression):
+        return abbreviate(quantity.text)
+    return f"of the function {getattr(quantity, '__name__', type(quantity).__name__)}" if quantity else "1"

@@ -1,0 +1,128 @@
+"""Read simulation and data from trees, histograms and arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from ..model.dataset import Dataset
+from .one_pass import Data, read_all
+from .request import Request
+
+if TYPE_CHECKING:
+    import hist
+
+__all__ = ["Data", "read_all", "read_data", "read_dataset"]
+
+Formula: TypeAlias = str | Callable[..., Any]
+
+
+def read_dataset(
+    source: object,
+    *,
+    variable: Formula | Sequence[Formula] | None = None,
+    binning: object = None,
+    selection: Formula | Sequence[Formula] | None = None,
+    weight: Formula | float | None = None,
+    scale: float | str = 1.0,
+    flow: str = "drop",
+    exact: bool = False,
+    columns: Sequence[str] | Mapping[str, Formula] = (),
+    friends: object = None,
+    keep_events: bool = True,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+) -> Dataset:
+    """Read one simulated sample.
+
+    Parameters
+    ----------
+    source
+        ``"path:object"``, a ``(path, object)`` pair, an open uproot object, a histogram, named arrays
+        (a mapping, an awkward array or a data frame), or a list of these. A path may be a glob or a URL.
+        The object may be left out if the file has only one.
+    variable
+        What to bin events by, or a list with one per axis. Like `selection` and `weight`, it is text in the
+        spelling of ``TTree::Draw`` or NumPy, or a function whose arguments are named after branches.
+    binning
+        A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a list
+        of these, one per variable. Histograms are cut and rebinned to it.
+    selection
+        A cut, or a list of cuts that must all hold.
+    weight
+        The weight of each event. The default is 1.
+    scale
+        A factor on all weights. Text may use sums kept in the same files, as in
+        ``"831.8 * 59.7e3 / Runs.genEventSumw"`` or ``"1 / cutflow[1]"``.
+    flow
+        ``"drop"`` leaves out and counts what lies outside the binning. ``"fold"`` adds it to the outer bins.
+    exact
+        Take the sample as a known mean with no simulation error.
+    columns
+        Branches or expressions to keep for each event, for a reweighting. A mapping gives them names.
+    friends
+        Further trees with the same entries, whose branches expressions can use: a source, a list of
+        sources, or a mapping from an alias to a source.
+    keep_events
+        False keeps only the sums in each bin, so that memory does not grow with the events.
+    executor
+        Any `concurrent.futures.Executor`, to read files and ranges of entries side by side. The result is
+        the same, bit for bit.
+    chunk_size
+        The number of entries that are evaluated at once. Eight chunks, or one basket if that is more, are
+        in memory.
+
+    Returns
+    -------
+    Dataset
+        Its ``report`` counts the entries that were read, selected and dropped.
+    """
+    request = Request(
+        source,
+        variable=variable,
+        binning=binning,
+        selection=selection,
+        weight=weight,
+        scale=scale,
+        flow=flow,
+        exact=exact,
+        columns=columns,
+        friends=friends,
+        keep_events=keep_events,
+    )
+    dataset: Dataset = read_all([request], executor=executor, chunk_size=chunk_size)[0]
+    return dataset
+
+
+def read_data(
+    source: object,
+    *,
+    variable: Formula | Sequence[Formula] | None = None,
+    binning: object = None,
+    selection: Formula | Sequence[Formula] | None = None,
+    flow: str = "drop",
+    friends: object = None,
+    executor: Executor | None = None,
+    chunk_size: int | None = None,
+) -> hist.Hist[Any]:
+    """Read observed counts from histograms or from events.
+
+    The arguments are those of `read_dataset`. Data have no weights.
+
+    Returns
+    -------
+    hist.Hist
+        The counts, which can also serve as the `binning` of the samples.
+    """
+    request = Request(
+        source,
+        is_data=True,
+        variable=variable,
+        binning=binning,
+        selection=selection,
+        flow=flow,
+        friends=friends,
+    )
+    data: Data = read_all([request], executor=executor, chunk_size=chunk_size)[0]
+    return data.to_hist()

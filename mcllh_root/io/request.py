@@ -1,0 +1,151 @@
+"""One thing to read: a sample or the data, in one region and one variation."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..expressions import Expression, parse
+from ..model.binning import check_flow
+from .chunks import Quantity, arguments_of
+from .scales import summed_terms
+from .sources import Directory, friend_sources, source_parts
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What `read_all` reads. Most fields are the arguments of `read_dataset`.
+
+    Attributes
+    ----------
+    name
+        Starts each error and warning.
+    directory
+        Where relative paths start.
+    binning
+        It may also be another request of the same call, whose binning this one then takes.
+    region_variable, region_selection
+        These apply to trees, and pass histograms by. `variable` replaces the one, and `selection` adds to
+        the other.
+    """
+
+    source: Any
+    _: KW_ONLY
+    name: str = ""
+    directory: Directory = None
+    is_data: bool = False
+    binning: Any = None
+    flow: str = "drop"
+    region_variable: Any = None
+    region_selection: Any = None
+    variable: Any = None
+    selection: Any = None
+    weight: Any = None
+    columns: Any = ()
+    friends: Any = None
+    scale: float | str = 1.0
+    exact: bool = False
+    keep_events: bool = True
+
+
+@contextmanager
+def named(name: str) -> Iterator[None]:
+    """Start the message of any `InputError` with `name`."""
+    try:
+        yield
+    except InputError as error:
+        if not name:
+            raise
+        raise InputError(f"{name}: {error}") from error.__cause__
+
+
+class Parsed:
+    """A request with its expressions parsed and its globs expanded, before any file is opened."""
+
+    def __init__(self, request: Request) -> None:
+        check_flow(request.flow)
+        self.request = request
+        variable = request.region_variable if request.variable is None else request.variable
+        self.variables = _quantities(variable, "variable")
+        self.selections = _quantities([request.region_selection, request.selection], "selection")
+        self.weight = None if _is_blank(request.weight) else _quantity(request.weight, "weight")
+        self.columns = _kept_columns(request.columns)
+        if self.columns and not request.keep_events:
+            raise InputError("`columns` are kept with the events, so they need keep_events=True")
+        scale = _quantity(request.scale, "scale")
+        if not isinstance(scale, Expression) or isinstance(request.scale, bool):
+            raise InputError(f"`scale` must be a number or text, not {request.scale!r:.60}")
+        self.scale = scale
+        self.terms = summed_terms(scale)
+        self.parts = source_parts(request.source, request.directory)
+        self.friends = [
+            (alias, source_parts(source, request.directory))
+            for alias, source in friend_sources(request.friends)
+        ]
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """List the branches that expressions need, and those that the arguments of functions may name."""
+        quantities = [*self.variables, *self.selections, self.weight, *self.columns.values()]
+        certain = [name for each in quantities if isinstance(each, Expression) for name in each.names]
+        return certain, [
+            argument.name for each in quantities if callable(each) for argument in arguments_of(each)
+        ]
+
+    def refuse_event_keys(self, histogram: str) -> None:
+        """Refuse what only events can use, since passing it over would give a wrong number in silence."""
+        request = self.request
+        given = {
+            "variable": not _is_blank(request.variable),
+            "selection": _quantities(request.selection, "selection"),
+            "weight": self.weight,
+            "columns": self.columns,
+            "friends": self.friends,
+        }
+        hints = {"weight": "; for a constant factor, use `scale`", "columns": " (a reweight needs events)"}
+        for key, is_given in given.items():
+            if is_given:
+                raise InputError(
+                    f"{histogram} is a histogram, so `{key}` cannot apply to it{hints.get(key, '')}"
+                )
+
+
+def _is_blank(given: object) -> bool:
+    return given is None or (isinstance(given, str) and not given.strip())
+
+
+def _quantities(given: Any, key: str) -> tuple[Quantity, ...]:
+    if isinstance(given, (list, tuple)):
+        return tuple(quantity for each in given for quantity in _quantities(each, key))
+    return () if _is_blank(given) else (_quantity(given, key),)
+
+
+def _quantity(given: Any, key: str) -> Quantity:
+    if isinstance(given, (Real, np.bool_)):
+        if not -sys.float_info.max <= given <= sys.float_info.max:  # type: ignore[operator]
+            raise InputError(f"`{key}` must be finite, not {given!r:.60}")
+        return parse(repr(float(given)))
+    if isinstance(given, str):
+        with named(f"`{key}`"):
+            return parse(given)
+    if isinstance(given, Expression) or callable(given):
+        return given  # type: ignore[no-any-return]
+    raise InputError(f"`{key}` must be an expression as text, or a function, not {type(given).__name__}")
+
+
+def _kept_columns(given: Any) -> dict[str, Quantity]:
+    if isinstance(given, Mapping):
+        return {str(name): _quantity(each, "columns") for name, each in given.items()}
+    columns: dict[str, Quantity] = {}
+    for quantity in _quantities(given, "columns"):
+        if not isinstance(quantity, Expression):
+            raise InputError("a function in `columns` needs a name: give a mapping, {name: function}")
+        # A reweight finds its subexpressions among the columns by their canonical text.
+        columns[next(iter(quantity.event_terms(())), quantity.text)] = quantity
+    return columns

@@ -1,0 +1,175 @@
+"""A first look into each file: histograms, sums for scales, and the sizes of trees. It reads no events."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from .._parallel import ordered_map
+from ..errors import InputError
+from ..model.histogram import Contents, is_histogram
+from .chunks import no_branch
+from .files import find_object, held_object, open_file, reading
+from .request import Parsed, named
+from .scales import sum_in_file
+from .sources import Part, is_from_uproot
+from .trees import Tree, as_tree
+
+
+@dataclass(frozen=True)
+class TreeOutline:
+    """A tree under its full name. `cuts` runs from 0 to its size, and splits it into blocks to read."""
+
+    part: Part
+    name: str
+    cuts: tuple[int, ...]
+    weight: float
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.cuts[-1]
+
+
+@dataclass
+class Survey:
+    """What the parts of all requests turned out to be, and each file's share of the terms of scales."""
+
+    found: dict[Part, TreeOutline | Contents] = field(default_factory=dict)
+    sums: dict[tuple[Part, str], float] = field(default_factory=dict)
+
+
+@dataclass
+class _Wanted:
+    asker: str
+    required: dict[str, str] = field(default_factory=dict)  # each branch, with who first asked for it
+    possible: set[str] = field(default_factory=set)
+
+
+@dataclass
+class _Visit:
+    """All that is wanted of one file, or of one thing in memory."""
+
+    place: Part
+    block_size: int
+    parts: dict[Part, _Wanted] = field(default_factory=dict)
+    terms: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_local(self) -> bool:
+        return self.place.path is None
+
+
+class _Placed(Protocol):
+    @property
+    def is_local(self) -> bool: ...
+
+
+Task = TypeVar("Task", bound=_Placed)
+Result = TypeVar("Result")
+
+
+def run_tasks(
+    function: Callable[[Task], Result], tasks: Sequence[Task], executor: Executor | None, description: str
+) -> Iterator[Result]:
+    """Run the tasks whose input is in this process here, and then the others on the executor."""
+    local, portable = ([task for task in tasks if task.is_local == here] for here in (True, False))
+    return chain(
+        ordered_map(function, local, None, description),
+        ordered_map(function, portable, executor, description),
+    )
+
+
+def file_of(part: Part) -> Part:
+    """Give the file that a part is in. A thing in memory stands for itself."""
+    return replace(part, object_name=None)
+
+
+def survey(requests: Sequence[Parsed], block_size: int, executor: Executor | None) -> Survey:
+    """Open each file once. Misspelt objects and branches are refused here, before the long work starts."""
+    visits: dict[Part, _Visit] = {}
+    for parsed in requests:
+        asker = parsed.request.name
+        certain, possible = parsed.names()
+        for part in chain(parsed.parts, *(parts for _, parts in parsed.friends)):
+            visit = visits.setdefault(file_of(part), _Visit(file_of(part), block_size))
+            wanted = visit.parts.setdefault(part, _Wanted(asker))
+            wanted.possible.update(certain, possible)
+            if not parsed.friends:
+                wanted.required = dict.fromkeys(certain, asker) | wanted.required
+        for part in parsed.parts:
+            visit = visits[file_of(part)]
+            visit.terms = dict.fromkeys(parsed.terms, asker) | visit.terms
+    whole = Survey()
+    for result in run_tasks(_look, list(visits.values()), executor, "opening"):
+        whole.found.update(result.found)
+        whole.sums.update(result.sums)
+    return whole
+
+
+def _look(visit: _Visit) -> Survey:
+    place = visit.place
+    result = Survey()
+    with ExitStack() as stack:
+        with named(next(iter(visit.parts.values())).asker):
+            directory = stack.enter_context(open_file(place.path)) if place.path else None
+        for part, wanted in visit.parts.items():
+            with named(wanted.asker):
+                name, found = (
+                    find_object(directory, part.object_name) if place.path else (None, held_object(part.held))
+                )
+                resolved = replace(part, object_name=name)
+                if is_histogram(found):
+                    with reading(resolved):
+                        result.found[part] = Contents.of(found, str(resolved))
+                    continue
+                tree = as_tree(found, str(resolved))
+            name = str(found.name) if is_from_uproot(found) else ""
+            branches = _branches(tree, name, wanted)
+            result.found[part] = TreeOutline(
+                resolved, name, _cuts(tree, branches, visit.block_size), tree.weight
+            )
+        for term, asker in visit.terms.items():
+            with named(asker):
+                result.sums[place, term] = sum_in_file(
+                    term, directory if place.path else _directory_of(place, term)
+                )
+    return result
+
+
+def _directory_of(part: Part, term: str) -> Any:
+    if not is_from_uproot(part.held):
+        raise InputError(f"the scale uses {term!r}, but {part} has no file to find it in")
+    return part.held.file.root_directory
+
+
+def _branches(tree: Tree, tree_name: str, wanted: _Wanted) -> list[str]:
+    """List the branches that will be read."""
+    branches = []
+    for name in [*wanted.required, *sorted(wanted.possible - wanted.required.keys())]:
+        with named(wanted.required.get(name, wanted.asker)):
+            own = name.removeprefix(f"{tree_name}.")
+            found = tree.resolve(name) or tree.resolve(own)
+            if found:
+                branches.append(found[0])
+            elif name in wanted.required and own not in tree.aliases:
+                raise no_branch(name, [tree])
+    return branches
+
+
+def _cuts(tree: Tree, branches: list[str], block_size: int) -> tuple[int, ...]:
+    """Split a tree into blocks of at least `block_size` entries, between its baskets or clusters."""
+    boundaries = tree.boundaries(branches)
+    if boundaries is None:
+        return (*range(0, max(tree.size, 1), block_size), tree.size)
+    allowed = np.unique(np.minimum([*boundaries, tree.size], tree.size))
+    cuts = [0]
+    while len(cuts) == 1 or cuts[-1] < tree.size:
+        cuts.append(int(allowed[np.searchsorted(allowed, min(cuts[-1] + block_size, tree.size))]))
+    return tuple(cuts)
