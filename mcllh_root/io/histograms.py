@@ -90,9 +90,11 @@ def _prepare(parts: Parts, binning: object, flow: str) -> tuple[list[Contents], 
     if not histograms:
         raise InputError("no histogram was given")
     first = histograms[0]
-    if binning is None:
-        for other in histograms[1:]:
+    for other in histograms[1:]:
+        # Histograms with other edges can still meet in a given binning, but labels cannot be matched up.
+        if binning is None or (any(first.binning.categories) and any(other.binning.categories)):
             first.binning.require_same(other.binning, f"cannot add {first.name} and {other.name}")
+    if binning is None:
         return histograms, first.binning
     target = Binning.of(binning, 1 if first.binning.ndim == 1 and isinstance(binning, tuple) else None)
     if target.shape == first.binning.shape and not any(target.categories):

@@ -205,12 +205,12 @@ def _axes(spec: Any, nested: bool = False) -> list[_Axis]:
         return list(map(_Axis, spec.edges, spec.labels, spec.categories))
     if isinstance(spec, Mapping):
         return [_Axis(_regular_edges(spec))]
-    if hasattr(spec, "GetXaxis"):
+    if hasattr(spec, "GetNcells"):
         axes = (spec.GetXaxis(), spec.GetYaxis(), spec.GetZaxis())
         return [_pyroot_axis(axis) for axis in axes[: spec.GetDimension()]]
     if hasattr(spec, "axes") and hasattr(spec, "variances"):
         return [_histogram_axis(axis) for axis in spec.axes]
-    if hasattr(spec, "traits"):
+    if hasattr(spec, "traits") and not isinstance(spec, tuple):  # hist's tuple of axes has traits too
         return [_histogram_axis(spec)]
     if isinstance(spec, (str, bytes)) or not hasattr(spec, "__len__") or getattr(spec, "ndim", 1) == 0:
         raise InputError(

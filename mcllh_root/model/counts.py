@@ -19,6 +19,8 @@ def as_counts(data: object) -> tuple[Floats, Binning | None]:
     `data` is an array, a NumPy ``(values, edges)`` pair or a histogram. Whole numbers lose their rounding
     noise. Other numbers are accepted as Asimov data, unless their variances show them to be weighted.
     """
+    if isinstance(binning := getattr(data, "binning", None), Binning) and hasattr(data, "counts"):
+        return as_counts(data.counts)[0], binning  # as the readers give them
     if is_histogram(data):
         contents = Contents.of(data, "the data")
         return histogram_counts(contents), contents.binning

@@ -258,9 +258,11 @@ def _from_index(
         named = {"nan": NAN, "underflow": UNDERFLOW, "overflow": OVERFLOW}
         dropped = {name: int(np.count_nonzero(codes == code)) for name, code in named.items()}
         dropped["zero_weight"] = read - len(codes)
-        if dropped["nan"]:
-            warn(f"{dropped['nan']} of {read} events were dropped because their variable is NaN")
         index, weights, columns = index[kept], weights[kept], {name: x[kept] for name, x in columns.items()}
+
+    report = Report(read=read, selected=read, negative=int(np.count_nonzero(weights < 0)), **dropped)
+    if report.nan:
+        warn(report.nan_warning())
 
     size = math.prod(shape)
     count, sumw, sumw2, largest = (x.reshape(shape) for x in cell_sums(index, weights, size))
@@ -274,7 +276,7 @@ def _from_index(
         events=Events.sort(index, weights, size, columns),
         binning=binning,
         exact=exact,
-        report=Report(read=read, selected=read, negative=int(np.count_nonzero(weights < 0)), **dropped),
+        report=report,
     )
 
 

@@ -30,5 +30,11 @@ class Report:
     overflow: float = 0
     negative: int = 0
 
+    def nan_warning(self) -> str:
+        """Say how many entries were dropped for a variable that is NaN."""
+        return (
+            f"{self.nan:,} of {self.selected:,} selected entries were dropped because their variable is NaN"
+        )
+
     def __add__(self, other: Report) -> Report:
         return Report(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
