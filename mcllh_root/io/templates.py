@@ -1,0 +1,58 @@
+"""All that was read for an analysis, and the parts of its saved form that writer and reader share.
+
+docs/batch.md describes the format. A change to it needs a new `VERSION`, and a reader for every older one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model._arrays import Floats
+from ..model.dataset import Dataset
+from .one_pass import Data
+
+VERSION = 1
+FOLDER = "mcllh"
+TREES = ("cells", "events")
+BRANCH = "value"
+
+
+class Variation(NamedTuple):
+    """One side, "up" or "down", of one entry of a shape systematic, for one sample."""
+
+    systematic: str
+    entry: int
+    sample: str
+    side: str
+
+
+@dataclass(frozen=True)
+class RegionTemplates:
+    """The data, the samples and their variations in one region."""
+
+    data: Data
+    samples: dict[str, Dataset] = field(default_factory=dict)
+    variations: dict[Variation, Dataset] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Templates:
+    """The regions, with the values of the analysis file and a record of the files that were read."""
+
+    regions: dict[str, RegionTemplates]
+    analysis: Any
+    inputs: list[dict[str, Any]]
+
+
+def checksum(content: str | Floats) -> str:
+    """Give the SHA-256 of text as UTF-8, or of numbers as little-endian doubles."""
+    raw = (
+        content.encode()
+        if isinstance(content, str)
+        else np.ascontiguousarray(content, "<f8").reshape(-1).data
+    )
+    return hashlib.sha256(raw).hexdigest()

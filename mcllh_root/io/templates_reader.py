@@ -1,0 +1,138 @@
+"""Open saved templates, and refuse them if they are damaged or of a newer format."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model._arrays import Floats
+from ..model.binning import Binning
+from ..model.dataset import Dataset
+from ..model.events import Events
+from ..model.report import Report
+from .files import object_key, open_file
+from .one_pass import Data
+from .templates import BRANCH, FOLDER, TREES, VERSION, RegionTemplates, Templates, Variation, checksum
+
+
+def holds_templates(path: str) -> bool:
+    """Tell whether a ROOT file claims to be saved templates."""
+    with open_file(path) as directory:
+        return object_key(directory, f"{FOLDER}/version") is not None
+
+
+@contextmanager
+def open_templates(path: str) -> Iterator[SavedTemplates]:
+    """Open a file from `write_templates`."""
+    with open_file(path) as directory:
+        if object_key(directory, f"{FOLDER}/version") is None:
+            raise InputError(
+                f"{path} is a ROOT file, but not an analysis or intact templates from `mcllh build`"
+            )
+        yield SavedTemplates(directory, path)
+
+
+class SavedTemplates:
+    """An open file of templates. Its `analysis` is there at once, and tells which events `read` will need."""
+
+    def __init__(self, directory: Any, path: str) -> None:
+        self._folder, self._path = directory, path
+        with self._intact():
+            version = int(self._object("version"))
+        if version > VERSION:
+            raise InputError(
+                f"{path} has templates of format {version}, and this mcllh-root reads up to {VERSION}; "
+                "upgrade it, or build the templates again"
+            )
+        with self._intact():
+            text = str(self._object("manifest"))
+            _require(checksum(text) == str(self._object("checksum")), "the manifest fails its checksum")
+            self._manifest = json.loads(text)
+            self.analysis = self._manifest["analysis"]
+
+    def read(self, keeps_events: Callable[[str], bool]) -> Templates:
+        """Read the regions, with the events of those samples for whose name `keeps_events` is true."""
+        with self._intact():
+            trees = {name: self._object(name) for name in TREES}
+            for name, tree in trees.items():
+                problem = f"the tree {name!r} has changed its length, as it would under hadd"
+                _require(tree.num_entries == self._manifest["entries"][name], problem)
+            self._cells = trees["cells"][BRANCH].array(library="np")
+            self._events = trees["events"][BRANCH]
+            regions = {name: self._region(x, keeps_events) for name, x in self._manifest["regions"].items()}
+            return Templates(regions, self.analysis, self._manifest["inputs"])
+
+    @contextmanager
+    def _intact(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:  # damaged bytes can raise anything inside uproot
+            cause = " ".join((str(error) if type(error) is ValueError else repr(error)).split())
+            raise InputError(f"{self._path} is damaged ({cause:.150}); build the templates again") from error
+
+    def _object(self, name: str) -> Any:
+        return self._folder[f"{FOLDER}/{name}"]
+
+    def _region(self, saved: Any, keeps_events: Callable[[str], bool]) -> RegionTemplates:
+        binning = Binning(
+            tuple(self._cell_array(axis["edges"], (-1,)) for axis in saved["axes"]),
+            tuple(axis["label"] for axis in saved["axes"]),
+            tuple(tuple(axis["categories"]) for axis in saved["axes"]),
+        )
+        counts = self._cell_array(saved["data"]["counts"], binning.shape)
+        return RegionTemplates(
+            Data(counts, binning, Report(**saved["data"]["report"])),
+            {name: self._dataset(x, binning, keeps_events(name)) for name, x in saved["samples"].items()},
+            {
+                Variation(*(x[key] for key in Variation._fields)): self._dataset(x["dataset"], binning, False)
+                for x in saved["variations"]
+            },
+        )
+
+    def _dataset(self, saved: Any, binning: Binning, keep_events: bool) -> Dataset:
+        count, sumw, sumw2 = (self._cell_array(saved[x], binning.shape) for x in ("count", "sumw", "sumw2"))
+        return Dataset(
+            count=count,
+            sumw=sumw,
+            sumw2=sumw2,
+            max_weight=saved["max_weight"] and self._cell_array(saved["max_weight"], binning.shape),
+            events=self._kept_events(saved["events"], binning) if keep_events and saved["events"] else None,
+            binning=binning,
+            exact=bool(saved["exact"]),
+            report=saved["report"] and Report(**saved["report"]),
+        )
+
+    def _kept_events(self, saved: Any, binning: Binning) -> Events:
+        offsets = self._event_array(saved["offsets"]).astype(np.int64)
+        weights = self._event_array(saved["weights"])
+        multiplicity = saved["multiplicity"] and self._event_array(saved["multiplicity"])
+        columns = {name: self._event_array(place) for name, place in saved["columns"].items()}
+        # The kernels trust these without looking, and another program may have written the file.
+        ordered = len(offsets) == binning.size + 1 and offsets[0] == 0 and (np.diff(offsets) >= 0).all()
+        lengths = {len(x) for x in (weights, multiplicity, *columns.values()) if x is not None}
+        _require(ordered and lengths == {offsets[-1]}, "the events do not match their bins")
+        return Events(offsets, weights, multiplicity, columns)
+
+    def _cell_array(self, place: Any, shape: tuple[int, ...]) -> Floats:
+        return _checked(self._cells[place["start"] : place["stop"]].copy(), place).reshape(shape)
+
+    def _event_array(self, place: Any) -> Floats:
+        values = self._events.array(entry_start=place["start"], entry_stop=place["stop"], library="np")
+        return _checked(values, place)
+
+
+def _checked(values: Floats, place: Any) -> Floats:
+    _require(checksum(values) == place["sha256"], "an array fails its checksum")
+    return np.ascontiguousarray(values, dtype=np.float64)
+
+
+def _require(condition: object, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
