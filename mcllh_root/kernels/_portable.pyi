@@ -1,0 +1,60 @@
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+_Floats = NDArray[np.float64]
+_Integers = NDArray[np.int64]
+
+LARGEST_COMPOUND_COUNT: int
+
+class Family(IntEnum):
+    POISSON = 0
+    MATCHED = 1
+    ASY = 2
+    BOHM_ZECH = 3
+    PROFILE = 4
+    GAMMA = 5
+    PAIR = 6
+    LOG_GAMMA = 7
+    COMPOUND = 8
+
+class Plan:
+    def __init__(
+        self,
+        family: int,
+        counts: _Floats,
+        datasets: int,
+        mean: _Floats,
+        scale: _Floats,
+        extra: _Floats | None = None,
+        offsets: _Integers | None = None,
+        kept: _Integers | None = None,
+        constant: _Floats | None = None,
+        options: tuple[float, float] = (0.0, 0.0),
+    ) -> None: ...
+    def logl(self, norms: list[float]) -> float: ...
+    def logl_and_gradient(self, norms: list[float]) -> tuple[float, list[float]]: ...
+    def evaluate(
+        self,
+        norms: list[float],
+        *,
+        gradient: bool = False,
+        mean: _Floats | None = None,
+        scale: _Floats | None = None,
+        cell_scale: _Floats | None = None,
+        logl: _Floats | None = None,
+        cell_slope: _Floats | None = None,
+        slope: _Floats | None = None,
+        shape_slope: _Floats | None = None,
+    ) -> tuple[float, list[float]]: ...
+
+def supported_builds() -> list[str]: ...
+def log_poisson_peak(counts: _Floats) -> _Floats: ...
+def bin_index(values: _Floats, edges: _Floats) -> _Integers: ...
+def accumulate(
+    index: _Integers, weights: _Floats, count: _Floats, sumw: _Floats, sumw2: _Floats, max_weight: _Floats
+) -> None: ...
+def cell_sums(
+    offsets: _Integers, weights: _Floats, factors: _Floats, multiplicity: _Floats | None = None
+) -> tuple[_Floats, _Floats, _Floats, bool]: ...

@@ -1,0 +1,3 @@
+"""The kernels, built for AVX2 and FMA."""
+
+include "kernels.pxi"

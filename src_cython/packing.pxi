@@ -1,0 +1,129 @@
+# Moving terms between their flat arrays and a Pack.
+
+cdef extern from *:
+    # A bin whose mean is 0 is evaluated at this fraction of its nominal weights. With no data that is the
+    # limit, slopes included, to every digit.
+    const double VANISHING "1e-40"
+    # The slope of data against a mean of 0: infinite for every purpose, but it can be multiplied by 0.
+    const double STEEP "1e200"
+
+
+cdef struct Arrays:
+    # Cell (d, b) has the index d·bins + b. Without `offsets` each cell is one term. Unused arrays are NULL.
+    Py_ssize_t datasets
+    Py_ssize_t bins
+    const int64_t* offsets
+    const double* mean
+    const double* scale
+    const double* extra
+    const double* norms
+    const double* cell_scale
+    double* logl
+    vec* norm_slope
+    double* cell_slope
+    double* slope
+    double* shape_slope
+
+
+cdef inline vec take(const double* source, const int64_t* at, bint in_a_row) noexcept nogil:
+    if in_a_row:
+        return load(source + at[0])
+    return gather(source, at)
+
+
+cdef inline void put(double* target, const int64_t* at, Py_ssize_t size, vec values) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        target[at[i]] = lane(values, i)
+
+
+cdef inline void load_bins(
+    Pack* pack, vec* nominal, const Arrays* arrays, const int64_t* at, bint in_a_row, mask faded, bint fading
+) noexcept nogil:
+    """Fill one row from each dataset, with a bin in each lane."""
+    cdef Py_ssize_t d, start
+    cdef vec factor
+    for d in range(arrays.datasets):
+        start = d * arrays.bins
+        factor = splat(arrays.norms[d])
+        if arrays.cell_scale != NULL:
+            factor *= take(arrays.cell_scale + start, at, in_a_row)
+        if fading:
+            factor = where(faded, VANISHING, factor)
+        nominal[d] = take(arrays.mean + start, at, in_a_row)
+        pack.mean[d] = factor * nominal[d]
+        if pack.family != POISSON:
+            pack.scale[d] = factor * take(arrays.scale + start, at, in_a_row)
+        pack.extra[d] = splat(0.0) if arrays.extra == NULL else take(arrays.extra + start, at, in_a_row)
+
+
+cdef inline void store_bins(
+    const Pack* pack, const vec* nominal, const Arrays* arrays, const int64_t* at, Py_ssize_t size
+) noexcept nogil:
+    cdef mask used = less(lane_numbers(), <double>size)
+    cdef Py_ssize_t d, start
+    cdef vec slope
+    for d in range(arrays.datasets):
+        start = d * arrays.bins
+        slope = where(used & less(0.0, nominal[d]), nominal[d] * pack.slope[d], 0.0)
+        if arrays.cell_slope != NULL:
+            put(arrays.cell_slope + start, at, size, slope)
+        if arrays.cell_scale != NULL:
+            slope *= gather(arrays.cell_scale + start, at)
+        arrays.norm_slope[d] += slope
+        if arrays.slope != NULL:
+            put(arrays.slope + start, at, size, pack.slope[d])
+        if arrays.shape_slope != NULL:
+            put(arrays.shape_slope + start, at, size, pack.shape_slope[d])
+
+
+cdef inline void copy_scaled(double* target, const double* source, Py_ssize_t size, double factor) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        target[i] = factor * source[i]
+
+
+cdef void load_events(Pack* pack, const Arrays* arrays, Py_ssize_t at, bint fading) noexcept nogil:
+    """Fill the lanes of as many rows as it takes with the terms of one bin, and the rest with nothing."""
+    cdef Py_ssize_t d, cell, start, size, filled = 0
+    cdef double factor
+    for d in range(arrays.datasets):
+        filled += arrays.offsets[d * arrays.bins + at + 1] - arrays.offsets[d * arrays.bins + at]
+    pack.rows = max((filled + LANES - 1) // LANES, 1)
+    pack.mean[pack.rows - 1] = pack.scale[pack.rows - 1] = pack.extra[pack.rows - 1] = splat(0.0)
+    filled = 0
+    for d in range(arrays.datasets):
+        cell = d * arrays.bins + at
+        start, size = arrays.offsets[cell], arrays.offsets[cell + 1] - arrays.offsets[cell]
+        factor = arrays.norms[d] * (1.0 if arrays.cell_scale == NULL else arrays.cell_scale[cell])
+        if fading:
+            factor = VANISHING
+        copy_scaled(<double*>pack.mean + filled, arrays.mean + start, size, factor)
+        copy_scaled(<double*>pack.scale + filled, arrays.scale + start, size, factor)
+        if arrays.extra != NULL:
+            copy_scaled(<double*>pack.extra + filled, arrays.extra + start, size, 1.0)
+        filled += size
+
+
+cdef void store_events(const Pack* pack, const Arrays* arrays, Py_ssize_t at) noexcept nogil:
+    cdef const double* slopes = <const double*>pack.slope
+    cdef Py_ssize_t d, cell, start, size, i
+    cdef vec partial
+    cdef double slope
+    for d in range(arrays.datasets):
+        cell = d * arrays.bins + at
+        start, size = arrays.offsets[cell], arrays.offsets[cell + 1] - arrays.offsets[cell]
+        partial = splat(0.0)
+        for i in range(size // LANES):
+            partial += load(arrays.mean + start + i * LANES) * load(slopes + i * LANES)
+        slope = sum_lanes(partial)
+        for i in range(size - size % LANES, size):
+            slope += arrays.mean[start + i] * slopes[i]
+        if arrays.cell_slope != NULL:
+            arrays.cell_slope[cell] = slope
+        if arrays.cell_scale != NULL:
+            slope *= arrays.cell_scale[cell]
+        (<double*>&arrays.norm_slope[d])[0] += slope
+        if arrays.slope != NULL:
+            copy_scaled(arrays.slope + start, slopes, size, 1.0)
+        slopes += size

@@ -1,0 +1,312 @@
+# A likelihood over flat arrays: which bins go through which kernel together, and the one loop over them.
+
+from libc.stdint cimport uintptr_t
+from libc.stdlib cimport calloc, free
+
+
+cdef enum Regime:
+    DIRECT          # the family's one kernel, or its kernel for small whole counts
+    SMALL_REAL
+    LARGE
+
+
+cdef enum:
+    # Bins are sorted by count only within blocks of this many, so that their terms stay in the cache.
+    BLOCK = 2048
+
+
+cdef struct Group:
+    int64_t[LANES] bins
+    double[LANES] k
+    double[LANES] constant
+    int size
+    Regime regime
+    bint in_a_row
+
+
+LARGEST_COMPOUND_COUNT = LARGEST_COMPOUND
+
+
+
+cdef inline vec run_kernel(Pack* pack, Regime regime) noexcept nogil:
+    if pack.family == POISSON:
+        return poisson(pack)
+    if pack.family == PROFILE:
+        return profile(pack)
+    if pack.family < PROFILE:
+        return matched_moments(pack)
+    if regime == DIRECT:
+        return whole_count(pack)
+    if regime == SMALL_REAL:
+        return real_count(pack)
+    if pack.family == COMPOUND:
+        return compound_sum(pack)
+    return contour(pack)
+
+
+cdef const double* read_from(const double[::1] array, Py_ssize_t size, str name) except? NULL:
+    """Point at an optional array of a known size. The caller keeps the array alive."""
+    if array is None:
+        return NULL
+    if array.shape[0] != size:
+        raise ValueError(f"{name} has {array.shape[0]} values, expected {size}")
+    return &array[0]
+
+
+cdef double* write_to(double[::1] array, Py_ssize_t size, str name) except? NULL:
+    return <double*>read_from(array, size, name)
+
+
+cdef void require_offsets(const int64_t[::1] offsets, Py_ssize_t size) except *:
+    cdef Py_ssize_t i
+    cdef bint ordered = offsets.shape[0] > 0 and offsets[0] == 0 and offsets[offsets.shape[0] - 1] == size
+    for i in range(1, offsets.shape[0]):
+        ordered &= offsets[i - 1] <= offsets[i]
+    if not ordered:
+        raise ValueError(f"offsets must rise from 0 to {size}")
+
+
+cdef class Plan:
+    """The log-likelihood of fixed counts, as a function of each dataset's norm.
+
+    See ``kernels/_interface.py`` for the arguments. Any number of threads may call one plan.
+    """
+
+    cdef Pack blank
+    cdef Arrays arrays
+    cdef Group* groups
+    cdef Py_ssize_t group_count, terms, scratch_size
+    cdef void* scratch
+    cdef bint scratch_in_use
+    cdef tuple borrowed  # the arrays that `arrays` points into
+
+    def __cinit__(
+        self,
+        Family family,
+        const double[::1] counts not None,
+        Py_ssize_t datasets,
+        const double[::1] mean not None,
+        const double[::1] scale not None,
+        const double[::1] extra=None,
+        const int64_t[::1] offsets=None,
+        const int64_t[::1] kept=None,
+        const double[::1] constant=None,
+        tuple options=(0.0, 0.0),
+    ):
+        cdef Py_ssize_t bins = counts.shape[0]
+        if not POISSON <= family <= COMPOUND or datasets < 1:
+            raise ValueError("a plan needs a known family and a dataset")
+        self.terms = datasets * bins
+        self.blank.rows = datasets
+        if offsets is not None:
+            self.terms = mean.shape[0]
+            if offsets.shape[0] != datasets * bins + 1:
+                raise ValueError(f"offsets has {offsets.shape[0]} values, expected {datasets * bins + 1}")
+            require_offsets(offsets, self.terms)
+            self.arrays.offsets = &offsets[0]
+            most = np.diff(offsets).reshape(datasets, bins).sum(axis=0).max(initial=0)
+            self.blank.rows = most // LANES + 1
+        self.arrays.datasets, self.arrays.bins = datasets, bins
+        self.arrays.mean = read_from(mean, self.terms, "mean")
+        self.arrays.scale = read_from(scale, self.terms, "scale")
+        if family != GAMMA:
+            self.arrays.extra = read_from(extra, self.terms, "extra")
+        self.blank.family = family
+        self.blank.one_bin = offsets is not None
+        self.blank.first_option, self.blank.second_option = options
+        self.borrowed = (mean, scale, extra, offsets)
+        self.group_bins(counts, np.arange(bins) if kept is None else kept, read_from(constant, bins, "constant"))
+
+    def __dealloc__(self):
+        free(self.groups)
+        free(self.scratch)
+
+    cdef int regime_of(self, double k, Py_ssize_t at) except -1:
+        cdef Family family = self.blank.family
+        cdef bint whole = k == <double><int64_t>k
+        cdef Py_ssize_t d, compound_terms = 0
+        if family <= PROFILE:
+            return DIRECT
+        if family == COMPOUND and k > LARGEST_SERIES:
+            if self.blank.one_bin or self.arrays.extra == NULL:
+                raise ValueError("compound terms are cells, and `extra` marks those that are not exact")
+            for d in range(self.arrays.datasets):
+                compound_terms += self.arrays.extra[d * self.arrays.bins + at] > 0
+            if compound_terms <= 1:
+                return LARGE
+            if k > LARGEST_COMPOUND:
+                raise ValueError(f"several compound terms need a count of at most {LARGEST_COMPOUND}")
+        elif whole and k > (LARGEST_SERIES if family == LOG_GAMMA else LARGEST_RECURRENCE):
+            return LARGE
+        elif not whole and k >= SMALLEST_CONTOUR and family != COMPOUND:
+            return LARGE
+        return DIRECT if whole else SMALL_REAL
+
+    cdef void group_bins(self, const double[::1] counts, const int64_t[::1] kept, const double* constant) except *:
+        """Gather bins of one regime and of like counts, so that no lane waits long for another."""
+        cdef Py_ssize_t size = kept.shape[0], i, position, at, longest = 0
+        cdef int64_t[::1] keys = np.empty(size, np.int64)
+        cdef int regime
+        for i in range(size):
+            at = kept[i]
+            if not (0 <= at < counts.shape[0] and 0 <= counts[at] <= 2.0 ** 53):
+                raise ValueError("kept bins must exist, and have counts from 0 to 2**53")
+            regime = self.regime_of(counts[at], at)
+            if regime != LARGE and self.blank.family > PROFILE:
+                longest = max(longest, <Py_ssize_t>counts[at])
+            # Block, regime, count and position in the block. Large counts need only a rough order.
+            position = <Py_ssize_t>min(counts[at] if regime != LARGE else counts[at] ** 0.25, 4095.0)
+            keys[i] = (((i // BLOCK) * 4 + regime) * 4096 + position) * BLOCK + i % BLOCK
+        if self.blank.family > PROFILE and not self.blank.one_bin:
+            keys.base.sort()
+
+        cdef int width = 1 if self.blank.one_bin else LANES
+        self.groups = <Group*>calloc(size // width + 3 * (size // BLOCK + 1), sizeof(Group))
+        if self.groups == NULL:
+            raise MemoryError
+        cdef Group* group = NULL
+        for i in range(size):
+            at = kept[i // BLOCK * BLOCK + keys[i] % BLOCK]
+            regime = keys[i] // (4096 * BLOCK) % 4
+            if group == NULL or group.size == width or group.regime != <Regime>regime:
+                group = &self.groups[self.group_count]
+                self.group_count += 1
+                group.regime = <Regime>regime
+            # Spare lanes repeat the last bin, so that they converge with it.
+            for position in range(group.size, LANES):
+                group.bins[position], group.k[position] = at, counts[at]
+                group.constant[position] = 0.0 if constant == NULL else constant[at]
+            group.size += 1
+        for i in range(self.group_count):
+            group = &self.groups[i]
+            group.in_a_row = True
+            for position in range(LANES):
+                group.in_a_row &= group.bins[position] == group.bins[0] + position
+            if self.blank.family <= PROFILE:
+                store(group.constant, load(group.constant) + poisson_peak(load(group.k)))
+
+        cdef Py_ssize_t per_row = 0  # what the kernels use of `work`, in vectors
+        if self.blank.family == LOG_GAMMA:
+            per_row = 4 + sizeof(Series) // sizeof(vec)
+        elif self.blank.family > PROFILE:
+            per_row = max(4 + 2 * sizeof(Filter) // sizeof(vec), sizeof(Term) // sizeof(vec))
+        self.scratch_size = 2 * self.arrays.datasets + (6 + per_row) * self.blank.rows + 4 * (longest + 4)
+
+    cdef void* claim_scratch(self) except NULL:
+        """Take the plan's own scratch space, or new space while another thread has that. Needs the GIL."""
+        cdef void* space = self.scratch
+        if space == NULL or self.scratch_in_use:
+            space = calloc(self.scratch_size + 1, sizeof(vec))
+            if space == NULL:
+                raise MemoryError
+        if not self.scratch_in_use:
+            self.scratch, self.scratch_in_use = space, True
+        return space
+
+    cdef object run(self, Arrays* arrays, list norms, Wanted wanted):
+        """Return log L, and with it the list of its derivatives in the norms if any slope is wanted."""
+        cdef Py_ssize_t datasets = arrays.datasets, d
+        if len(norms) != datasets:
+            raise ValueError(f"norms has {len(norms)} values, expected {datasets}")
+        cdef void* space = self.claim_scratch()
+        cdef vec* vectors = <vec*>((<uintptr_t>space // sizeof(vec) + 1) * sizeof(vec))
+        cdef double logl
+        try:
+            arrays.norms, arrays.norm_slope = <double*>vectors, vectors + datasets
+            for d in range(datasets):
+                (<double*>vectors)[d] = norms[d]
+            with nogil:
+                logl = self.sum_bins(arrays, wanted, vectors + 2 * datasets)
+            if wanted == VALUE:
+                return logl
+            return logl, [sum_lanes(arrays.norm_slope[d]) for d in range(datasets)]
+        finally:
+            if space == self.scratch:
+                self.scratch_in_use = False
+            else:
+                free(space)
+
+    cdef double sum_bins(self, const Arrays* arrays, Wanted wanted, vec* nominal) noexcept nogil:
+        cdef Pack pack = self.blank
+        cdef Py_ssize_t rows = pack.rows, i, j
+        pack.wanted = wanted
+        pack.mean, pack.scale, pack.extra = nominal + rows, nominal + 2 * rows, nominal + 3 * rows
+        pack.slope, pack.shape_slope, pack.work = nominal + 4 * rows, nominal + 5 * rows, nominal + 6 * rows
+        fill(arrays.norm_slope, arrays.datasets, splat(0.0))
+        cdef vec total = splat(0.0), lost = splat(0.0), logl, grown, taken
+        cdef mask faded = less(total, 0.0), impossible
+        cdef bint any_impossible = False
+        cdef const Group* group
+        for i in range(self.group_count):
+            group = &self.groups[i]
+            pack.k = load(group.k)
+            if pack.one_bin:
+                load_events(&pack, arrays, group.bins[0], False)
+            else:
+                load_bins(&pack, nominal, arrays, group.bins, group.in_a_row, faded, False)
+            faded = equal(bin_total(&pack, pack.mean), 0.0)
+            if any_lane(faded):
+                if pack.one_bin:
+                    load_events(&pack, arrays, group.bins[0], True)
+                else:
+                    load_bins(&pack, nominal, arrays, group.bins, group.in_a_row, faded, True)
+                pack.mean[0] = where(equal(bin_total(&pack, pack.mean), 0.0), VANISHING, pack.mean[0])
+            logl = run_kernel(&pack, group.regime) + load(group.constant)
+            if any_lane(faded):
+                impossible = faded & less(0.0, pack.k)
+                any_impossible |= any_lane(impossible)
+                logl = where(impossible, -INFINITY, where(faded & less(magnitude(logl), 1e-20), 0.0, logl))
+                for j in range(pack.rows):
+                    pack.slope[j] = where(impossible, STEEP, pack.slope[j])
+                    pack.shape_slope[j] = where(impossible, STEEP, pack.shape_slope[j])
+            if arrays.logl != NULL:
+                put(arrays.logl, group.bins, group.size, logl)
+            if wanted != VALUE and pack.one_bin:
+                store_events(&pack, arrays, group.bins[0])
+            elif wanted != VALUE:
+                store_bins(&pack, nominal, arrays, group.bins, group.size)
+            # Knuth's two-sum, in a fixed order.
+            logl = where(less(lane_numbers(), <double>group.size), logl, 0.0)
+            grown = total + logl
+            taken = grown - total
+            lost += (total - (grown - taken)) + (logl - taken)
+            total = grown
+        return -INFINITY if any_impossible else sum_lanes(total) + sum_lanes(lost)
+
+    def logl(self, list norms not None):
+        cdef Arrays arrays = self.arrays
+        return self.run(&arrays, norms, VALUE)
+
+    def logl_and_gradient(self, list norms not None):
+        cdef Arrays arrays = self.arrays
+        return self.run(&arrays, norms, SLOPES)
+
+    def evaluate(
+        self,
+        list norms not None,
+        *,
+        bint gradient=False,
+        const double[::1] mean=None,
+        const double[::1] scale=None,
+        const double[::1] cell_scale=None,
+        double[::1] logl=None,
+        double[::1] cell_slope=None,
+        double[::1] slope=None,
+        double[::1] shape_slope=None,
+    ):
+        cdef Arrays arrays = self.arrays
+        cdef Py_ssize_t cells = arrays.datasets * arrays.bins
+        if mean is not None:
+            arrays.mean = read_from(mean, self.terms, "mean")
+        if scale is not None:
+            arrays.scale = read_from(scale, self.terms, "scale")
+        arrays.cell_scale = read_from(cell_scale, cells, "cell_scale")
+        arrays.logl = write_to(logl, arrays.bins, "logl")
+        arrays.cell_slope = write_to(cell_slope, cells, "cell_slope")
+        arrays.slope = write_to(slope, self.terms, "slope")
+        arrays.shape_slope = write_to(shape_slope, self.terms, "shape_slope")
+        if shape_slope is not None and (self.blank.one_bin or self.blank.family == PAIR):
+            raise ValueError("the shape of an event's term is fixed")
+        if not gradient:
+            return self.run(&arrays, norms, VALUE), []
+        return self.run(&arrays, norms, SLOPES if shape_slope is None else BOTH_SLOPES)

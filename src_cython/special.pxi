@@ -1,0 +1,73 @@
+# What is left of log Γ after Stirling's formula. Likelihoods are written in it and in deviances, because
+# a difference of lgammas is wrong by 3 at a shape of 1e15 (C. Loader, "Fast and accurate computation of
+# binomial probabilities", 2000).
+
+cdef double[8] STIRLING = [  # B(2n) / (2n (2n − 1))
+    1.0 / 12.0, -1.0 / 360.0, 1.0 / 1260.0, -1.0 / 1680.0,
+    1.0 / 1188.0, -691.0 / 360360.0, 1.0 / 156.0, -3617.0 / 122400.0,
+]
+cdef double[8] STIRLING_SLOPE = [  # −B(2n) / 2n
+    -1.0 / 12.0, 1.0 / 120.0, -1.0 / 252.0, 1.0 / 240.0,
+    -1.0 / 132.0, 691.0 / 32760.0, -1.0 / 12.0, 3617.0 / 8160.0,
+]
+
+
+cdef inline vec stirling(vec inverse) noexcept nogil:
+    """log Γ(x + 1) − (x + ½) log x + x − ½ log 2π, from 1/x."""
+    # The series is good to 1e-16 from x = 8. Below that, step up by 8 with Γ(x + 1) = x Γ(x).
+    cdef mask small = less(0.125, inverse)
+    if not any_lane(small):
+        return inverse * polynomial(inverse * inverse, STIRLING, 8)
+    cdef vec x = ONE / larger(inverse, 0.125)
+    cdef vec shifted = where(small, ONE / (x + 8.0), inverse)
+    cdef vec product = splat(1.0)
+    cdef int i
+    for i in range(1, 8):
+        product *= (x + <double>i) * shifted
+    cdef vec step = (x + 0.5) * log1p(8.0 * inverse) - 8.0 - log(product)
+    return shifted * polynomial(shifted * shifted, STIRLING, 8) + where(small, step, 0.0)
+
+
+cdef inline vec digamma_minus_log(vec inverse) noexcept nogil:
+    """ψ(x) − log x, from 1/x, by the same series and step."""
+    cdef mask small = less(0.125, inverse)
+    cdef vec shifted = inverse
+    cdef vec step = splat(0.0)
+    cdef vec x
+    cdef int i
+    if any_lane(small):
+        x = ONE / larger(inverse, 0.125)
+        shifted = where(small, ONE / (x + 8.0), inverse)
+        step = log1p(8.0 * inverse) - inverse
+        for i in range(1, 8):
+            step -= ONE / (x + <double>i)
+    cdef vec square = shifted * shifted
+    return square * polynomial(square, STIRLING_SLOPE, 8) - 0.5 * shifted + where(small, step, 0.0)
+
+
+cdef vec poisson_peak(vec x) noexcept nogil:
+    """log Pois(x; x) = x log x − x − log Γ(x + 1), for real x ≥ 0."""
+    cdef vec inverse = ONE / larger(x, 1e-20)
+    return where(less(x, 1e-20), 0.0, 0.5 * (log(inverse) - LOG_TWO_PI) - stirling(inverse))
+
+
+cdef inline vec log_factorial(vec x) noexcept nogil:
+    return x * log(x) - x - poisson_peak(x)
+
+
+cdef inline vec poisson_deviance(vec k, vec mean, vec excess) noexcept nogil:
+    """log Pois(k; mean) − log Pois(k; k), given also excess = mean − k."""
+    cdef vec inverse = ONE / larger(k, 1e-100)
+    return where(less(k, 1e-100), -mean, k * log1p_minus(mean * inverse, excess * inverse))
+
+
+def log_poisson_peak(const double[::1] counts):
+    """Return log Pois(x; x) for each count x ≥ 0."""
+    result = np.zeros(counts.shape[0] + LANES)
+    result[:counts.shape[0]] = counts
+    cdef double[::1] values = result
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(counts.shape[0] // LANES + 1):
+            store(&values[i * LANES], poisson_peak(load(&values[i * LANES])))
+    return result[:counts.shape[0]]

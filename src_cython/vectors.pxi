@@ -1,0 +1,114 @@
+# The vector type, and the unit of work that every likelihood kernel takes.
+
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+
+
+cdef extern from "simd.h" nogil:
+    # Cython takes these for scalars, and passes their operators through to C.
+    ctypedef double vec
+    ctypedef int mask
+    enum:
+        LANES
+    const vec ONE "splat(1.0)"  # for ONE / x: Cython would cast a plain 1.0, which C refuses
+    vec splat(double x)
+    double lane(vec x, Py_ssize_t i)
+    mask less(vec a, vec b)
+    mask equal(vec a, vec b)
+    vec where(mask condition, vec a, vec b)
+    bint any_lane(mask condition)
+    vec larger(vec a, vec b)
+    vec smaller(vec a, vec b)
+    vec square_root(vec x)
+    vec magnitude(vec x)
+    double sum_lanes(vec x)
+    double largest_lane(vec x)
+    vec load(const double* source)
+    void store(double* target, vec x)
+    vec gather(const double* source, const int64_t* at)
+    vec lane_numbers()
+    vec mantissa(vec x)
+    vec exponent(vec x)
+    vec power_of_two(vec n)
+    vec nearest(vec x)
+
+
+cpdef enum Family:
+    # A term has a mean a, a scale θ (0 if it is exact) and one fixed number, `extra`.
+    # K is the log of its generating function.
+    POISSON     # one Poisson count with the summed mean
+    MATCHED     # one Poisson-gamma count of mean Σa and variance Σaθ + (Σ a·extra)²
+    ASY         # the same, shifted by the two options
+    BOHM_ZECH   # the profile over one source with that mean and variance
+    PROFILE     # the profile over sources of weight θ and `extra` events; the option is the model error
+    GAMMA       # K = −(a/θ) log(1 + θ(1 − z))
+    PAIR        # a gamma term of scale θ over one of the same shape and scale θ(1 − extra)
+    LOG_GAMMA   # K = −log(1 + extra·(a/θ) log(1 + θ(1 − z))) / extra
+    COMPOUND    # K = (a/θ)(exp(θ(z − 1)) − 1)
+
+
+cdef enum Wanted:
+    VALUE
+    SLOPES
+    BOTH_SLOPES
+
+
+cdef struct Pack:
+    # Row j holds term j of LANES bins. With `one_bin`, all lanes of all rows are terms of the same bin,
+    # and what belongs to the bin is repeated in every lane. Each bin has a mean above 0.
+    Family family
+    Wanted wanted
+    bint one_bin
+    Py_ssize_t rows
+    double first_option
+    double second_option
+    vec k
+    vec log_excess      # scales above 0 stand for θ·exp(log_excess): see real_counts.pxi
+    vec* mean
+    vec* scale
+    vec* extra
+    vec* slope          # out: ∂ log L / ∂a with θ moving in proportion, as under a norm
+    vec* shape_slope    # out: ∂ log L / ∂a at fixed θ
+    vec* work
+
+
+cdef inline vec bin_sum(const Pack* pack, vec partial) noexcept nogil:
+    """Finish a sum over rows, so that each lane has the sum over its bin's terms."""
+    if pack.one_bin:
+        return splat(sum_lanes(partial))
+    return partial
+
+
+cdef inline vec bin_max(const Pack* pack, vec partial) noexcept nogil:
+    if pack.one_bin:
+        return splat(largest_lane(partial))
+    return partial
+
+
+cdef inline vec bin_total(const Pack* pack, const vec* values) noexcept nogil:
+    cdef vec partial = splat(0.0)
+    cdef Py_ssize_t j
+    for j in range(pack.rows):
+        partial += values[j]
+    return bin_sum(pack, partial)
+
+
+cdef inline void fill(vec* target, Py_ssize_t size, vec value) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(size):
+        target[j] = value
+
+
+cdef inline void look_back(const vec* table, vec k, Py_ssize_t top, vec* back, double beyond) noexcept nogil:
+    """Set back[m] = table[k − m] for m up to top + 1, each lane with its own k; `beyond` where m > k."""
+    cdef Py_ssize_t i, m, count
+    if not any_lane(less(k, <double>top)):
+        for m in range(top + 1):
+            back[m] = table[top - m]
+        back[top + 1] = splat(beyond)
+        return
+    fill(back, top + 2, splat(beyond))
+    for i in range(LANES):
+        count = <Py_ssize_t>lane(k, i)
+        for m in range(count + 1):
+            (<double*>back)[m * LANES + i] = (<const double*>table)[(count - m) * LANES + i]
