@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, unknown_name
+from ..kernels import kernels
 from ._arrays import Floats, Integers, as_floats, freeze
 
 MOST_BINS = 10_000_000
@@ -108,10 +110,12 @@ class Binning:
         flat: Integers | None = None
         for column, edges in zip(columns, self.edges, strict=True):
             bins = len(edges) - 1
-            index = _axis_index(np.ascontiguousarray(column, dtype=np.float64), edges)
+            # The kernel gives −1 below the edges, `bins` above them and `bins + 1` for NaN.
+            index = kernels.bin_index(np.ascontiguousarray(column, dtype=np.float64), edges)
             if flow == "fold":
-                index[index == UNDERFLOW] = 0
-                index[index == OVERFLOW] = bins - 1
+                np.maximum(index, 0, out=index)
+            index[index == bins] = bins - 1 if flow == "fold" else OVERFLOW
+            index[index > bins] = NAN
             if flat is None:
                 flat = index
             else:
@@ -187,13 +191,6 @@ def is_values_and_edges(given: object) -> bool:
         return False
 
 
-def _axis_index(values: Floats, edges: Floats) -> Integers:
-    index = np.searchsorted(edges, values, "right").astype(np.int64, copy=False) - 1
-    index[index == len(edges) - 1] = OVERFLOW
-    index[np.isnan(values)] = NAN
-    return index
-
-
 class _Axis(NamedTuple):
     edges: Any
     label: str = ""
@@ -250,8 +247,8 @@ def _regular_edges(spec: Mapping[str, Any]) -> Floats:
 def _histogram_axis(axis: Any) -> _Axis:
     """Read an axis of uproot, of boost-histogram and hist, or of any other UHI histogram."""
     if hasattr(axis, "member"):
-        return _Axis(axis.edges(), str(axis.member("fTitle") or ""), tuple(map(str, axis.labels() or ())))
-    label = str(getattr(axis, "label", "") or "")
+        return _Axis(axis.edges(), _title(axis.member("fTitle")), tuple(map(str, axis.labels() or ())))
+    label = _title(getattr(axis, "label", ""))
     kinds = {kind.__name__ for kind in type(axis).__mro__}
     if axis.traits.discrete and not kinds & {"Integer", "Boolean"}:
         names = tuple(name if isinstance(name, str) else int(name) for name in axis)
@@ -264,6 +261,11 @@ def _histogram_axis(axis: Any) -> _Axis:
         # boost-histogram rounds its inner edges otherwise than ROOT, which moves values that lie on them.
         edges = np.linspace(edges[0], edges[-1], len(edges))
     return _Axis(edges, label)
+
+
+def _title(given: object) -> str:
+    """Give an axis's title, unless it is one that hist or uproot made up."""
+    return "" if re.fullmatch(r"Axis \d+|[xyz]axis", str(given)) else str(given or "")
 
 
 def _pyroot_axis(axis: Any) -> _Axis:

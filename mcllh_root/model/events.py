@@ -8,6 +8,7 @@ from types import MappingProxyType
 
 import numpy as np
 
+from ..kernels import kernels
 from ._arrays import Floats, Integers, freeze
 
 
@@ -58,9 +59,9 @@ class Events:
 
 
 def cell_sums(index: Integers, weights: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """Give each bin's count, Σw, Σw² and largest weight, from events that all lie in a bin."""
-    largest = np.zeros(size)
-    np.maximum.at(largest, index, weights)
-    with np.errstate(over="ignore"):
-        sums = [np.bincount(index, w, size).astype(np.float64) for w in (None, weights, weights * weights)]
-    return sums[0], sums[1], sums[2], largest
+    """Give each bin's count, Σw, Σw² and largest weight. Negative indices and weights of 0 add nothing."""
+    count, sumw, sumw2, largest = (np.zeros(size) for _ in range(4))
+    kernels.accumulate(
+        np.ascontiguousarray(index), np.ascontiguousarray(weights), count, sumw, sumw2, largest
+    )
+    return count, sumw, sumw2, largest
