@@ -64,7 +64,7 @@ def load(
     arguments: argparse.Namespace, executor: Executor | None = None, *, keep_events: bool = False
 ) -> Likelihood:
     """Load the analysis under the method asked for. `keep_events` lets other methods run on it too."""
-    from ..config import load
+    from ..config.api import load
 
     return load(
         arguments.analysis,

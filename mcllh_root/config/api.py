@@ -11,8 +11,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..io.templates import Templates
-from ..io.templates_reader import holds_templates
-from ..io.templates_writer import replacing, write_templates
+from ..io.templates_writer import check_output, write_templates
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
 from .assembly import assemble, choose_method
@@ -80,18 +79,13 @@ def build(
         Any `concurrent.futures.Executor`, to read files side by side.
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
-    _refuse_to_overwrite(target)
-    # The output is opened first, so that a wrong path fails before hours of reading and not after.
-    with replacing(target) as file:
-        with open_analysis(path) as analysis:
-            choose_method(analysis.plan, None, None)
-            templates = analysis.read(keep_events=keep_events, executor=executor)
-        assemble(analysis.plan, templates, get_method("poisson"))  # for the errors that any method would give
-        _log.info("writing %s", target)
-        try:
-            write_templates(templates, file)
-        except OSError as error:
-            raise OSError(f"cannot write {target}: {error.strerror or error}") from error
+    check_output(target)  # now, and not after hours of reading
+    with open_analysis(path) as analysis:
+        choose_method(analysis.plan, None, None)
+        templates = analysis.read(keep_events=keep_events, executor=executor)
+    assemble(analysis.plan, templates, get_method("poisson"))  # for the errors that any method would give
+    _log.info("writing %s", target)
+    write_templates(templates, target)
 
 
 def _lacks_events(templates: Templates) -> bool:
@@ -99,18 +93,4 @@ def _lacks_events(templates: Templates) -> bool:
         sample.events is None and sample.max_weight is not None and sample.sumw2.any()
         for region in templates.regions.values()
         for sample in region.samples.values()
-    )
-
-
-def _refuse_to_overwrite(target: Path) -> None:
-    """Keep a slip of the keyboard from replacing an ntuple or the analysis file."""
-    if not target.is_file() or target.stat().st_size == 0:
-        return
-    try:
-        if holds_templates(str(target)):
-            return
-    except InputError:
-        pass
-    raise InputError(
-        f"{target} exists and holds no templates that can be read; remove it, or name another file"
     )

@@ -74,7 +74,7 @@ class SavedTemplates:
         except MemoryError:
             raise
         except Exception as error:  # damaged bytes can raise anything inside uproot
-            cause = " ".join((str(error) if type(error) is ValueError else repr(error)).split())
+            cause = " ".join(str(error).split()) or type(error).__name__
             raise InputError(f"{self._path} is damaged ({cause:.150}); build the templates again") from error
 
     def _object(self, name: str) -> Any:

@@ -22,33 +22,54 @@ from ..model.binning import Binning
 from ..model.dataset import Dataset
 from .histograms import data_hist
 from .templates import BRANCH, FOLDER, TREES, VERSION, RegionTemplates, Templates, checksum
+from .templates_reader import holds_templates
 
 BASKET_ENTRIES = 1 << 20
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Give a new file that takes the place of `path` if the block succeeds, and is removed otherwise."""
-    target = path.resolve()
-    if target.exists() and not target.is_file():
+def check_output(path: Path) -> None:
+    """Refuse a path that cannot be written, or where a slip of the keyboard would replace an ntuple."""
+    if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device")
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    if path.exists() and path.stat().st_size and not _is_earlier_output(path):
+        raise InputError(
+            f"{path} exists and holds no templates that can be read; remove it, or name another file"
+        )
+    with _draft(path):
+        pass
+
+
+def write_templates(templates: Templates, path: Path) -> None:
+    """Write a new file beside `path`, which takes its place once it is complete and on the disk."""
+    with _draft(path) as draft:
+        with draft.open("r+b") as file:
+            _write(templates, file)
+        with draft.open("r+b") as file:  # uproot closes the file that it is given
+            os.fsync(file.fileno())
+        draft.replace(path.resolve())
+
+
+def _is_earlier_output(path: Path) -> bool:
     try:
-        file = draft.open("x+b")
+        return holds_templates(str(path))
+    except InputError:
+        return False
+
+
+@contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    draft = path.resolve().with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
+    try:
+        draft.touch(exist_ok=False)
+        try:
+            yield draft
+        finally:
+            draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    try:
-        with file:
-            yield file
-        with draft.open("r+b") as written:  # uproot closes the file that it is given
-            os.fsync(written.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def write_templates(templates: Templates, file: IO[bytes]) -> None:
-    """Write templates into a new, open file."""
+def _write(templates: Templates, file: IO[bytes]) -> None:
     import uproot
 
     cells, events = trees = [_Numbers(name) for name in TREES]

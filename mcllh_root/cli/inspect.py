@@ -1,0 +1,133 @@
+"""``mcllh inspect``: what a ROOT file holds, or what an analysis reads."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import common
+
+if TYPE_CHECKING:
+    from .._tables import Table
+    from ..io.templates import RegionTemplates
+    from ..model.dataset import Dataset
+    from ..model.report import Report
+
+_COLUMNS = {
+    "read": "read",
+    "selected": "selected",
+    "dropped": "dropped",
+    "outside": "outside",
+    "sumw": "sum of\nweights",
+    "effective_count": "effective\ncount",
+    "max_weight": "largest\nweight",
+    "negative_percent": "negative\nweights, %",
+    "empty_bins": "empty\nbins",
+}
+_REASONS = {"missing": "a missing index", "nan": "a variable that is NaN", "zero_weight": "a weight of 0"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    parser.add_argument(
+        "file", metavar="FILE", help="a ROOT file, FILE:OBJECT, an analysis, or its templates"
+    )
+    common.add_json(parser)
+    common.add_executor(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Print the tables."""
+    result, blocks = _analysis(arguments) if _is_analysis(arguments.file) else _root_file(arguments.file)
+    if arguments.json:
+        common.print_json(arguments, result)
+    else:
+        print("\n\n".join(map(str, blocks)))
+    return 0
+
+
+def _is_analysis(source: str) -> bool:
+    from ..config.loading import is_root_file
+    from ..io.sources import split_source
+    from ..io.templates_reader import holds_templates
+
+    path, object_name = split_source(source)
+    if object_name is not None:
+        return False
+    return holds_templates(path) if is_root_file(path) else Path(path).suffix.lower() != ".root"
+
+
+def _root_file(source: str) -> tuple[dict[str, Any], list[object]]:
+    from ..io.describe import describe_file
+
+    description = describe_file(source)
+    return description.to_json(), list(description.tables())
+
+
+def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[object]]:
+    from ..config.loading import open_analysis
+
+    with common.executor(arguments) as executor, open_analysis(arguments.file) as analysis:
+        templates = analysis.read(keep_events=False, executor=executor)
+    regions = {name: _region(region) for name, region in templates.regions.items()}
+    blocks: list[object] = [_table(name, templates.regions[name], rows) for name, rows in regions.items()]
+    for name, region in regions.items():
+        for sample, row in _rows(region):
+            if row["dropped"]:
+                reasons = ", ".join(f"{row[key]:,} for {why}" for key, why in _REASONS.items() if row[key])
+                blocks.append(f"Dropped from {sample}{f' in {name}' * (len(regions) > 1)}: {reasons}.")
+    notes = blocks[len(regions) :]
+    blocks[len(regions) :] = ["\n".join(map(str, notes))] if notes else []
+    return {"regions": regions, "inputs": templates.inputs}, blocks
+
+
+def _region(region: RegionTemplates) -> dict[str, Any]:
+    from ..model.counts import is_asimov
+
+    counts = region.data.counts
+    data = {"sumw": float(counts.sum()), "empty_bins": int((counts == 0).sum()), "asimov": is_asimov(counts)}
+    return {
+        "edges": region.data.binning.edges,
+        "data": _entries(region.data.report) | data,
+        "samples": {name: _sample(dataset) for name, dataset in region.samples.items()},
+    }
+
+
+def _entries(report: Report | None) -> dict[str, Any]:
+    """Give the report's numbers. A histogram does not know what was read and selected for it."""
+    from ..model.report import Report
+
+    report = report or Report()
+    row: dict[str, Any] = asdict(report) | {"dropped": sum(getattr(report, key) for key in _REASONS)}
+    if not report.read:
+        row = dict.fromkeys(row) | {"underflow": report.underflow, "overflow": report.overflow}
+    return row | {"outside": report.underflow + report.overflow}
+
+
+def _sample(dataset: Dataset) -> dict[str, Any]:
+    row = _entries(dataset.report)
+    sumw, sumw2 = float(dataset.sumw.sum()), float(dataset.sumw2.sum())
+    kept = row["read"] and row["selected"] - row["nan"] - row["zero_weight"] - row["outside"]
+    return row | {
+        "sumw": sumw,
+        "effective_count": sumw * sumw / sumw2 if sumw2 else float("inf") if sumw > 0 else 0.0,
+        "max_weight": None if dataset.max_weight is None else float(dataset.max_weight.max()),
+        "negative_percent": 100 * row["negative"] / kept if kept else None,
+        "empty_bins": int((dataset.sumw <= 0).sum()),
+    }
+
+
+def _rows(region: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    return [
+        ("data (Asimov)" if region["data"]["asimov"] else "data", region["data"]),
+        *region["samples"].items(),
+    ]
+
+
+def _table(name: str, templates: RegionTemplates, region: dict[str, Any]) -> Table:
+    from .._tables import Table
+
+    rows = [[sample, *(row.get(key) for key in _COLUMNS)] for sample, row in _rows(region)]
+    return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {templates.data.binning}", digits=4)

@@ -1,0 +1,81 @@
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import uproot
+
+import mcllh_root as mc
+from mcllh_root.cli import main
+from mcllh_root.cli.example_files import write_example
+
+PROJECT = Path(__file__).parents[2]
+DOCUMENTED = re.findall(
+    r"```yaml\n(.*?)```", (PROJECT / "docs/analysis-file.md").read_text("utf-8"), re.DOTALL
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*seudo-events:mcllh_root.AnalysisWarning")
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example") / "new" / "demo"
+    assert write_example(folder)
+    return folder
+
+
+def test_example_has_real_trees_one_of_them_sparse(demo):
+    with uproot.open(demo / "fakes.root") as file:
+        assert file.classname_of("events") == "TTree"
+    datasets = mc.load(demo / "analysis.yaml").datasets
+    assert datasets["fakes"].count.sum() < 50
+    assert (datasets["fakes"].count == 0).any()
+    assert datasets["top"].count.min() > 100
+
+
+def test_example_is_seeded(demo, tmp_path):
+    write_example(tmp_path)
+    first, second = (mc.load(folder / "analysis.yaml") for folder in (demo, tmp_path))
+    np.testing.assert_array_equal(first.logl_bins(), second.logl_bins())
+
+
+def test_example_runs_again_without_writing_but_not_over_a_changed_one(demo, tmp_path, capsys):
+    times = {path: path.stat().st_mtime_ns for path in demo.iterdir()}
+    assert main(["example", str(demo)]) == 0
+    assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in capsys.readouterr().out
+    assert times == {path: path.stat().st_mtime_ns for path in times}
+
+    (tmp_path / "data.root").write_text("mine")
+    assert main(["example", str(tmp_path)]) == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize("text", DOCUMENTED, ids=range(len(DOCUMENTED)))
+def test_analyses_in_the_manual_run_on_the_example(demo, text):
+    (demo / "manual.yaml").write_text(text)
+    llh = mc.load(demo / "manual.yaml")
+    assert np.isfinite(llh.logl())
+    assert not llh.unconstrained
+
+
+def test_the_batch_script_merges_to_what_one_run_gives(demo, tmp_path, capsys):
+    def batch(*words):
+        environment = os.environ | {"MCLLH": f"{sys.executable} -m mcllh_root", "TOYS_PER_JOB": "20"}
+        command = ["sh", PROJECT / "examples/batch.sh", *words]
+        return subprocess.run(
+            command, cwd=tmp_path, env=environment, check=True, stdout=subprocess.PIPE
+        ).stdout
+
+    batch("build", demo / "analysis.yaml")
+    batch("toys", "0")
+    batch("toys", "1")
+    merged = json.loads(batch("merge", "--json", "--cl", "0.6827"))
+    assert (
+        main(["toys", str(demo / "analysis.yaml"), "--toys", "40", "--seed", "1", "--json", "--cl", "0.6827"])
+        == 0
+    )
+    assert merged["intervals"] == json.loads(capsys.readouterr().out)["intervals"]
