@@ -63,8 +63,11 @@ def differentiate(steps: Steps, name: str) -> Steps:
         substitutes = {"f": places[-1], **dict(zip("xyz", operands, strict=False))}
         total = zero
         for partial, slope in zip(partials, inner, strict=False):
+            if builder.number(slope) == 0:
+                continue
             term = builder.add("*", builder.include(template(partial), substitutes), slope)
-            if OPERATIONS[operation].has_poles:
+            is_smooth_power = operation == "^" and (builder.number(operands[1]) or 0) >= 1
+            if OPERATIONS[operation].has_poles and not is_smooth_power:
                 # sqrt(mu * x) does not depend on mu where x is 0, though its partial is infinite there.
                 term = builder.add("where", slope, term, zero)
             total = builder.add("+", total, term)

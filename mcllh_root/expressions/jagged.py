@@ -32,11 +32,18 @@ class Column:
     lost: Array | None = None
 
 
-@dataclass(frozen=True)
 class Elastic:
     """A quantity that takes the length of the lists beside it, as ``Iteration$`` and ``Alt$(list, 0)`` do."""
 
-    stretch: Callable[[Levels], Column]
+    def __init__(self, make: Callable[[Levels], Column]) -> None:
+        self._make = make
+        self._last: Column | None = None
+
+    def stretch(self, levels: Levels) -> Column:
+        """Give the values for these lists."""
+        if self._last is None or self._last.levels is not levels:  # a shared subexpression is made once
+            self._last = replace(self._make(levels), levels=levels)
+        return self._last
 
 
 class EventSource(Protocol):
@@ -68,6 +75,8 @@ def evaluate(expression: Expression, events: EventSource) -> Column | Elastic:
             return _position(step.value, events)
         if step.operation == "index":
             return _index(align(arguments[:1], events)[0], arguments[1], step.value, events)
+        if step.operation == ".size":
+            return _size(align(arguments, events)[0])
         if step.operation == "Alt$":
             return _alternative(*arguments, events=events)
         return _reduce(step.operation, align(arguments, events), events)
@@ -106,6 +115,8 @@ def event_of(levels: Levels, entry: int) -> int:
 
 
 def _spread(column: Column, levels: Levels, events: EventSource) -> Column:
+    if column.levels is levels:
+        return column
     for depth, (own, other) in enumerate(zip(column.levels, levels, strict=False)):
         if own is not other and not np.array_equal(own, other):
             first = int(np.argmax(own != other)) - 1
@@ -122,11 +133,16 @@ def _spread(column: Column, levels: Levels, events: EventSource) -> Column:
     return Column(np.repeat(column.values, repeats), levels, missing, lost)
 
 
+def _must_wait(arguments: Sequence[Column | Elastic]) -> bool:
+    """Tell whether an argument needs the length of a list, and none of the others has one."""
+    has_lists = any(isinstance(each, Column) and each.levels for each in arguments)
+    return not has_lists and any(isinstance(each, Elastic) for each in arguments)
+
+
 def _apply(
     function: Callable[..., Any], arguments: Sequence[Column | Elastic], events: EventSource
 ) -> Column | Elastic:
-    has_lists = any(isinstance(each, Column) and each.levels for each in arguments)
-    if not has_lists and any(isinstance(each, Elastic) for each in arguments):
+    if _must_wait(arguments):
         return Elastic(lambda levels: _applied(function, align([*arguments, Column(0, levels)], events)[:-1]))
     return _applied(function, align(arguments, events))
 
@@ -159,8 +175,10 @@ def _index(target: Column, index: Column | Elastic, dimension: int, events: Even
     if dimension >= len(target.levels):
         raise InputError("it has more indices than the branch has dimensions")
     if isinstance(index, Elastic):
+        if len(target.levels) > 1:
+            raise InputError("Iteration$ can only be an index of a list of one dimension")
         stretch = index.stretch
-        return Elastic(lambda levels: align([_index(target, stretch(levels), dimension, events)], events)[0])
+        return Elastic(lambda levels: align([_index(target, stretch(levels), 0, events)], events)[0])
     if numeric(index.values).dtype.kind == "b":
         raise InputError("an index is a number, not a cut; for the objects that pass, use a selection")
     outer, offsets, inner = (
@@ -198,6 +216,12 @@ def _index(target: Column, index: Column | Elastic, dimension: int, events: Even
     )
 
 
+def _size(lists: Column) -> Column:
+    if not lists.levels:
+        raise InputError("size() needs a list")
+    return Column(np.diff(lists.levels[0]), missing=lists.lost)
+
+
 def _alternative(*arguments: Column | Elastic, events: EventSource) -> Column | Elastic:
     """``Alt$``: the first argument, or the second where the first is missing or has run out."""
     primary, fallback = arguments
@@ -212,7 +236,7 @@ def _alternative(*arguments: Column | Elastic, events: EventSource) -> Column | 
         missing = None if second.missing is None else first.missing & second.missing
         return Column(choose(first.missing, second.values, first.values), first.levels, missing)
 
-    if isinstance(primary, Elastic) or isinstance(fallback, Elastic):
+    if _must_wait([primary, fallback]):
         return Elastic(lambda levels: merge(Column(0, levels)))
     return merge()
 

@@ -207,7 +207,7 @@ class _Parser:
         return self.add("pi") if name == "pi" else self.add("name", value=name)
 
     def method(self, token: Token, target: int) -> int:
-        known = {**_METHODS, "size": "Length$"}
+        known = {**_METHODS, "size": ".size"}
         if token.text.lower() not in known:
             raise self.error(unknown_name("method", token.text, [*vectors.METHODS, "size", "at"]), token)
         self.expect(")")

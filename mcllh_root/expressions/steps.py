@@ -27,6 +27,8 @@ PRECEDENCE = {
     **dict.fromkeys(("*", "/", "//", "%"), 10),
     "^": 12,
 }
+# Shared steps are written out each time, which can take exponential room. No text this long parses anyway.
+_MOST_PIECES = 200_000
 _PREFIXES = {"negative": "-", "!": "!", "~": "~"}
 # For each operator that chains, the left operands that need no brackets.
 _CHAINS = {"+": "+ - * / ^", "-": "+ - * / ^", "*": "* / ^", "/": "* / ^", "&&": "&&", "||": "||"}
@@ -90,6 +92,8 @@ def render(steps: Sequence[Step], place: int) -> str:
     written: list[str] = []
     pending: list[str | int] = [place]
     while pending:
+        if len(written) > _MOST_PIECES:
+            return "".join(written) + " ..."
         part = pending.pop()
         if isinstance(part, str):
             written.append(part)
@@ -122,14 +126,16 @@ def _parts(steps: Sequence[Step], step: Step) -> list[str | int]:
     if operation in PRECEDENCE:
         left = operand(arguments[0], _CHAINS.get(operation, ""))
         return [*left, "^" if operation == "^" else f" {operation} ", *operand(arguments[1])]
-    if operation in _PREFIXES:
+    # A minus sign before a number would be read back as part of the number.
+    if operation in _PREFIXES and (operation, steps[arguments[0]].operation) != ("negative", "constant"):
         return [_PREFIXES[operation], *operand(arguments[0])]
     if operation == "index":
         target = steps[arguments[0]]
         skipped = value - (target.value if target.operation == "index" else 0)
         return [*operand(arguments[0]), "[]" * skipped, "[", arguments[1], "]"]
     if operation.startswith("."):
-        return [*operand(arguments[0]), f"{operation}()"]
+        is_number = steps[arguments[0]].operation == "constant"  # whose dot would be a decimal point
+        return [*(["(", *arguments, ")"] if is_number else operand(arguments[0])), f"{operation}()"]
     separated: list[str | int] = [part for argument in arguments for part in (", ", argument)]
     return [f"{operation}(", *separated[1:], ")"]
 

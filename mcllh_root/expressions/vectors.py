@@ -36,6 +36,7 @@ class _Vector:
 
     def __init__(self, records: Any) -> None:
         members = np.asarray(records).dtype.names or ()
+        self.is_tlorentzvector = {"fX", "fE"} <= set(members)
         self.stored = {COORDINATES[name]: real(records[name]) for name in members if name in COORDINATES}
         if not ({"x", "y"} <= self.stored.keys() or {"pt", "phi"} <= self.stored.keys()):
             raise InputError("only a vector, such as a TLorentzVector, has methods like Pt()")
@@ -84,6 +85,8 @@ _FORMULAS: dict[str, Callable[[_Vector], Any]] = {
     "mt2": lambda v: v["e"] ** 2 - v["z"] ** 2,
     "et": lambda v: np.where(v["pt"] > 0, v["e"] * v["pt"] / v["p"], 0.0),
     "et2": lambda v: v["et"] ** 2,
+    "rho": lambda v: v["p" if v.is_tlorentzvector else "pt"],
+    "vect": lambda v: np.rec.fromarrays([v["x"], v["y"], v["z"]], names="x,y,z"),  # type: ignore[call-overload]
     "theta": lambda v: np.arctan2(v["pt"], v["z"]),
     "costheta": lambda v: np.where(v["p"] > 0, v["z"] / v["p"], 1.0),
     "rapidity": lambda v: 0.5 * np.log((v["e"] + v["z"]) / (v["e"] - v["z"])),
@@ -106,7 +109,7 @@ METHODS = {
     "M": "m mass",
     "M2": "m2",
     **{name: name.lower() for name in ("Mag", "Mag2", "Mt", "Mt2", "Et", "Et2")},
-    **{name: name.lower() for name in ("Theta", "CosTheta", "Rapidity", "Beta", "Gamma")},
+    **{name: name.lower() for name in ("Rho", "Vect", "Theta", "CosTheta", "Rapidity", "Beta", "Gamma")},
 }
 
 

@@ -38,8 +38,15 @@ def to_column(array: Any, members: Sequence[str] = (), name: str = "") -> Column
 def object_column(members: Sequence[tuple[str, Column]]) -> Column:
     """Join the members of objects. Only a vector's coordinates are kept: others are read by their names."""
     layout = members[0][1]
-    coordinates = {name: column.values for name, column in members if name in COORDINATES}
-    if len(coordinates) < sum(name in COORDINATES for name, _ in members):
+    found = [(name, column.values) for name, column in members if name in COORDINATES]
+    found += [
+        (name, c.values[name])
+        for _, c in members
+        for name in c.values.dtype.names or ()
+        if name in COORDINATES
+    ]
+    coordinates = dict(found)
+    if len(coordinates) < len(found):
         coordinates = {}  # several vectors in one object
     if any(np.shape(values) != np.shape(layout.values) for values in coordinates.values()):
         coordinates = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 from collections.abc import Iterator
@@ -30,19 +31,13 @@ def reading(what: object) -> Iterator[None]:
 @contextmanager
 def open_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """Open a ROOT file by path or URL, and give its top directory."""
-    import uproot
-
     path = os.fspath(path)
-    # Uproot's default source would take the *, [ and :: of a local name for a glob or a URL.
-    options = {} if is_url(path) else {"handler": uproot.MultithreadedFileSource, "use_threads": False}
     with reading(path):
-        if not is_url(path):
-            _check_start(path)
-        file = uproot.ReadOnlyFile(path, array_cache=None, **options)
+        file = _open_remote(path) if is_url(path) else _open_local(path)
     with file:
         with reading(path):
-            size = file.source.num_bytes
-            if size < file.fEND:
+            size = getattr(file.file_path, "size", file.source.num_bytes)
+            if size is not None and size < file.fEND:
                 raise InputError(f"{path} is truncated: it has {size:,} of its {file.fEND:,} bytes")
             directory = file.root_directory
         yield directory
@@ -119,7 +114,36 @@ def find_object(directory: Any, name: str | None) -> tuple[str, Any]:
         return latest if object_key(directory, latest).fCycle == key.fCycle else name, key.get()
 
 
-def _check_start(path: str) -> None:
+class _Download(io.BytesIO):
+    """The bytes of a remote file, which messages still call by its URL."""
+
+    def __init__(self, url: str, content: bytes) -> None:
+        super().__init__(content)
+        self.url = url
+        self.size = len(content)
+
+    def __repr__(self) -> str:
+        return self.url
+
+
+def _open_remote(url: str) -> Any:
+    import fsspec
+    import uproot
+
+    try:
+        if url.startswith(("http://", "https://")):
+            # A plain web server answers a request for a range with the whole file, which uproot misreads.
+            answer = fsspec.filesystem("http").cat_file(url, 0, 1)
+            if len(answer) > 1:
+                return uproot.ReadOnlyFile(_Download(url, answer), array_cache=None)
+        return uproot.ReadOnlyFile(url, array_cache=None)
+    except FileNotFoundError as error:
+        raise InputError(f"there is no file at {url}") from error
+
+
+def _open_local(path: str) -> Any:
+    import uproot
+
     try:
         with open(path, "rb") as file:  # noqa: PTH123
             start = file.read(100)
@@ -129,3 +153,7 @@ def _check_start(path: str) -> None:
         raise InputError(f"{path} is not a ROOT file{'' if start else ': it is empty'}")
     if len(start) < 100:
         raise InputError(f"{path} is truncated: it has only {len(start)} bytes")
+    # Uproot's default source would take the *, [ and :: of a local name for a glob or a URL.
+    return uproot.ReadOnlyFile(
+        path, array_cache=None, handler=uproot.MultithreadedFileSource, use_threads=False
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +10,19 @@ import numpy as np
 
 from ..errors import InputError
 from ..expressions import Expression
-from ..expressions.arithmetic import Array, numeric, real
+from ..expressions.arithmetic import Array, numeric
 from ..expressions.jagged import Column, align, either, event_of
 from ..expressions.tokens import abbreviate
+from ..kernels import kernels
 from ..model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
 from ..model.dataset import Dataset
-from ..model.events import Events, cell_sums
+from ..model.events import Events
 from ..model.histogram import refuse_bins
 from ..model.report import Report
 from .chunks import Chunk, Quantity
+
+_ZERO_WEIGHT = min(NAN, OVERFLOW, UNDERFLOW) - 1
+_CAUSES = {"nan": NAN, "underflow": UNDERFLOW, "overflow": OVERFLOW, "zero_weight": _ZERO_WEIGHT}
 
 
 @dataclass(frozen=True)
@@ -48,9 +53,14 @@ class Tally:
 
     def __init__(self, size: int) -> None:
         self.count, self.sumw, self.sumw2, self.max_weight = np.zeros((4, size))
-        self.report = Report()
+        self._counts: Counter[str] = Counter()
         self._unsorted: list[list[Array]] = []
         self._runs: list[_Run] = []
+
+    @property
+    def report(self) -> Report:
+        """What has become of the entries so far."""
+        return Report(**self._counts)
 
     def fill(self, fill: Fill, chunk: Chunk, tree_weight: float) -> None:
         """Add the events of a chunk."""
@@ -70,23 +80,17 @@ class Tally:
             )
 
         index = fill.binning.index(variables, fill.flow)
-        zero_weight = len(weights) - int(np.count_nonzero(weights != 0))
-        if zero_weight:
-            index[weights == 0] = min(NAN, OVERFLOW, UNDERFLOW) - 1
-        kept = np.flatnonzero(index >= 0)
-        self.report += Report(
-            read=chunk.size,
-            selected=entries.selected,
-            missing=entries.missing,
-            zero_weight=zero_weight,
-            negative=int(np.count_nonzero((weights < 0) & (index >= 0))),
-            **{
-                cause: int(np.count_nonzero(index == code))
-                for cause, code in (("nan", NAN), ("underflow", UNDERFLOW), ("overflow", OVERFLOW))
-            },
+        self._counts.update(read=chunk.size, selected=entries.selected, missing=entries.missing)
+        if len(weights) and weights.min() <= 0:
+            index[weights == 0] = _ZERO_WEIGHT
+            self._counts["negative"] += int(np.count_nonzero((weights < 0) & (index >= 0)))
+        outside = index[index < 0]
+        self._counts.update(
+            {cause: int(np.count_nonzero(outside == code)) for cause, code in _CAUSES.items()}
         )
-        self._add(*cell_sums(index[kept], weights[kept], len(self.count)))
+        kernels.accumulate(index, weights, self.count, self.sumw, self.sumw2, self.max_weight)
         if fill.keep_events:
+            kept = np.flatnonzero(index >= 0)
             columns = [entries.take(i)[kept] for i in range(len(variables) + len(weighted), len(quantities))]
             self._unsorted.append([index[kept], weights[kept], *columns])
 
@@ -103,8 +107,12 @@ class Tally:
 
     def merge(self, other: Tally) -> None:
         """Add a closed tally of later events."""
-        self._add(other.count, other.sumw, other.sumw2, other.max_weight)
-        self.report += other.report
+        with np.errstate(all="ignore"):  # sums that overflow are refused at the end
+            self.count += other.count
+            self.sumw += other.sumw
+            self.sumw2 += other.sumw2
+        np.maximum(self.max_weight, other.max_weight, out=self.max_weight)
+        self._counts.update(other._counts)
         self._runs += other._runs
 
     def to_dataset(self, fill: Fill, exact: bool) -> Dataset:
@@ -122,13 +130,6 @@ class Tally:
             exact=exact,
             report=self.report,
         )
-
-    def _add(self, count: Array, sumw: Array, sumw2: Array, max_weight: Array) -> None:
-        with np.errstate(all="ignore"):
-            self.count += count
-            self.sumw += sumw
-            self.sumw2 += sumw2
-        np.maximum(self.max_weight, max_weight, out=self.max_weight)
 
     def _gather(self, names: list[str]) -> Events:
         """Interleave the runs, letting go of each as it is copied."""
@@ -175,7 +176,7 @@ class _Entries:
     def take(self, position: int) -> Array:
         """Give one of the quantities for the selected entries, in float64."""
         values = self._numbers(self._quantities[position], self._columns[position])
-        return real(values if self._chosen is None else values.take(self._chosen))
+        return np.ascontiguousarray(values if self._chosen is None else values.take(self._chosen), np.float64)
 
     def locate(self, selected: int) -> str:
         """Say where one of the selected entries is."""

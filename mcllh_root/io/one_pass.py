@@ -58,7 +58,7 @@ def read_all(
     binnings: dict[Request, Binning] = {}
     results: dict[Request, Dataset | Data] = {}
     chains: dict[Request, Chain] = {}
-    for each in sorted(parsed, key=lambda each: _borrowings(each.request)):
+    for each in sorted(parsed, key=lambda each: len(_lenders(each.request))):
         request = each.request
         with named(request.name):
             binning = binnings[request.binning] if isinstance(request.binning, Request) else request.binning
@@ -76,8 +76,9 @@ def read_all(
     return [results[request] for request in requests]
 
 
-def _borrowings(request: Request) -> int:
-    return 1 + _borrowings(request.binning) if isinstance(request.binning, Request) else 0
+def _lenders(request: Request) -> list[Request]:
+    """List a request, the one whose binning it takes, and so on."""
+    return [request, *(_lenders(request.binning) if isinstance(request.binning, Request) else ())]
 
 
 def _prepare(parsed: Parsed, binning: object, looked: Survey) -> Dataset | Data | Chain:
@@ -97,6 +98,9 @@ def _prepare(parsed: Parsed, binning: object, looked: Survey) -> Dataset | Data 
     if trees:
         return Chain(request.name, _fill(parsed, binning, scale, trees), trees, _friends(parsed, looked))
     parsed.refuse_event_keys(histograms[0][0])
+    if isinstance(binning, Binning) and _lenders(request)[-1].binning is None:
+        for name, contents in histograms:  # nobody chose these edges, so a difference is a mistake
+            binning.require_same(contents.binning, f"the data and {name} (to cut or rebin, give `binning`)")
     if request.is_data:
         return Data(*histogram_counts_of(histograms, binning=binning, flow=request.flow))
     dataset = histogram_dataset(
@@ -170,10 +174,7 @@ def _refuse_repeats(parts: list[Part], found: list[TreeOutline | Contents]) -> N
 def _finish(request: Request, chain: Chain, tally: Tally) -> Dataset | Data:
     report, binning = tally.report, chain.fill.binning
     if report.nan:
-        warn(
-            f"{request.name or chain.trees[0].part}: {report.nan:,} of {report.selected:,} selected entries "
-            "were dropped because their variable is NaN"
-        )
+        warn(f"{request.name or chain.trees[0].part}: {report.nan_warning()}")
     if request.is_data:
         return Data(tally.count.reshape(binning.shape), binning, report)
     return tally.to_dataset(chain.fill, request.exact)

@@ -13,7 +13,7 @@ from ..expressions import Expression, parse
 from ..expressions.arithmetic import real
 from ..expressions.jagged import align
 from ..expressions.operations import OPERATIONS
-from ..expressions.steps import render
+from ..expressions.steps import quote_name, render
 from ..expressions.tokens import abbreviate
 from ..model.histogram import Contents, is_histogram
 from .chunks import Block, Chunk, Numbering
@@ -91,15 +91,16 @@ def _bin_content(term: Expression, prefix: str, histogram: Contents) -> float:
     if term.names == (prefix,):
         if operations == ["name", "Sum$"] or (operations == ["name"] and histogram.binning.size == 1):
             return float(values[histogram.inner].sum())
-        if operations == ["name", "constant", "index"] and values.ndim == 1:
-            wanted, labels = term.steps[1].value, histogram.binning.categories[0]
+        if operations == ["constant", "name", "index"] and values.ndim == 1:
+            wanted, labels = term.steps[0].value, histogram.binning.categories[0]
             if isinstance(wanted, str):
                 if wanted not in labels:
                     raise unknown_name("bin label", wanted, map(str, labels), histogram.name)
                 return float(values[labels.index(wanted) + 1])
             if wanted in range(len(values)):
                 return float(values[int(wanted)])
+    name = quote_name(prefix)
     raise InputError(
         f"the scale uses {abbreviate(term.text)}, but {histogram.name} is a histogram: "
-        f'write {prefix}[1] for the first, {prefix}["label"], or Sum$({prefix}) for all'
+        f'write {name}[1] for its first bin, {name}["label"], or Sum$({name}) for all'
     )

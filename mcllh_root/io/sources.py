@@ -93,7 +93,11 @@ def split_source(text: str, directory: Directory = None) -> tuple[str, str | Non
 def _names_files(source: object) -> bool:
     if isinstance(source, (list, tuple)):
         return bool(source) and _names_files(source[0])
-    return isinstance(source, (str, os.PathLike, Mapping)) or is_from_uproot(source)
+    return (
+        isinstance(source, (str, os.PathLike, Mapping))
+        or is_from_uproot(source)
+        or hasattr(source, "columns")
+    )
 
 
 def _is_pair(items: list[Any] | tuple[Any, ...], directory: Directory) -> bool:

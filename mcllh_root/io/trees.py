@@ -6,6 +6,7 @@ import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -124,7 +125,9 @@ class _TTree(Tree):
         inside = [
             key for key, (b, _) in self.branches.items() if key.startswith(f"{name}.") and not b.branches
         ]
-        return [key for key in inside if key.rpartition(".")[2] in COORDINATES] or inside[-1:]
+        return [
+            key for key in inside if key.rpartition(".")[2] in (*COORDINATES, "fP", "fCoordinates")
+        ] or inside[-1:]
 
     def _read(self, branch: str, members: Sequence[str], start: int, stop: int) -> Column:
         import uproot
@@ -138,11 +141,27 @@ class _TTree(Tree):
             return object_column(
                 [(key.rpartition(".")[2], self._read(key, (), start, stop)) for key in names]
             )
+        content = getattr(stored.interpretation, "content", stored.interpretation)
+        if isinstance(content, (uproot.AsDouble32, uproot.AsFloat16)) and not content.is_truncated:
+            return _unpack_range(stored, content, start, stop)
         is_plain = type(stored.interpretation) is uproot.AsDtype
         array = stored.array(entry_start=start, entry_stop=stop, library="np" if is_plain else "ak")
         if leaf is not None and len(stored.member("fLeaves")) > 1:
             array = array[leaf]
         return to_column(array, members, branch)
+
+
+def _unpack_range(branch: Any, packing: Any, start: int, stop: int) -> Column:
+    """Read a Double32_t or Float16_t packed into a range. Uproot rounds these otherwise than ROOT."""
+    import uproot
+
+    raw = uproot.AsDtype(np.dtype((">u4", packing.to_dims)))
+    if packing is not branch.interpretation:
+        raw = uproot.AsJagged(raw, branch.interpretation.header_bytes)
+    column = to_column(branch.array(raw, entry_start=start, entry_stop=stop))
+    steps_per_unit = min(2**packing.num_bits, 2**32 - 1) / (packing.high - packing.low)
+    values = column.values / steps_per_unit + packing.low
+    return replace(column, values=values.astype(packing.to_dtype.base))
 
 
 def _walk(parent: Any, prefix: str) -> Iterator[tuple[str, Any, str | None]]:
@@ -163,7 +182,9 @@ def _walk(parent: Any, prefix: str) -> Iterator[tuple[str, Any, str | None]]:
 
 class _RNTuple(Tree):
     def __init__(self, ntuple: Any, label: str) -> None:
-        super().__init__(label, int(ntuple.num_entries), dict(ntuple.items()))
+        # ntuple.items() takes time quadratic in the fields: seconds for NanoAOD.
+        fields = {field.path: field for field in ntuple.all_fields if field.path}
+        super().__init__(label, int(ntuple.num_entries), fields)
         self._clusters = [int(cluster.num_first_entry) for cluster in ntuple.cluster_summaries]
 
     def boundaries(self, branches: Iterable[str]) -> Sequence[int] | None:
