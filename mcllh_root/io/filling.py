@@ -41,11 +41,21 @@ class Fill:
 
 @dataclass
 class _Run:
-    """Events sorted by bin. Only the filled bins are listed, since there may be a run for every file."""
+    """Events sorted by bin. Only the filled bins are listed, since there is a run for every chunk."""
 
     bins: Array
     lengths: Array
     arrays: list[Array]  # the weights, and then the kept columns
+
+    @classmethod
+    def of(cls, index: Array, inside: int, size: int, arrays: list[Array]) -> _Run:
+        """Sort the entries of a chunk while it is in the cache, and keep the `inside` that have a bin."""
+        # NumPy sorts small integers by radix. The negative codes wrap round, and so come last.
+        keys = index.astype(np.min_scalar_type(size - _ZERO_WEIGHT))
+        order = np.argsort(keys, kind="stable")[:inside]
+        keys = keys[order]
+        starts = np.flatnonzero(np.append(inside > 0, keys[1:] != keys[:-1]))
+        return cls(keys[starts], np.diff(starts, append=inside).astype(np.uint32), [x[order] for x in arrays])
 
 
 class Tally:
@@ -54,7 +64,6 @@ class Tally:
     def __init__(self, size: int) -> None:
         self.count, self.sumw, self.sumw2, self.max_weight = np.zeros((4, size))
         self._counts: Counter[str] = Counter()
-        self._unsorted: list[list[Array]] = []
         self._runs: list[_Run] = []
 
     @property
@@ -90,23 +99,11 @@ class Tally:
         )
         kernels.accumulate(index, weights, self.count, self.sumw, self.sumw2, self.max_weight)
         if fill.keep_events:
-            kept = np.flatnonzero(index >= 0)
-            columns = [entries.take(i)[kept] for i in range(len(variables) + len(weighted), len(quantities))]
-            self._unsorted.append([index[kept], weights[kept], *columns])
-
-    def close(self) -> Tally:
-        """Sort the events so far by bin, after which their bin numbers take no room."""
-        if self._unsorted:
-            index, weights, *columns = map(np.concatenate, zip(*self._unsorted, strict=True))
-            events = Events.sort(index, weights, len(self.count), dict(enumerate(columns)))  # type: ignore[arg-type]
-            lengths = np.diff(events.offsets)
-            bins = np.flatnonzero(lengths)
-            self._runs.append(_Run(bins, lengths[bins], [events.weights, *events.columns.values()]))
-            self._unsorted.clear()
-        return self
+            columns = [entries.take(i) for i in range(len(variables) + len(weighted), len(quantities))]
+            self._runs.append(_Run.of(index, len(index) - len(outside), len(self.count), [weights, *columns]))
 
     def merge(self, other: Tally) -> None:
-        """Add a closed tally of later events."""
+        """Add a tally of later events."""
         with np.errstate(all="ignore"):  # sums that overflow are refused at the end
             self.count += other.count
             self.sumw += other.sumw
@@ -135,15 +132,14 @@ class Tally:
         """Interleave the runs, letting go of each as it is copied."""
         offsets = np.concatenate([[0], np.cumsum(self.count.astype(np.int64))])
         gathered = [np.empty(offsets[-1]) for _ in range(1 + len(names))]
-        free = offsets[:-1].copy()
-        self._runs.reverse()
+        ends = offsets[1:].copy()
         while self._runs:
-            run = self._runs.pop()
-            places = np.repeat(free[run.bins] - (np.cumsum(run.lengths) - run.lengths), run.lengths)
+            run = self._runs.pop()  # the newest first, whose memory the allocator can give back
+            places = np.repeat(ends[run.bins] - np.cumsum(run.lengths, dtype=np.int64), run.lengths)
             places += np.arange(len(places))
             for target, array in zip(gathered, run.arrays, strict=True):
                 target[places] = array
-            free[run.bins] += run.lengths
+            ends[run.bins] -= run.lengths
         return Events(offsets, gathered[0], None, dict(zip(names, gathered[1:], strict=True)))
 
 
@@ -176,7 +172,7 @@ class _Entries:
     def take(self, position: int) -> Array:
         """Give one of the quantities for the selected entries, in float64."""
         values = self._numbers(self._quantities[position], self._columns[position])
-        return np.ascontiguousarray(values if self._chosen is None else values.take(self._chosen), np.float64)
+        return np.ascontiguousarray(values if self._chosen is None else values[self._chosen], np.float64)
 
     def locate(self, selected: int) -> str:
         """Say where one of the selected entries is."""

@@ -70,7 +70,7 @@ def read_dataset(
         Any `concurrent.futures.Executor`, to read files and ranges of entries side by side. The result is
         the same, bit for bit.
     chunk_size
-        The number of entries that are evaluated at once. Eight chunks, or one basket if that is more, are
+        The number of entries that are evaluated at once. Four chunks, or one basket if that is more, are
         in memory.
 
     Returns

@@ -18,9 +18,9 @@ from .survey import TreeOutline, run_tasks
 from .trees import as_tree
 
 # A chunk is evaluated at once, a block is read at once, and a task opens its files once.
-CHUNK_SIZE = 2**15
-CHUNKS_PER_BLOCK = 8
-CHUNKS_PER_TASK = 64
+CHUNK_SIZE = 2**16
+CHUNKS_PER_BLOCK = 4
+CHUNKS_PER_TASK = 32
 
 
 @dataclass(frozen=True)
@@ -129,4 +129,4 @@ def _run(task: _Task) -> dict[int, Tally]:
                     for number, name, fill in fills:
                         with named(name):
                             tallies[number].fill(fill, chunk, tree.weight)
-    return {number: tally.close() for number, tally in tallies.items()}
+    return tallies

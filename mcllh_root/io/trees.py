@@ -114,7 +114,11 @@ class _TTree(Tree):
             return min((self.branches[name][0].entry_offsets for name in names), key=len, default=None)
 
     def type_name(self, branch: str) -> str:
+        from uproot.interpretation.identify import UnknownInterpretation
+
         stored, leaf = self.branches[branch]
+        if isinstance(stored.interpretation, UnknownInterpretation):
+            return "unreadable"
         fields = getattr(getattr(stored.interpretation, "to_dtype", None), "fields", None) or {}
         return str(fields[leaf][0] if leaf in fields else stored.typename)
 
@@ -141,6 +145,10 @@ class _TTree(Tree):
             return object_column(
                 [(key.rpartition(".")[2], self._read(key, (), start, stop)) for key in names]
             )
+        if _is_misread(stored):
+            raise InputError(
+                f"cannot read {branch!r} in {self.label}: it is an array of floats packed into a range"
+            )
         content = getattr(stored.interpretation, "content", stored.interpretation)
         if isinstance(content, (uproot.AsDouble32, uproot.AsFloat16)) and not content.is_truncated:
             return _unpack_range(stored, content, start, stop)
@@ -149,6 +157,20 @@ class _TTree(Tree):
         if leaf is not None and len(stored.member("fLeaves")) > 1:
             array = array[leaf]
         return to_column(array, members, branch)
+
+
+def _is_misread(branch: Any) -> bool:
+    """Uproot takes the first brackets of a title such as ``x[n]/d[0,4,16]`` for the range."""
+    titles = [
+        leaf.member("fTitle")
+        for leaf in branch.member("fLeaves")
+        if leaf.classname in ("TLeafD32", "TLeafF16")
+    ]
+    if branch.classname == "TBranchElement" and re.search(
+        "Double32_t|Float16_t", getattr(branch.streamer, "typename", "")
+    ):
+        titles.append(branch.streamer.title)
+    return any(re.search(r"\].*\[[^\]]*,", title) for title in titles)
 
 
 def _unpack_range(branch: Any, packing: Any, start: int, stop: int) -> Column:

@@ -71,7 +71,7 @@ def test_workers_give_the_same_bits(source):
             mc.read_dataset(
                 source, variable="x", weight="1 / (Entry$ - 1400)", binning=[0, 1], executor=processes
             )
-    assert threads.tasks == 1 + 3  # a look into the file, and its ranges of entries
+    assert threads.tasks == 1 + 6  # a look into the file, and its ranges of entries
 
 
 def test_without_events_the_sums_are_the_same(source):
