@@ -1,0 +1,305 @@
+"""P-values and intervals from pseudo-experiments, which need no asymptotic formula."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._parallel import ordered_map
+from ..errors import InputError, warn
+from ..model._arrays import Floats
+from ..model.likelihood import Likelihood
+from .calibration_results import Coverage, Estimate
+from .fit import ONE_SIGMA, checked_level, require_free, require_likelihood
+from .profile import FitError, sigmas
+from .toys import ladder
+from .toys.hypothesis import Hypothesis, lowest
+from .toys.methods import MethodToys, usable_methods
+from .toys.model import ToyModel
+from .toys.store import Batch, Store
+from .toys.streams import whole_number
+
+Path = str | os.PathLike[str]
+
+# Saved toys are filed under this name. Change it whenever a seed and an index would give another result.
+STATISTIC = "calibration 1"
+DEFAULT_TOYS = 1000
+# Fits find equal minima only to about this, and with few counts many toys tie with the data.
+_TIE = 1e-4
+
+
+def calibrate(
+    llh: Likelihood,
+    parameter: str,
+    *,
+    toys: int | range | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    save: Path | None = None,
+    merge: Iterable[Path] = (),
+) -> Calibration:
+    """Prepare a Neyman construction for one parameter. Toys run when a result needs them.
+
+    The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
+    parameter held. The test statistic is a profile likelihood ratio in which every cell's true mean is a
+    nuisance parameter. It is the same whatever the method of `llh`.
+
+    Parameters
+    ----------
+    llh, parameter
+        The analysis, and the name of the parameter of interest.
+    toys
+        How many to run at each tested value, or the range of their indices. The default is 1000, or all
+        that `merge` holds.
+    seed
+        With a toy's index it fixes that toy's random stream, so results do not depend on the executor.
+    executor
+        Runs batches of toys side by side. It must stay open while results are asked for.
+    save
+        A file to which toys are added as they finish. Toys that it already has are not run again.
+    merge
+        Files that other jobs saved for the same analysis, parameter and seed. Missing toys are run.
+    """
+    return Calibration(llh, parameter, toys, seed, executor, save, merge)
+
+
+class Calibration:
+    """The results of `calibrate`. Each is a float with an ``error``, and counts of ``toys`` and ``failed``.
+
+    A toy whose fit fails counts as more extreme than the data, so it can only widen an interval.
+
+    Attributes
+    ----------
+    parameter, seed
+        As given.
+    toys
+        The indices of the toys at each tested value.
+    toys_run
+        How many toys have been fitted so far, not counting those that were read from files.
+    """
+
+    def __init__(
+        self,
+        llh: Likelihood,
+        parameter: str,
+        toys: int | range | None,
+        seed: int,
+        executor: Executor | None,
+        save: Path | None,
+        merge: Iterable[Path],
+    ) -> None:
+        require_likelihood(llh)
+        require_free(llh, parameter)
+        if parameter in llh.unconstrained:
+            raise InputError(f"no bin depends on parameter {parameter!r}, so it has no interval")
+        self.parameter, self.seed, self.toys_run = parameter, whole_number(seed, "seed"), 0
+        if not isinstance(toys, range | None):
+            toys = range(whole_number(toys, "toys", 1))
+        if toys is not None and (not toys or toys.start < 0 or toys.step != 1):
+            raise InputError(
+                f"`toys` must be a rising range of indices from 0 or more in steps of 1, not {toys}"
+            )
+        self._llh, self._executor = llh, executor
+        self._index = list(llh.parameters).index(parameter)
+        self._hypotheses: dict[float, Hypothesis] = {}
+        self._ladders: dict[int, list[float]] = {}
+        self._model, self._best = _best_fit(ToyModel.of(llh), self._index)
+
+        merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
+        analysis = _fingerprint(self._model) if save is not None or merge else None
+        self._store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
+        self.toys = toys or (self._store.indices if merge else None) or range(DEFAULT_TOYS)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Calibration of {self.parameter}: best value {self.value:.5g}, {len(self.toys)} toys a value>"
+        )
+
+    @property
+    def value(self) -> float:
+        """The best value of the parameter, under the calibration's own likelihood."""
+        return float(self._best[self._index])
+
+    def pvalue(self, value: float) -> Estimate:
+        """Give the chance of a likelihood ratio as large as the observed one, if `value` is true.
+
+        The test is two-sided, except at a limit of the parameter. The data count as one more toy, so the
+        result is at least ``1 / (toys + 1)``, unless `value` cannot produce the data at all.
+        """
+        hypothesis = self._hypothesis(value)
+        if math.isinf(hypothesis.ratio):
+            return Estimate(0.0)
+        return _tail(self._results(value)[:, 0], hypothesis.ratio)
+
+    def interval(self, cl: float = ONE_SIGMA) -> tuple[Estimate, Estimate]:
+        """Give the ends of the range of values whose `pvalue` is above ``1 − cl``.
+
+        An end that the data do not set is the parameter's limit, which may be infinite.
+        """
+        level, least = 1 - checked_level(cl), 1 / (len(self.toys) + 1)
+        if least > level + 1e-12:
+            needed = math.ceil(1 / level - 1 - 1e-9)
+            raise InputError(
+                f"an interval at {cl:g} needs at least {needed} toys, and ten times that is better"
+            )
+        return self._end(-1, max(level, least)), self._end(1, max(level, least))
+
+    def goodness_of_fit(self) -> Estimate:
+        """Give the chance that a toy from the best fit is fitted as badly as the data are."""
+        return _tail(self._results(self._central_value)[:, 1], self._hypothesis(self._central_value).cost)
+
+    def coverage(
+        self,
+        methods: Iterable[Any] | None = None,
+        *,
+        value: float | None = None,
+        cl: float | Sequence[float] = (ONE_SIGMA, 0.95),
+    ) -> Coverage:
+        """Measure how often the methods' own asymptotic intervals cover on this analysis.
+
+        Each toy is a new analysis with resampled events, fitted by each method. A failed fit does not cover.
+
+        Parameters
+        ----------
+        methods
+            Names or method objects. The default is the method of the likelihood, `poisson`, `asy`,
+            `barlow_beeston` and `gen2`.
+        value
+            The true value in the toys. The default is the best one.
+        cl
+            The nominal levels.
+        """
+        levels = [checked_level(level) for level in np.ravel(cl).tolist()]
+        if not levels:
+            raise InputError("`cl` is empty")
+        value = self._central_value if value is None else value
+        hypothesis = self._hypothesis(value)
+        if math.isinf(hypothesis.ratio):
+            raise InputError(f"{self.parameter} = {value:g} cannot produce the data, so it gives no toys")
+        usable, refused = usable_methods(self._llh, methods)
+        shares = {}
+        for label, method in usable.items():
+            toys = MethodToys(self._llh, hypothesis, method)
+            ratios = self._run(toys.statistic, value, toys.run, toys.batch_size, label)[:, 0]
+            failed = int(np.isnan(ratios).sum())
+            covered = [int((ratios <= sigmas(level) ** 2).sum()) for level in levels]
+            shares[label] = {
+                level: Estimate.fraction(count, len(ratios), failed)
+                for level, count in zip(levels, covered, strict=True)
+            }
+        return Coverage(self.parameter, float(value), shares, refused)
+
+    def prepare(self, cl: float = 0.95) -> None:
+        """Run the toys at every value that intervals up to `cl` are likely to need.
+
+        A batch job with a share of the indices cannot know where the merged interval will end.
+        """
+        highest = sigmas(checked_level(cl)) + 0.75
+        for side in (-1, 1):
+            for value in self._ladder(side)[1 : math.ceil(highest / ladder.SPACING) + 1]:
+                self.pvalue(value)
+
+    @cached_property
+    def _central_value(self) -> float:
+        value = ladder.rounded(self.value, ladder.error_scale(self._model, self._index, self._best))
+        return float(np.clip(value, self._model.low[self._index], self._model.high[self._index]))
+
+    def _ladder(self, side: int) -> list[float]:
+        if side not in self._ladders:
+            self._ladders[side] = ladder.rungs(self._model, self._index, self._best, side)
+        return self._ladders[side]
+
+    def _end(self, side: int, level: float) -> Estimate:
+        asked: dict[float, Estimate] = {}
+
+        def pvalue(value: float) -> float:
+            return asked.setdefault(value, self.pvalue(value))
+
+        limit = float((self._model.low if side < 0 else self._model.high)[self._index])
+        error = math.sqrt(level * (1 - level) / len(self.toys))
+        # The error is how far the end moves when the level moves by the error of a p-value.
+        levels = (level, max(level - error, 1 / (len(self.toys) + 1)), min(level + error, (1 + level) / 2))
+        end, outer, inner = (ladder.crossing(self._ladder(side), pvalue, each, limit) for each in levels)
+        spread = 0.0 if outer == inner else abs(outer - inner) * error / (levels[2] - levels[1])
+        return Estimate(
+            end, spread, sum(p.toys for p in asked.values()), sum(p.failed for p in asked.values())
+        )
+
+    def _hypothesis(self, value: float) -> Hypothesis:
+        low, high = self._model.low[self._index], self._model.high[self._index]
+        if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
+            raise InputError(
+                f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"
+            )
+        value = float(value)
+        if value not in self._hypotheses:
+            self._hypotheses[value] = Hypothesis.fit(self._model, self._index, value, self._best)
+        if math.isnan(self._hypotheses[value].ratio):
+            raise FitError(f"the fit to the data failed at {self.parameter} = {value:g}")
+        return self._hypotheses[value]
+
+    def _results(self, value: float) -> Floats:
+        hypothesis = self._hypothesis(value)
+        return self._run(STATISTIC, value, hypothesis.run, hypothesis.batch_size, "toys")
+
+    def _run(
+        self, statistic: str, value: float, run: Callable[[int, range], Floats], size: int, label: str
+    ) -> Floats:
+        """Give the results of all toys, after running those that the store lacks."""
+        value, description = float(value), f"{label} at {self.parameter} = {value:.5g}"
+        missing = np.flatnonzero(~self._store.get(statistic, value, self.toys)[1]) + self.toys.start
+        breaks = np.flatnonzero((np.diff(missing) > 1) | (missing[1:] % size == 0)) + 1
+        batches = [range(part[0], part[-1] + 1) for part in np.split(missing, breaks) if len(part)]
+        finished = ordered_map(partial(run, self.seed), batches, self._executor, description)
+        for results, indices in zip(finished, batches, strict=True):
+            self._store.add(Batch(statistic, value, indices.start, results))
+            self.toys_run += len(indices)
+        results = self._store.get(statistic, value, self.toys)[0]
+        failed = np.isnan(results[:, 0]).sum()
+        if failed and batches:
+            warn(f"{description}: a fit failed in {failed} of {len(results)} toys")
+        return results
+
+
+def _best_fit(model: ToyModel, parameter: int) -> tuple[ToyModel, Floats]:
+    model = model.about(model.start)
+    # The start may be a point of no slope, as 0 is for a coupling that enters squared.
+    starts = np.tile(model.start, (3, 1))
+    starts[:, parameter] += np.array([0, 1, -1]) * ladder.error_scale(model, parameter, model.start)
+    best = lowest(model.fit(model.observed.take(np.zeros(3, dtype=np.int64)), starts), 3)
+    if not np.isfinite(best.cost[0]):
+        raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
+    if model.reweighted_entries:
+        model = model.about(best.point[0])
+        best = model.fit(model.observed, best.point)
+    if not best.valid[0]:
+        raise FitError("the fit to the data failed")
+    return model, best.point[0]
+
+
+def _tail(toys: Floats, observed: float) -> Estimate:
+    extreme, failed = int((~(toys < observed - _TIE)).sum()), int(np.isnan(toys).sum())
+    error = Estimate.fraction(extreme, len(toys)).error
+    return Estimate((extreme + 1) / (len(toys) + 1), error, len(toys), failed)
+
+
+def _fingerprint(model: ToyModel) -> str:
+    """Hash what the toys depend on, in single precision so that the last bits of a sum do not matter."""
+    model = model.about(model.start)
+    elsewhere = np.clip(model.start + np.linspace(0.11, 0.23, len(model.start)), model.low, model.high)
+    points = np.stack([model.start, elsewhere, np.clip(2 * model.start - elsewhere, model.low, model.high)])
+    parts = [model.observed.counts, model.observed.events, points, model.low, model.high]
+    parts += [model.constrained * 1.0, model.means, model.sigmas]
+    digest = hashlib.sha256(repr(model.names).encode())
+    with np.errstate(all="ignore"):
+        for part in (*parts, *(sample.weights(points)[0] for sample in model.samples)):
+            digest.update(np.nan_to_num(part.astype("<f4")).tobytes())
+    return digest.hexdigest()[:16]

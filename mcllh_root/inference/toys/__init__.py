@@ -1,0 +1,1 @@
+"""Pseudo-experiments that fluctuate both the data and the simulation, for `mcllh_root.calibrate`."""

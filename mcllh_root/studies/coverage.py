@@ -1,0 +1,128 @@
+"""The coverage of `calibrate`, beside that of asymptotic intervals, for each parameter and simulation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..inference.calibration import Calibration, calibrate
+from ..inference.fit import fit
+from ..inference.profile import FitError
+from ..inference.toys.methods import likelihood_ratio
+from ..inference.toys.streams import stream
+from ..model._arrays import Floats
+from ..model.likelihood import Likelihood
+from . import figures
+from .experiment import TRUTH, Experiment
+from .scenarios import LEVELS, asymptotic, coverage_columns
+from .study import Plan, Row, Study
+
+PLAN = Plan(sizes=(10, 30, 100, 300, 3000), toys=400)
+METHODS = ("poisson", "asy", "gen2", "barlow_beeston")
+
+# These set a p-value's noise, and hardly its coverage. With 60 ranks the two levels are 3/60 and 19/60.
+INNER_TOYS = 59
+# An interval costs some twenty p-values, so only one experiment in this many gets its intervals too.
+INTERVAL_EVERY = 40
+
+
+@dataclass(frozen=True)
+class _Setting:
+    experiment: Experiment
+    parameter: str
+    free: tuple[str, ...]
+    size: int
+    seed: int
+
+
+def run(plan: Plan, all_free: bool = False) -> Study:
+    """Test the true value in every experiment. The other parameters are known, unless `all_free`."""
+    if not plan.experiment.signal:
+        raise InputError(f"the study {plan.name!r} needs a signal")
+    experiments = [replace(plan.experiment, weighted=weighted) for weighted in (False, True)]
+    settings = [
+        _Setting(experiment, parameter, tuple(TRUTH) if all_free else (parameter,), size, plan.seed)
+        for parameter in TRUTH
+        for experiment in experiments
+        for size in plan.sizes
+    ]
+    rows = [_row(*pair) for pair in zip(settings, plan.repeat(_once, settings), strict=True)]
+    counts = {"calibrate": sum(_is_safe(row) for row in rows)}
+    counts |= {name: sum(_is_safe(row["asymptotic"][name]) for row in rows) for name in (*METHODS, "union")}
+    nominal = sum(row["verdict"] == "nominal" for row in rows)
+    summary = (
+        f"Of {len(rows)} settings, these reach 0.90 at nominal 95% and 0.58 at 68%: "
+        f"{', '.join(f'{name} {count}' for name, count in counts.items())}. "
+        f"calibrate is nominal (0.92 or more, and 0.60 to 0.78) in {nominal}."
+    )
+    return plan.result(rows, summary, figures.coverage)
+
+
+def run_all_free(plan: Plan) -> Study:
+    """Run with the other two parameters as nuisance parameters."""
+    return run(plan, all_free=True)
+
+
+def _once(setting: _Setting, index: int) -> list[float]:
+    experiment, name, size = setting.experiment, setting.parameter, setting.size
+    rng = stream(setting.seed, list(TRUTH).index(name), experiment.weighted, size, index)
+    llh = experiment.likelihood(experiment.observe(rng), experiment.simulate(rng, size, size), setting.free)
+    ratios = [likelihood_ratio(llh.replace(method=method), name, llh.start).ratio for method in METHODS]
+    pvalue, failed_toys, intervals = math.nan, 0, [math.nan] * 2 * len(LEVELS)
+    try:
+        calibration = calibrate(llh, name, toys=INNER_TOYS, seed=int(rng.integers(2**63)))
+        pvalue = found = calibration.pvalue(TRUTH[name])
+        failed_toys = found.failed
+        if index % INTERVAL_EVERY == 0:
+            intervals = _intervals(llh, calibration)
+    except FitError:
+        pvalue = math.nan
+    return [pvalue, failed_toys, *ratios, *intervals]
+
+
+def _intervals(llh: Likelihood, calibration: Calibration) -> list[float]:
+    """For each level: whether the interval holds the truth, and its width over that of `gen2`'s."""
+    name, result, found = calibration.parameter, fit(llh), []
+    for cl in LEVELS.values():
+        low, high = calibration.interval(cl)
+        width = float(np.ptp(result.interval(name, cl=cl))) if result.valid else math.nan
+        found += [low <= TRUTH[name] <= high, (high - low) / width]
+    return found
+
+
+def _row(setting: _Setting, results: Floats) -> Row:
+    pvalues, failed_toys = results[:, :2].T
+    ratios = dict(zip(METHODS, results[:, 2 : 2 + len(METHODS)].T, strict=True))
+    ratios["union"] = np.fmin(ratios["gen2"], ratios["barlow_beeston"])
+    # 1 − 0.95 is a little over 0.05, and a p-value of exactly 3/60 must be rejected either way.
+    covered = {label: pvalues > 1 - cl + 1e-12 for label, cl in LEVELS.items()}
+    row: Row = {
+        "parameter": setting.parameter,
+        "simulation": "weighted" if setting.experiment.weighted else "equal",
+        "size": setting.size,
+        **coverage_columns(covered, int(np.isnan(pvalues).sum())),
+        "failed_toys": int(failed_toys.sum()),
+    }
+    nominal = row["coverage_95"] >= 0.92 and 0.60 <= row["coverage_68"] <= 0.78
+    row["verdict"] = "nominal" if nominal else "safe, not nominal" if _is_safe(row) else "MISS"
+
+    intervals = results[:, 2 + len(METHODS) :].reshape(len(results), len(LEVELS), 2)
+    made = ~np.isnan(intervals[:, 0, 0])
+    row["intervals"] = {"made": int(made.sum())}
+    for label, (holds, widths) in zip(LEVELS, intervals[made].transpose(1, 2, 0), strict=True):
+        widths = widths[~np.isnan(widths)]
+        row[f"width_{label}"] = float(np.median(widths)) if len(widths) else math.nan
+        row["intervals"][f"covered_{label}"] = int(holds.sum())
+        row["intervals"][f"unlike_pvalue_{label}"] = int((holds != covered[label][made]).sum())
+    row["asymptotic"] = {
+        name: coverage_columns(asymptotic(ratio), int(np.isnan(ratio).sum()))
+        for name, ratio in ratios.items()
+    }
+    return row
+
+
+def _is_safe(row: Row) -> bool:
+    return bool(row["coverage_95"] >= 0.90 and row["coverage_68"] >= 0.58)

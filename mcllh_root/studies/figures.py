@@ -1,0 +1,142 @@
+"""The figures of the studies, drawn from their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from .study import Row, Study
+
+_COLOURS = {
+    "poisson": "0.55",
+    "asy": "#E69F00",
+    "barlow_beeston": "#009E73",
+    "gluesenkamp2018": "#8C564B",
+    "gen1": "#CC79A7",
+    "gen2": "#0072B2",
+    "gen2_effective": "#56B4E9",
+    "gen3": "#D55E00",
+}
+_DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_NOMINAL = {"68": 0.6827, "95": 0.95}
+
+
+def new_figure() -> Figure:
+    """Make a figure that no window or global state holds."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("figures need matplotlib: pip install 'mcllh-root[plot]'") from None
+    return Figure(figsize=(11, 6.2), dpi=90, layout="constrained")
+
+
+def scenario(figure: Figure, study: Study) -> None:
+    """Draw the ratio's bias, the coverage and the estimate against the size of the simulation."""
+    labels = {
+        "ratio_bias": "median bias of √(−2 Δlog L)  [σ]",
+        "coverage_68": "coverage at nominal 68%",
+        "coverage_95": "coverage at nominal 95%",
+        "estimate_bias": "median bias of the estimate",
+        "estimate_variance": "variance of the estimate",
+    }
+    *panels, spare = figure.subplots(2, 3).flat
+    for axes, (key, label) in zip(panels, labels.items(), strict=True):
+        _against_size(axes, study.rows, key, label)
+    for axes, level in zip(panels, (0, *_NOMINAL.values(), 0), strict=False):
+        axes.axhline(level, color="black", linewidth=0.7)
+    panels[0].set_yscale("symlog", linthresh=1)
+    panels[0].yaxis.set_major_formatter("{x:g}")
+    panels[4].set_yscale("log")
+    _legend(spare, panels[0], study)
+
+
+def fluctuations(figure: Figure, study: Study) -> None:
+    """Draw the bands of the scans at each size, then their widths and minima."""
+    sizes = _distinct(row["size"] for row in study.rows)
+    top, bottom = (figure.add_subfigure(place) for place in figure.add_gridspec(2, 1))
+    styles = _styles(row["method"] for row in study.rows)
+    shown = ("gen1", "gen3, s=1", "gen3, s=3", "gen3, s=10")
+    for axes, size in zip(top.subplots(1, len(sizes), squeeze=False)[0], sizes, strict=True):
+        bands = {row["method"]: row["band"] for row in study.rows if row["size"] == size}
+        lift = 0.0
+        for method in reversed(shown):
+            norm, low, median, high = (bands[method][key] for key in ("norm", "low", "median", "high"))
+            edges = ([x + lift for x in low], [x + lift for x in high])
+            axes.fill_between(norm, *edges, color=styles[method]["color"], alpha=0.25, linewidth=0)
+            axes.plot(norm, [x + lift for x in median], **styles[method])
+            lift += 1.2 * (high[len(high) // 2] - low[len(low) // 2]) + 10
+        axes.axvline(1, color="black", linewidth=0.7)
+        axes.set(
+            xscale="log", xlabel="background norm", title=f"{size} generated events", ylim=(-25, 1.6 * lift)
+        )
+        axes.set_xticks([0.5, 1, 2], ["0.5", "1", "2"])
+        axes.set_xticks([], minor=True)
+    top.axes[0].set_ylabel("−2 log L, shifted apart")
+    widths, minima, spare = bottom.subplots(1, 3)
+    _against_size(widths, study.rows, "band_width", "mean width of the 90% band")
+    _against_size(minima, study.rows, "best_norm", "minimum of the mean scan")
+    widths.set_yscale("log")
+    minima.axhline(1, color="black", linewidth=0.7)
+    _legend(spare, widths, study)
+
+
+def coverage(figure: Figure, study: Study) -> None:
+    """Draw the coverage of `calibrate` and of asymptotic intervals, a column for each kind of setting."""
+    kinds = _distinct((row["parameter"], row["simulation"]) for row in study.rows)
+    panels = figure.subplots(2, len(kinds), sharex=True, sharey="row")
+    goals = {"95": (0.92, 1.0), "68": (0.60, 0.78)}
+    for column, kind in zip(panels.T, kinds, strict=True):
+        rows = [row for row in study.rows if (row["parameter"], row["simulation"]) == kind]
+        sizes = [row["size"] for row in rows]
+        for axes, (level, goal) in zip(column, goals.items(), strict=True):
+            key = f"coverage_{level}"
+            axes.axhspan(*goal, color="0.9")
+            for method, style in _styles(("poisson", "asy", "gen2", "barlow_beeston")).items():
+                axes.plot(sizes, [row["asymptotic"][method][key] for row in rows], label=method, **style)
+            errors = [row[f"{key}_error"] for row in rows]
+            axes.errorbar(
+                sizes, [row[key] for row in rows], errors, fmt="ko-", markersize=3, label="calibrate"
+            )
+            axes.set(xscale="log", ylim=(0, 1.02))
+        column[0].set_title(", ".join(kind), fontsize="medium")
+    for axes, level in zip(panels[:, 0], goals, strict=True):
+        axes.set_ylabel(f"coverage at nominal {level}% (grey: the goal)")
+    figure.supxlabel("generated events", fontsize="medium")
+    figure.legend(
+        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
+
+
+def _against_size(axes: Axes, rows: list[Row], key: str, label: str) -> None:
+    for method, style in _styles(row["method"] for row in rows).items():
+        own = [row for row in rows if row["method"] == method]
+        axes.plot([row["size"] for row in own], [row[key] for row in own], marker=".", label=method, **style)
+    axes.set(xscale="log", xlabel="generated events", ylabel=label)
+
+
+def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Give a colour to each method, and a dash to each of its variants."""
+    styles: dict[str, dict[str, Any]] = {}
+    for label in _distinct(labels):
+        colour = _COLOURS.get(label.partition(",")[0], "black")
+        taken = sum(style["color"] == colour for style in styles.values())
+        styles[label] = {"color": colour, "linestyle": _DASHES[taken], "linewidth": 1.3}
+    return styles
+
+
+def _legend(spare: Axes, source: Axes, study: Study) -> None:
+    title = f"{study.name}, {study.toys} toys"
+    spare.legend(
+        *source.get_legend_handles_labels(), loc="center", frameon=False, title=title, handlelength=4
+    )
+    spare.set_axis_off()
+
+
+def _distinct(items: Iterable[Any]) -> list[Any]:
+    return list(dict.fromkeys(items))

@@ -1,0 +1,88 @@
+import json
+import math
+
+import numpy as np
+import pytest
+from support.toy_analyses import peak
+
+import mcllh_root as mc
+from mcllh_root.inference.toys.store import Batch, Store
+
+VERSION_1 = (
+    '{"format": "mcllh-root toys", "version": 1, "analysis": "abc", "parameter": "mu", "seed": 1}\n'
+    '{"statistic": "calibration 1", "value": 0.5, "first": 2, "ratio": [0.25, null], "cost": [1.5, "inf"]}\n'
+)
+RUN = {"analysis": "abc", "parameter": "mu", "seed": 1}
+
+
+def results(calibration):
+    found = (*calibration.interval(0.9), calibration.goodness_of_fit())
+    return [(float(x), x.error, x.toys) for x in found]
+
+
+def test_version_1_is_read_and_written(tmp_path):
+    (tmp_path / "old").write_text(VERSION_1)
+    expected = np.array([[0.25, 1.5], [math.nan, math.inf]])
+    found, known = Store(RUN, merge=[tmp_path / "old"]).get("calibration 1", 0.5, range(1, 4))
+    assert known.tolist() == [False, True, True]
+    np.testing.assert_array_equal(found[1:], expected)
+    Store(RUN, tmp_path / "new").add(Batch("calibration 1", 0.5, 2, expected))
+    assert (tmp_path / "new").read_text() == VERSION_1
+
+
+def test_jobs_merge_into_the_result_of_one_run(tmp_path):
+    shares = {tmp_path / "b": range(130, 300), tmp_path / "a": range(140)}
+    for path, indices in shares.items():
+        job = mc.calibrate(peak(), "mu", toys=indices, save=path)
+        job.prepare(0.9)
+        job.goodness_of_fit()
+    merged = mc.calibrate(peak(), "mu", merge=shares)
+    assert results(merged) == results(mc.calibrate(peak(), "mu", toys=300))
+    assert merged.toys_run == 0
+
+
+@pytest.mark.parametrize("kept", [0.0, 0.001, 0.6])
+def test_a_run_resumes_from_a_file_cut_anywhere(tmp_path, kept):
+    path = tmp_path / "toys"
+    whole = mc.calibrate(peak(), "mu", toys=100, save=path)
+    expected, text = results(whole), path.read_bytes()
+    cut = text[: int(kept * len(text))]
+    path.write_bytes(cut)
+    resumed = mc.calibrate(peak(), "mu", toys=100, save=path)
+    assert results(resumed) == expected
+    assert resumed.toys_run == whole.toys_run - 100 * max(cut.count(b"\n") - 1, 0)
+    assert path.read_bytes() == text
+
+
+def test_toys_of_another_run_are_refused_and_left_alone(tmp_path):
+    path = tmp_path / "toys"
+    mc.calibrate(peak(), "mu", toys=10, save=path).pvalue(1)
+    text = path.read_text()
+    with pytest.raises(mc.InputError, match="another seed"):
+        mc.calibrate(peak(), "mu", seed=1, save=path)
+    with pytest.raises(mc.InputError, match="another analysis"):
+        mc.calibrate(peak((32, 42, 18)), "mu", save=path)
+    assert path.read_text() == text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("my notes", "not a file of toys"),
+        (json.dumps({"format": "mcllh-root toys", "version": 2}) + "\n", "version 2"),
+        (VERSION_1 + "{}\n", "line 3 .* damaged"),
+        (VERSION_1.replace(", null", ""), "line 2 .* damaged"),
+    ],
+)
+def test_other_files_are_refused_and_left_alone(tmp_path, text, message):
+    (tmp_path / "file").write_text(text)
+    with pytest.raises(mc.InputError, match=message):
+        Store(RUN, tmp_path / "file")
+    assert (tmp_path / "file").read_text() == text
+
+
+def test_missing_places_are_named(tmp_path):
+    with pytest.raises(mc.InputError, match=r"cannot read .*absent"):
+        Store(RUN, merge=[tmp_path / "absent"])
+    with pytest.raises(mc.InputError, match=r"cannot save .*absent"):
+        Store(RUN, tmp_path / "absent" / "toys")
