@@ -20,13 +20,15 @@ from .experiment import TRUTH, Experiment
 from .scenarios import LEVELS, asymptotic, coverage_columns
 from .study import Plan, Row, Study
 
-PLAN = Plan(sizes=(10, 30, 100, 300, 3000), toys=400)
+PLAN = Plan(sizes=(10, 30, 100, 300, 3000), toys=600)
 METHODS = ("poisson", "asy", "gen2", "barlow_beeston")
 
 # These set a p-value's noise, and hardly its coverage. With 60 ranks the two levels are 3/60 and 19/60.
 INNER_TOYS = 59
 # An interval costs some twenty p-values, so only one experiment in this many gets its intervals too.
-INTERVAL_EVERY = 40
+# At the largest size, where their width is what matters, more do.
+INTERVAL_EVERY = 60
+INTERVAL_EVERY_AT_LARGEST = 20
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class _Setting:
     free: tuple[str, ...]
     size: int
     seed: int
+    largest: bool
 
 
 def run(plan: Plan, all_free: bool = False) -> Study:
@@ -44,7 +47,14 @@ def run(plan: Plan, all_free: bool = False) -> Study:
         raise InputError(f"the study {plan.name!r} needs a signal")
     experiments = [replace(plan.experiment, weighted=weighted) for weighted in (False, True)]
     settings = [
-        _Setting(experiment, parameter, tuple(TRUTH) if all_free else (parameter,), size, plan.seed)
+        _Setting(
+            experiment,
+            parameter,
+            tuple(TRUTH) if all_free else (parameter,),
+            size,
+            plan.seed,
+            size == plan.sizes[-1],
+        )
         for parameter in TRUTH
         for experiment in experiments
         for size in plan.sizes
@@ -76,7 +86,7 @@ def _once(setting: _Setting, index: int) -> list[float]:
         calibration = calibrate(llh, name, toys=INNER_TOYS, seed=int(rng.integers(2**63)))
         pvalue = found = calibration.pvalue(TRUTH[name])
         failed_toys = found.failed
-        if index % INTERVAL_EVERY == 0:
+        if index % (INTERVAL_EVERY_AT_LARGEST if setting.largest else INTERVAL_EVERY) == 0:
             intervals = _intervals(llh, calibration)
     except FitError:
         pvalue = math.nan

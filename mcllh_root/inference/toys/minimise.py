@@ -17,6 +17,7 @@ from ...model._arrays import Floats, Integers
 # Estimated distances to the minimum: the goal, and what still counts where no step leads further down.
 GOAL = 1e-6
 GOOD_ENOUGH = 1e-2
+NO_GAIN = 1e-4
 MOST_STEPS = 500
 SHORTEST_STEP = 1e-10
 
@@ -52,7 +53,7 @@ def minimise(
     cost, gradient, expected = evaluate(point, rows)
     learnt = expected.copy()
     length = np.ones(len(point))
-    valid, seemed_done = np.zeros((2, len(point)), dtype=bool)
+    valid = np.zeros(len(point), dtype=bool)
     last_stall = np.full(len(point), np.inf)
     rows = rows[np.isfinite(cost)]
     for _ in range(MOST_STEPS):
@@ -60,36 +61,34 @@ def minimise(
         free = ~((here <= low[rows]) & (slope >= 0) | (here >= high[rows]) & (slope <= 0))
         slope = np.where(free, slope, 0.0)
         # Convergence is judged by the expected curvature, which a steep step on the way cannot spoil.
-        valid[rows] = _distance(expected[rows], slope, free) < GOAL
+        valid[rows] = -0.5 * (slope * _newton_step(expected[rows], slope, free)).sum(axis=1) < GOAL
+        direction = _newton_step(learnt[rows], slope, free)
+        distance = -0.5 * (slope * direction).sum(axis=1)
         running = ~valid[rows]
-        if (stalled := running & (length[rows] < SHORTEST_STEP)).any():
-            # That fails where the information vanishes, as at 0 for a parameter that enters squared. There
-            # the learnt curvature decides, once a fresh start has gained nothing.
+        if (stalled := running & ((length[rows] < SHORTEST_STEP) | (distance < GOAL))).any():
+            # That fails on a kink, and where the information vanishes, as at 0 for a parameter that enters
+            # squared. There the learnt curvature decides, once a fresh start has gained next to nothing.
             stuck = rows[stalled]
-            final = cost[stuck] > last_stall[stuck] - GOAL
-            valid[stuck] = final & seemed_done[stuck]
-            running[stalled] = ~final
-            seemed_done[stuck] = _distance(learnt[stuck], slope[stalled], free[stalled]) < GOOD_ENOUGH
+            final = cost[stuck] > last_stall[stuck] - NO_GAIN
+            valid[stuck], running[stalled] = final & (distance[stalled] < GOOD_ENOUGH), ~final
             last_stall[stuck], learnt[stuck], length[stuck] = cost[stuck], expected[stuck], 1.0
-        rows, here, slope, free = rows[running], here[running], slope[running], free[running]
+            direction[stalled] = _newton_step(expected[stuck], slope[stalled], free[stalled])
+        rows, here, slope, direction = rows[running], here[running], slope[running], direction[running]
         if not len(rows):
             break
 
-        direction = _newton_step(learnt[rows], slope, free)
         trial = np.clip(here + length[rows, None] * direction, low[rows], high[rows])
         there = evaluate(trial, rows)
         step = trial - here
         lower = there.cost < cost[rows] + 0.1 * np.minimum((slope * step).sum(axis=1), 0.0)
-        moved = rows[lower]
-        learnt[moved] = _update(learnt[moved], step[lower], there.gradient[lower] - gradient[moved])
+        # A step that fails teaches too: it is the only way to learn of a kink.
+        seen, moved = np.isfinite(there.cost), rows[lower]
+        change = there.gradient[seen] - gradient[rows[seen]]
+        learnt[rows[seen]] = _update(learnt[rows[seen]], step[seen], change, lower[seen])
         point[moved], cost[moved] = trial[lower], there.cost[lower]
         gradient[moved], expected[moved] = there.gradient[lower], there.curvature[lower]
-        length[rows] = np.where(lower, np.minimum(4 * length[rows], 1.0), 0.3 * length[rows])
+        length[rows] = np.where(lower, np.minimum(4 * length[rows], 1.0), 0.5 * length[rows])
     return Minima(point, cost, valid)
-
-
-def _distance(curvature: Floats, slope: Floats, free: NDArray[np.bool_]) -> Floats:
-    return np.asarray(-0.5 * (slope * _newton_step(curvature, slope, free)).sum(axis=1))
 
 
 def _newton_step(curvature: Floats, slope: Floats, free: NDArray[np.bool_]) -> Floats:
@@ -103,13 +102,17 @@ def _newton_step(curvature: Floats, slope: Floats, free: NDArray[np.bool_]) -> F
     return np.asarray(-unit * np.linalg.solve(scaled, (unit * slope)[:, :, None])[:, :, 0])
 
 
-def _update(curvature: Floats, step: Floats, change: Floats) -> Floats:
-    """Apply the BFGS update, with Powell's damping to keep it positive where the cost is concave."""
+def _update(curvature: Floats, step: Floats, change: Floats, accepted: NDArray[np.bool_]) -> Floats:
+    """Apply the BFGS update, damped so that the curvature along the step changes by a bounded factor.
+
+    It then stays positive where the cost is concave (Powell), and one wild step cannot ruin it.
+    """
     predicted = (curvature * step[:, None, :]).sum(axis=2)
-    before, found = (predicted * step).sum(axis=1), (change * step).sum(axis=1)
     with np.errstate(all="ignore"):
-        trust = np.where(found < 0.2 * before, 0.8 * before / (before - found), 1.0)[:, None]
+        before, found = (predicted * step).sum(axis=1), (change * step).sum(axis=1)
+        bounded = np.clip(found, np.where(accepted, 0.2, 1.0) * before, 10 * before)
+        trust = np.where(bounded == found, 1.0, (bounded - before) / (found - before))[:, None]
         change = trust * change + (1 - trust) * predicted
-        added = change[:, :, None] * change[:, None, :] / (change * step).sum(axis=1)[:, None, None]
+        added = change[:, :, None] * change[:, None, :] / bounded[:, None, None]
         updated = curvature + added - predicted[:, :, None] * predicted[:, None, :] / before[:, None, None]
     return np.where(np.isfinite(updated).all(axis=(1, 2), keepdims=True), updated, curvature)

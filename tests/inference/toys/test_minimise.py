@@ -35,3 +35,18 @@ def test_a_forbidden_start_and_an_endless_descent_are_not_valid():
     with np.errstate(all="ignore"):
         found = minimise(evaluate, np.ones((3, 1)), np.array([-np.inf]), np.array([np.inf]))
     assert found.valid.tolist() == [False, False, True]
+
+
+def test_it_slides_along_a_kink_to_the_minimum():
+    # ½|x − target|² + 3·max(x₀ + x₁, 0) is least where the target is projected onto x₀ + x₁ = 0.
+    rng = np.random.default_rng(2)
+    target = rng.normal(size=(40, 1)) * [1, -1] + rng.uniform(0.2, 2.5, (40, 1))
+
+    def evaluate(points, rows):
+        beyond, offset = points.sum(axis=1), points - target[rows]
+        cost = 0.5 * (offset**2).sum(axis=1) + 3 * np.maximum(beyond, 0)
+        return Local(cost, offset + 3 * (beyond > 0)[:, None], np.tile(np.eye(2), (len(rows), 1, 1)))
+
+    found = minimise(evaluate, rng.normal(size=(40, 2)), np.full(2, -np.inf), np.full(2, np.inf))
+    assert found.valid.all()
+    assert found.cost == pytest.approx(target.sum(axis=1) ** 2 / 4, abs=2e-4)
