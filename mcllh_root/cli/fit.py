@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import InputError, warn
-from . import common, pictures
+from . import common, fitting
 
 if TYPE_CHECKING:
     from ..inference.fit import FitResult
@@ -22,15 +22,7 @@ Found = TypeVar("Found")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     common.add_analysis(parser)
-    common.add_set(parser, "start a parameter at this value; a fixed one stays there")
-    parser.add_argument(
-        "--fix",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="hold a parameter at this value",
-    )
+    fitting.add_parameter_options(parser)
     parser.add_argument(
         "--parameter",
         metavar="NAME",
@@ -42,22 +34,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--limit-cl", type=float, default=0.95, metavar="CL", help="that of the upper limit (default: 0.95)"
     )
-    pictures.add_plot(parser, "draw the data over the fitted samples")
+    fitting.add_plot(parser, "draw the data over the fitted samples")
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the result."""
-    starts = {name: {"start": x} for name, x in common.parameter_values(arguments).items()}
-    held = common.parameter_values(argparse.Namespace(set=arguments.fix))
-    pictures.check(arguments.plot)
+    from ..inference.profile import FitError
+
+    fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
-        llh = common.load(arguments, executor)
-    llh = llh.replace(parameters=starts | {name: {"start": x, "fixed": True} for name, x in held.items()})
-    report = Report.of(llh, arguments.parameter, arguments.cl, arguments.limit_cl)
+        llh = fitting.with_parameter_options(common.load(arguments, executor), arguments)
+    try:
+        report = Report.of(llh, arguments.parameter, arguments.cl, arguments.limit_cl)
+    except FitError as error:
+        return fitting.failed(arguments, error)
     if arguments.plot:
         from .. import plots
 
-        pictures.save(plots.stack(report.result), arguments.plot)
+        fitting.draw(plots.stack, report.result, arguments.plot)
     if arguments.json:
         common.print_json(arguments, report.to_json())
     else:

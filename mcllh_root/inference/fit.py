@@ -1,4 +1,4 @@
-"""The maximum-likelihood fit, and what follows from it on demand: intervals, significance and upper limits."""
+"""The maximum-likelihood fit, with intervals, significances and upper limits on demand."""
 
 from __future__ import annotations
 

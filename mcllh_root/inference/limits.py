@@ -1,4 +1,4 @@
-"""Asymptotic CLs upper limits, with the statistic q̃ of Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727)."""
+"""Asymptotic CLs upper limits, with the test statistic q̃."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 from .._tables import Table
+from ..errors import warn
 from .profile import FitError, Profile, crossing
 
 if TYPE_CHECKING:
@@ -94,9 +95,22 @@ def upper_limit(name: str, observed: Profile, expected: Profile, cl: float) -> U
         start = max(expected.best, 0.0)
         return crossing(lambda x: root_of_statistic(expected, x) - level, start, level * expected.step, top)
 
+    _warn_if_biased(name, expected)
     top, start = observed.limits[1], max(observed.best, 0.0)
     if excess(start) >= 0:
         raise FitError(f"CLs excludes even the best value of {name} at a level of {cl:g}; ask for over 0.5")
     band = tuple(expected_at(deviations) for deviations in BANDS)
     limit = crossing(excess, start, 2 * observed.step, top)
     return UpperLimit(name, cl, limit, band[BANDS.index(0)], band)
+
+
+def _warn_if_biased(name: str, expected: Profile) -> None:
+    """Warn unless the Asimov profile is about a parabola with its minimum at 0, as the formulas assume."""
+    step = min(expected.step, expected.limits[1]) / 100
+    slope = (expected.rise(step) - expected.rise(0.0)) / step
+    # Of a parabola whose minimum is 0.3σ from 0, the slope there is about 0.5 over the error.
+    if abs(slope) * expected.step > 0.5 or expected.rise(0.0) > 0.3**2:
+        warn(
+            f"the asymptotic upper limit on {name} is unreliable: there are too few events, simulated or "
+            "expected, for its formulas; use mc.calibrate or `mcllh toys`"
+        )

@@ -1,7 +1,8 @@
 """One minimisation: Migrad, and then a check of its answer in the parameters themselves.
 
 Migrad cannot leave a limit that it starts on, never quite reaches one, and may stop on a saddle. The check
-finds those cases from the gradient and curvature, takes the last Newton steps, and starts Migrad again if need be.
+finds those cases from the gradient and curvature, takes the last Newton steps, and starts Migrad again if
+need be.
 """
 
 from __future__ import annotations
@@ -72,7 +73,7 @@ def minimise(llh: Likelihood, start: Floats, free: Flags, scale: Floats) -> Mini
             break
         scale = curvature.scale
     if objective.refusal:
-        failure = f"it ran into values that the model refuses, which limits should keep it from: {objective.refusal}"
+        failure = f"it needs limits to keep it from values that the model refuses: {objective.refusal}"
     elif curvature is None:
         failure = "the gradient of log L is not finite where it ended"
     else:
@@ -81,6 +82,10 @@ def minimise(llh: Likelihood, start: Floats, free: Flags, scale: Floats) -> Mini
             "try other start values, and check that log L is smooth in its parameters"
         )
     return Minimum(objective.whole(x), cost, curvature, failure)
+
+
+def _rounding(cost: float) -> float:
+    return 1e-10 + 1e-13 * abs(cost)
 
 
 def _off_limits(objective: Objective, x: Floats, scale: Floats) -> Floats:
@@ -132,7 +137,7 @@ def _finish(
         newton, scale, before = curvature.newton(), curvature.scale, cost
         converged = newton.fall < _GOAL
         # So close to the minimum, the gradient is a better guide than the cost's last digits.
-        rounding = 1e-12 * (1 + abs(cost)) * converged
+        rounding = _rounding(cost) * converged
         x, cost = _descend(objective, x, cost, newton.step, rounding)
         if converged and newton.least < -(_VALLEY**2):
             for direction in (newton.softest, -newton.softest):
@@ -154,7 +159,7 @@ def _onto_limits(objective: Objective, x: Floats, cost: float) -> tuple[Floats, 
     for i in np.flatnonzero(np.isfinite(limits) & (limits != x) & (gradient != 0)):
         trial = x.copy()
         trial[i] = limits[i]
-        if (found := objective.cost(trial)) <= cost:
+        if (found := objective.cost(trial)) <= cost + _rounding(cost):
             x, cost = trial, found
     return x, cost, gradient if x is start else objective.gradient(x)
 

@@ -95,7 +95,7 @@ class Profile:
 
 
 def crossing(excess: Callable[[float], float], start: float, step: float, limit: float) -> float:
-    """Walk from `start`, where `excess` is negative, towards `limit`, and give its root, or else the limit."""
+    """Walk from `start`, where `excess` is negative, towards `limit`. Give the root, or else the limit."""
     from scipy.optimize import brentq
 
     inner, first = start, step

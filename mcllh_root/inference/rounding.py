@@ -11,14 +11,15 @@ class Rounded(NamedTuple):
 
     value: float
     decimals: int
+    unit: str = ""
 
     def __str__(self) -> str:
         if math.isnan(self.value):
             return ""
         if self.value and math.isfinite(self.value) and (self.decimals > 8 or abs(self.value) >= 1e9):
             digits = self.decimals + math.floor(math.log10(abs(self.value)))
-            return f"{self.value:.{min(max(digits, 0), 8)}e}"
-        return f"{self.value:z.{min(self.decimals, 8)}f}"
+            return f"{self.value:.{min(max(digits, 0), 8)}e}{self.unit}"
+        return f"{self.value:z.{min(self.decimals, 8)}f}{self.unit}"
 
 
 def rounded(error: float, *values: float) -> list[Rounded]:

@@ -1,0 +1,96 @@
+"""``mcllh diagnose``: whether there is enough simulation, and which sample needs more."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import common, fitting
+
+if TYPE_CHECKING:
+    from ..inference.diagnosis import Diagnosis
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    common.add_analysis(parser)
+    parser.add_argument(
+        "--parameter",
+        metavar="NAME",
+        help="whose results to compare (default: mu, or else the first free one)",
+    )
+    parser.add_argument(
+        "--methods",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="to fit besides poisson and the analysis's own (default: asy gen2 gen2_effective barlow_beeston)",
+    )
+    fitting.add_parameter_options(parser)
+    parser.add_argument(
+        "--html", type=Path, metavar="FILE", help="write one self-contained page with the plots"
+    )
+    fitting.add_plot(parser, "draw the fit, the methods' intervals and the samples' effects")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Diagnose, and print the tables and the verdict. Too little simulation is no failure of the command."""
+    from ..inference.diagnosis import METHODS, diagnose
+    from ..inference.profile import FitError
+    from ..inference.variants import read_methods
+
+    fitting.check_picture(arguments.plot)
+    fitting.check_picture(arguments.html, (".html", ".htm"))
+    methods = read_methods(fitting.method_names(arguments) or METHODS)
+    with common.executor(arguments) as executor:
+        llh = common.load(arguments, executor, keep_events=any(method.needs_events for method in methods))
+        llh = fitting.with_parameter_options(llh, arguments)
+        try:
+            diagnosis = diagnose(llh, arguments.parameter, methods=methods, executor=executor)
+        except FitError as error:
+            return fitting.failed(arguments, error)
+        if arguments.html or arguments.plot:
+            from .. import plots
+        if arguments.html:
+            title = Path(arguments.analysis).name
+            page = plots.page(diagnosis, title=title, warnings=arguments.warnings, executor=executor)
+            arguments.html.write_text(page, encoding="utf-8", errors="replace")
+    if arguments.plot:
+        fitting.draw(plots.overview, diagnosis, arguments.plot)
+    if arguments.json:
+        common.print_json(arguments, _to_json(diagnosis))
+    else:
+        print(diagnosis)
+    return int(not diagnosis.valid)
+
+
+def _to_json(diagnosis: Diagnosis) -> dict[str, Any]:
+    methods = {
+        label: {
+            "method": common.method_json(fit.result.likelihood.method),
+            "valid": not fit.failure,
+            "reason": fit.failure or None,
+            "logl": fit.result.logl,
+            "probabilistic": fit.probabilistic,
+            "value": fit.value,
+            "interval": fit.interval,
+            "significance": fit.significance,
+            "pseudo_share": fit.pseudo_share,
+        }
+        for label, fit in diagnosis.fits.items()
+    }
+    return {
+        "valid": diagnosis.valid,
+        "enough": diagnosis.enough,
+        "needs_more": diagnosis.needs_more,
+        "verdict": diagnosis.verdict,
+        "notes": diagnosis.notes,
+        "parameter": diagnosis.parameter,
+        "methods": methods,
+        "checks": [asdict(check) | {"passed": check.passed} for check in diagnosis.checks],
+        "samples": [asdict(sample) for sample in diagnosis.samples],
+        "bins": [asdict(row) for row in diagnosis.bins],
+    }

@@ -1,0 +1,54 @@
+"""One likelihood under several methods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.likelihood import Likelihood
+from ..model.methods import Method, get_method
+from ..model.priors import Flags
+
+Methods = Iterable[str | Method] | str | Method
+
+
+def own_methods(llh: Likelihood) -> list[Method]:
+    """Give the methods of the regions, each once."""
+    return list(dict.fromkeys(region.method for region in llh.regions.values()))
+
+
+def read_methods(given: Methods) -> list[Method]:
+    """Make the methods, each once."""
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not listed:
+        raise InputError("`methods` is empty")
+    return list(dict.fromkeys(get_method(method) for method in listed))
+
+
+def under(llh: Likelihood, methods: Iterable[Method]) -> dict[str, Likelihood]:
+    """Give the likelihood under each method, by the method's name with the options that it changes."""
+    return {str(method): llh.replace(method=method) for method in methods}
+
+
+def simulated_bins(region: Likelihood) -> Flags:
+    """Flag the bins of one region that are not masked and have any simulation."""
+    filled = np.logical_or.reduce([dataset.sumw > 0 for dataset in region.datasets.values()])
+    return np.asarray(region.mask & filled)
+
+
+def on_simulated_bins(llh: Likelihood) -> Likelihood:
+    """Mask the bins without simulation wherever the method would use them, as Poisson cannot.
+
+    A method that skips them by itself stays as it is, because a mask would change its mean adjustment.
+    """
+    masks = {}
+    for name, region in llh.regions.items():
+        kept, options = simulated_bins(region), region.method.options
+        if not kept.any():
+            raise InputError(f"region {name!r} has no simulation in any bin, so there is nothing to compare")
+        fills = options["empty_bins"] == "all" or options.get("empty_sources") or options.get("noise")
+        if fills and (kept != region.mask).any():
+            masks[name] = kept
+    return llh.replace(mask=masks) if masks else llh
