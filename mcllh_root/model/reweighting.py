@@ -84,9 +84,19 @@ class Reweight:
             f"{what} {factors[first]:g} for an event in bin {cell}{f' at {point}' if point else ''}"
         )
 
+    def factors(self, values: Mapping[str, float]) -> Floats:
+        """Give each event's factor, unchecked."""
+        return self._per_event(self._function, values)
+
+    def slopes(self, name: str, values: Mapping[str, float], parameter: Parameter) -> Floats:
+        """Give the derivative of each event's factor in one parameter."""
+        if name in self._derivatives:
+            return self._per_event(self._derivatives[name], values)
+        return self._difference(name, values, parameter)
+
     def weights(self, values: Mapping[str, float]) -> Weights:
         """Give the weights at these parameters."""
-        factors, events = self._per_event(self._function, values), self.events
+        factors, events = self.factors(values), self.events
         sumw, sumw2, largest, allowed = kernels.cell_sums(
             events.offsets, events.weights, factors, events.multiplicity
         )
@@ -105,10 +115,7 @@ class Reweight:
         """Chain on the derivative in each event's weight."""
         by_factor = by_weight * self.events.weights
         for name in self.parameters:
-            if name in self._derivatives:
-                slopes = self._per_event(self._derivatives[name], values)
-            else:
-                slopes = self._difference(name, values, parameters[name])
+            slopes = self.slopes(name, values, parameters[name])
             with np.errstate(invalid="ignore", over="ignore"):
                 change = float(np.einsum("i,i", by_factor, slopes))  # not BLAS, which would start threads
             if np.isnan(change):
@@ -122,7 +129,7 @@ class Reweight:
         step = _RELATIVE_STEP * min(max(abs(value), abs(parameter.start) or 1.0), high - low)
 
         def at(steps: int) -> Floats:
-            return self._per_event(self._function, {**values, name: value + steps * step})
+            return self.factors({**values, name: value + steps * step})
 
         if low <= value - step and value + step <= high:
             return (at(1) - at(-1)) / (2 * step)

@@ -1,0 +1,19 @@
+"""Running the model on one chosen build of the kernels."""
+
+from contextlib import contextmanager
+from importlib import import_module
+from unittest import mock
+
+from mcllh_root.kernels import BUILDS
+
+
+def module_of(build):
+    return import_module(f"mcllh_root.kernels._{build}")
+
+
+@contextmanager
+def compiled_on(build):
+    """Likelihoods that are made inside run on this build."""
+    assert build in BUILDS
+    with mock.patch("mcllh_root.model.region.kernels", module_of(build)):
+        yield
