@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -60,12 +61,18 @@ def _dask(address: str) -> Iterator[Executor]:
     try:
         import dask.config
         from distributed import Client, KilledWorker
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'mcllh-root[dask]'") from None
 
     # As a default, this yields to the user's own Dask configuration.
     dask.config.update_defaults({"distributed": {"comm": {"timeouts": {"connect": CONNECT_TIMEOUT}}}})
+    # Dask logs a traceback for each lost connection. What matters is raised, and so reported in one line.
+    if not logging.getLogger(__name__).isEnabledFor(logging.INFO):
+        for name in ("distributed", "distributed.client"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        get_address_host_port(address)  # a Client with a malformed address hangs as Python exits
         client = Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None

@@ -47,8 +47,10 @@ def parse_yaml(text: str) -> tuple[Any, Lines]:
             document = values if document is None else document
     except YAMLError as error:
         raise _syntax_fault(error, text) from None
-    except AssertionError:  # how ruamel.yaml refuses a %YAML directive
-        raise Fault("not valid YAML: only versions 1.1 and 1.2 are known") from None
+    except Fault:
+        raise
+    except (AssertionError, OverflowError, ValueError):  # ruamel.yaml lets these two faults escape unnamed
+        raise Fault("not valid YAML: an unknown %YAML version, or a \\U escape beyond Unicode") from None
     return document, builder.lines
 
 

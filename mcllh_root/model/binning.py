@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,14 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, unknown_name
 from ..kernels import kernels
 from ._arrays import Floats, Integers, as_floats, freeze
-
-MOST_BINS = 10_000_000
-MOST_AXES = 16
+from .axes import Categories, check_size, is_values_and_edges, read_axes
 
 # What `Binning.index` gives for an entry that lies in no bin.
 UNDERFLOW, OVERFLOW, NAN = -1, -2, -3
-
-Categories = tuple[str | int, ...]
 
 
 def check_flow(flow: str) -> None:
@@ -50,7 +43,7 @@ class Binning:
     categories: tuple[Categories, ...] = ()
 
     def __post_init__(self) -> None:
-        _check_size([max(np.size(edges) - 1, 1) for edges in self.edges])
+        check_size([max(np.size(edges) - 1, 1) for edges in self.edges])
         object.__setattr__(self, "edges", tuple(_checked_edges(edges) for edges in self.edges))
         object.__setattr__(self, "labels", tuple(self.labels) or ("",) * self.ndim)
         object.__setattr__(self, "categories", tuple(self.categories) or ((),) * self.ndim)
@@ -75,7 +68,7 @@ class Binning:
         if isinstance(spec, Binning):
             binning = spec
         else:
-            edges, labels, categories = zip(*_axes(spec), strict=True)
+            edges, labels, categories = zip(*read_axes(spec), strict=True)
             binning = cls(edges, labels, categories)
         if variables is not None and variables != binning.ndim:
             raise InputError(
@@ -177,112 +170,6 @@ def same_edges(edges: Floats, others: Floats) -> NDArray[np.bool_]:
         same: NDArray[np.bool_] = np.abs(edges - others) <= np.minimum(tolerance, width / 4)
     same |= edges == others
     return same
-
-
-def is_values_and_edges(given: object) -> bool:
-    """Tell whether this is what `numpy.histogram`, `histogram2d` or `histogramdd` returns."""
-    if not isinstance(given, tuple) or len(given) < 2:
-        return False
-    try:
-        shape = np.shape(given[0])
-        axes = given[1] if len(given) == 2 and np.ndim(given[1][0]) == 1 else given[1:]
-        return all(np.ndim(edges) == 1 for edges in axes) and shape == tuple(len(e) - 1 for e in axes)
-    except (TypeError, ValueError, LookupError):
-        return False
-
-
-class _Axis(NamedTuple):
-    edges: Any
-    label: str = ""
-    categories: Categories = ()
-
-
-def _axes(spec: Any, nested: bool = False) -> list[_Axis]:
-    if isinstance(spec, Binning):
-        return list(map(_Axis, spec.edges, spec.labels, spec.categories))
-    if isinstance(spec, Mapping):
-        return [_Axis(_regular_edges(spec))]
-    if hasattr(spec, "GetNcells"):
-        axes = (spec.GetXaxis(), spec.GetYaxis(), spec.GetZaxis())
-        return [_pyroot_axis(axis) for axis in axes[: spec.GetDimension()]]
-    if hasattr(spec, "axes") and hasattr(spec, "variances"):
-        return [_histogram_axis(axis) for axis in spec.axes]
-    if hasattr(spec, "traits") and not isinstance(spec, tuple):  # hist's tuple of axes has traits too
-        return [_histogram_axis(spec)]
-    if isinstance(spec, (str, bytes)) or not hasattr(spec, "__len__") or getattr(spec, "ndim", 1) == 0:
-        raise InputError(
-            f"a binning is a list of edges, {{bins: N, range: [low, high]}}, an axis or a histogram, "
-            f"not {spec!r:.60}"
-        )
-    if nested or len(spec) == 0 or isinstance(next(iter(spec)), (Real, str)):
-        return [_Axis(as_floats(spec, "the edges of a binning"))]
-    if len(spec) > MOST_AXES:
-        raise InputError(f"a binning may have at most {MOST_AXES} axes, not {len(spec)}")
-    # Regular axes are counted before they are made, so that too many bins are refused at once.
-    _check_size([_regular_bins(part) if isinstance(part, Mapping) else 1 for part in spec])
-    return [axis for part in spec for axis in _axes(part, nested=True)]
-
-
-def _regular_bins(spec: Mapping[str, Any]) -> int:
-    for key in spec:
-        if key not in ("bins", "range"):
-            raise unknown_name("key", key, ("bins", "range"), "a binning")
-    if len(spec) != 2:
-        raise InputError("a regular binning needs both keys: {bins: N, range: [low, high]}")
-    bins = spec["bins"]
-    if isinstance(bins, bool) or not isinstance(bins, Integral) or int(bins) < 1:
-        raise InputError(f"a binning's `bins` must be a whole number above 0, not {bins!r:.60}")
-    _check_size([int(bins)])
-    return int(bins)
-
-
-def _regular_edges(spec: Mapping[str, Any]) -> Floats:
-    bins = _regular_bins(spec)
-    ends = as_floats(spec["range"], "the ends of a binning's `range`")
-    if ends.shape != (2,) or not 0 < float(ends[1]) - float(ends[0]) < math.inf:
-        raise InputError(f"a binning's `range` must be finite, [low, high], not {spec['range']!r:.60}")
-    return np.linspace(ends[0], ends[1], bins + 1)
-
-
-def _histogram_axis(axis: Any) -> _Axis:
-    """Read an axis of uproot, of boost-histogram and hist, or of any other UHI histogram."""
-    if hasattr(axis, "member"):
-        return _Axis(axis.edges(), _title(axis.member("fTitle")), tuple(map(str, axis.labels() or ())))
-    label = _title(getattr(axis, "label", ""))
-    kinds = {kind.__name__ for kind in type(axis).__mro__}
-    if axis.traits.discrete and not kinds & {"Integer", "Boolean"}:
-        names = tuple(name if isinstance(name, str) else int(name) for name in axis)
-        return _Axis(np.arange(len(names) + 1.0), label, names)
-    edges = getattr(axis, "edges", None)
-    if edges is None:
-        edges = [*(low for low, _ in axis), axis[len(axis) - 1][1]]
-    edges = np.asarray(edges() if callable(edges) else edges, dtype=np.float64)
-    if "Regular" in kinds and getattr(axis, "transform", None) is None:
-        # boost-histogram rounds its inner edges otherwise than ROOT, which moves values that lie on them.
-        edges = np.linspace(edges[0], edges[-1], len(edges))
-    return _Axis(edges, label)
-
-
-def _title(given: object) -> str:
-    """Give an axis's title, unless it is one that hist or uproot made up."""
-    return "" if re.fullmatch(r"Axis \d+|[xyz]axis", str(given)) else str(given or "")
-
-
-def _pyroot_axis(axis: Any) -> _Axis:
-    bins = axis.GetNbins()
-    if axis.IsVariableBinSize():
-        edges = np.array([axis.GetXbins().At(i) for i in range(bins + 1)])
-    else:
-        edges = np.linspace(axis.GetXmin(), axis.GetXmax(), bins + 1)
-    names = tuple(str(axis.GetBinLabel(i + 1)) for i in range(bins)) if axis.GetLabels() else ()
-    return _Axis(edges, str(axis.GetTitle()), names)
-
-
-def _check_size(shape: Sequence[int]) -> None:
-    if not 1 <= len(shape) <= MOST_AXES:
-        raise InputError(f"a binning needs between 1 and {MOST_AXES} axes, not {len(shape)}")
-    if math.prod(shape) > MOST_BINS:
-        raise InputError(f"a binning may have at most {MOST_BINS:,} bins, not {math.prod(shape):,}")
 
 
 def _checked_edges(given: object) -> Floats:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ._arrays import Floats, as_floats, as_numbers
-from .binning import Binning, is_values_and_edges
+from .axes import is_values_and_edges
+from .binning import Binning
 
 LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 ULPS = 4

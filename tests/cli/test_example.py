@@ -43,12 +43,23 @@ def test_example_is_seeded(demo, tmp_path):
     np.testing.assert_array_equal(first.logl_bins(), second.logl_bins())
 
 
-def test_example_runs_again_without_writing_but_not_over_a_changed_one(demo, tmp_path, capsys):
+def test_example_ends_in_a_diagnosis_and_writes_only_what_is_missing(demo, capsys, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib", None)
+        assert main(["example", str(demo)]) == 0
+    output = capsys.readouterr().out
+    assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in output
+    assert "fakes needs more" in " ".join(output.split())
+    assert "mcllh-root[plot]" in output
+
+    assert main(["example", str(demo)]) == 0
+    assert (demo / "diagnosis.png").read_bytes().startswith(b"\x89PNG")
     times = {path: path.stat().st_mtime_ns for path in demo.iterdir()}
     assert main(["example", str(demo)]) == 0
-    assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in capsys.readouterr().out
-    assert times == {path: path.stat().st_mtime_ns for path in times}
+    assert times == {path: path.stat().st_mtime_ns for path in demo.iterdir()}
 
+
+def test_example_leaves_users_files_alone(tmp_path):
     (tmp_path / "data.root").write_text("mine")
     assert main(["example", str(tmp_path)]) == 2
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

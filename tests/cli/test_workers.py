@@ -136,10 +136,11 @@ def test_a_worker_killed_on_the_way_changes_nothing(folder, cluster):
     np.testing.assert_array_equal(spread.events.weights, serial.events.weights)
 
 
-def test_an_unreachable_scheduler_gives_a_message(folder):
+@pytest.mark.parametrize("scheme", ["tcp", "tpc"])
+def test_an_unreachable_scheduler_gives_a_message(folder, scheme):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # bound, so that nothing else can listen there
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        address = f"{scheme}://127.0.0.1:{closed.getsockname()[1]}"
         environment = os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "300ms"}
         words = ["mcllh_root", "eval", folder / "analysis.yaml", "--scheduler", address]
         with process(*words, env=environment, stderr=subprocess.PIPE, text=True) as command:

@@ -85,6 +85,7 @@ def test_anchors_and_merge_keys(read):
         ("yaml", "a: 1\n---\nb: 2\n", "line 2: a second document"),
         ("yaml", "a: &a [*a]\n", r"a\[0\]: no anchor &a"),
         ("yaml", "%YAML 1.7\n---\na: 1\n", "not valid YAML"),
+        ("yaml", 'a: "\\U99999999"', "escape beyond Unicode"),
         ("json", '{"a": 1,\n}', "not valid JSON"),
         ("json", '{"a": ' + "1" * 5000 + "}", "too many digits"),
         ("toml", "a = 1\nb = x.root\n", "line 2: b: not valid TOML"),

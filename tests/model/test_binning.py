@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mcllh_root import InputError
-from mcllh_root.model.binning import MOST_BINS, NAN, OVERFLOW, UNDERFLOW, Binning
+from mcllh_root.model.axes import MOST_BINS
+from mcllh_root.model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
 
 TENTHS = np.linspace(0, 1, 11)
 
