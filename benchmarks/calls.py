@@ -5,6 +5,7 @@ python benchmarks/calls.py [--plot FILE]
 
 import argparse
 
+import numpy as np
 from timing import (
     hardware,
     interleaved,
@@ -15,9 +16,7 @@ from timing import (
     print_header,
     print_within,
     simulate,
-)  # isort: skip
-
-import numpy as np
+)
 
 from mcllh_root.kernels import kernels
 from mcllh_root.model.methods import METHODS

@@ -1,36 +1,32 @@
 """What the benchmarks share: the standard input, its peer, and interleaved timing."""
 
-import os
 import platform
 import time
 import warnings
 from pathlib import Path
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
+import numpy as np
+from iminuit.cost import Template
 
-import numpy as np  # noqa: E402
-from iminuit.cost import Template  # noqa: E402
-
-import mcllh_root as mc  # noqa: E402
-from mcllh_root.kernels import BUILD  # noqa: E402
+import mcllh_root as mc
+from mcllh_root.kernels import BUILD
 
 
 def interleaved(*calls, rounds=15, seconds=0.01):
-    """Give each call's median time over rounds in which they take turns."""
+    """Give each call's median processor time over rounds in which they take turns."""
     repeats = []
     for call in calls:
         call()
-        started = time.perf_counter()
+        started = time.process_time()
         call()
-        repeats.append(max(1, int(seconds / (time.perf_counter() - started))))
+        repeats.append(max(1, int(seconds / max(time.process_time() - started, 1e-6))))
     times = np.empty((rounds, len(calls)))
     for row in times:
         for i, (call, repeat) in enumerate(zip(calls, repeats, strict=True)):
-            started = time.perf_counter()
+            started = time.process_time()
             for _ in range(repeat):
                 call()
-            row[i] = (time.perf_counter() - started) / repeat
+            row[i] = (time.process_time() - started) / repeat
     return np.median(times, axis=0)
 
 
@@ -83,19 +79,19 @@ def print_header():
     print("| Work | Ours | Peer | Ratio | Target | Met |\n|---|---|---|---|---|---|")
 
 
+def print_row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
 def print_faster(work, ours, peer, target):
     met = "yes" if peer / ours >= target else "**no**"
-    print(
-        f"| {work} | {duration(ours)} | {duration(peer)} | {peer / ours:.3g} times as fast | {target} | {met} |",
-        flush=True,
-    )
+    print_row(work, duration(ours), duration(peer), f"{peer / ours:.3g} times as fast", target, met)
 
 
 def print_within(work, ours, peer, target):
     met = "yes" if ours / peer <= target else "**no**"
-    ratio = f"{ours / peer:.2g} times the time"
-    print(
-        f"| {work} | {duration(ours)} | {duration(peer)} | {ratio} | at most {target} | {met} |", flush=True
+    print_row(
+        work, duration(ours), duration(peer), f"{ours / peer:.2g} times the time", f"at most {target}", met
     )
 
 

@@ -6,13 +6,33 @@ Each public name is imported when it is first used, so that ``import mcllh_root`
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._version import __version__
 from .errors import AnalysisWarning, InputError
 
-if TYPE_CHECKING:
-    pass
+__all__ = [
+    "AnalysisWarning",
+    "Dataset",
+    "FitError",
+    "InputError",
+    "Likelihood",
+    "__version__",
+    "build",
+    "calibrate",
+    "diagnose",
+    "distributions",
+    "fit",
+    "fit_resimulated",
+    "get_method",
+    "load",
+    "logl_bins",
+    "plots",
+    "read_data",
+    "read_dataset",
+    "scan",
+    "studies",
+]
 
 _HOMES = {
     "Dataset": "model.dataset",
@@ -24,24 +44,36 @@ _HOMES = {
     "load": "config.api",
     "build": "config.api",
     "fit": "inference.fit",
+    "FitError": "inference.profile",
     "scan": "inference.scan",
     "diagnose": "inference.diagnosis",
     "calibrate": "inference.calibration",
     "fit_resimulated": "inference.resimulation",
 }
-_SUBMODULES = ("distributions", "plots", "studies")
 
-__all__ = ["AnalysisWarning", "InputError", "__version__"]
+if TYPE_CHECKING:
+    from . import distributions, plots, studies
+    from .config.api import build, load
+    from .inference.calibration import calibrate
+    from .inference.diagnosis import diagnose
+    from .inference.fit import fit
+    from .inference.profile import FitError
+    from .inference.resimulation import fit_resimulated
+    from .inference.scan import scan
+    from .io.read import read_data, read_dataset
+    from .model.dataset import Dataset
+    from .model.likelihood import Likelihood
+    from .model.methods import get_method
+    from .model.plain import logl_bins
+else:  # hidden from type checkers, so that they report a misspelt name
 
-
-def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return import_module(f".{name}", __name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    return value
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = import_module(f".{_HOMES.get(name, name)}", __name__)
+        value = globals()[name] = getattr(module, name) if name in _HOMES else module
+        return value
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_HOMES, *_SUBMODULES})
+    return list(__all__)

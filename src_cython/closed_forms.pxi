@@ -49,7 +49,7 @@ cdef vec matched_moments(Pack* pack) noexcept nogil:
     if pack.wanted == VALUE:
         return logl
 
-    # The slopes in the mean, at fixed shape and at fixed scale, and from their difference that in the variance.
+    # The slopes in the mean, at fixed shape and at fixed scale, and from them that in the variance.
     cdef vec per_scale = ONE / scale
     cdef vec slope = (k - mean) * per_mean / (1.0 + scale)
     cdef vec shape_slope, by_variance

@@ -88,7 +88,8 @@ cdef vec compound_sum(Pack* pack) noexcept nogil:
         rising = less(log((peak + 0.5) / events), w * (k / (exact + peak * w) - 1.0))
         low, high = where(rising, peak, low), where(rising, high, peak)
     cdef vec rate = exact + peak * w
-    cdef vec stride = larger(nearest(ONE / square_root(splat(9.0) / (peak + 1.0) + 9.0 * k * (w / rate) * (w / rate)) - 0.5), 1.0)
+    cdef vec width = ONE / square_root(ONE / (peak + 1.0) + k * (w / rate) * (w / rate))
+    cdef vec stride = larger(nearest(width * (1.0 / 3.0) - 0.5), 1.0)
     peak = where(less(peak, 1e15), nearest(peak), peak)
     peak = where(less(0.0, exact), peak, larger(peak, 1.0))
 

@@ -68,7 +68,8 @@ cdef inline Vertex find_vertex(const Pack* pack, const Term* terms, Family famil
     variance = bin_sum(pack, variance) / mean
     cdef vec singularity = log1p(ONE / bin_max(pack, reach))
     cdef vec furthest = singularity - larger(ONE / k, 1e-14 * singularity)
-    cdef vec proposal = log_of(k * (1.0 + variance) / (mean + k * variance), (k - mean) / (mean + k * variance))
+    cdef vec blend = mean + k * variance  # the first guess is the saddle of one matched gamma term
+    cdef vec proposal = log_of(k * (1.0 + variance) / blend, (k - mean) / blend)
     cdef vec first, second, part, bend, push
     cdef mask moving = less(0.0, k)
     cdef Vertex vertex
@@ -78,7 +79,8 @@ cdef inline Vertex find_vertex(const Pack* pack, const Term* terms, Family famil
         vertex.z, vertex.excess = exp(vertex.t), expm1(vertex.t)
         first = second = splat(0.0)
         for j in range(pack.rows):
-            part = terms[j].mean * vertex.z * term_rate(family, &terms[j], pack.extra[j], vertex.excess, &bend)
+            part = term_rate(family, &terms[j], pack.extra[j], vertex.excess, &bend)
+            part *= terms[j].mean * vertex.z
             first += part
             second += part * (1.0 + vertex.z * bend)
         vertex.distance = singularity - vertex.t
@@ -163,7 +165,7 @@ cdef inline vec integrate(
     cdef vec step_sinh = 2.0 * half_step * square_root(1.0 + half_step * half_step)
     cdef bint splitting = any_lane(split)
     cdef vec cosh = splat(0.0), sinh = splat(0.0), total = splat(0.0), factor, previous
-    cdef Complex shift, omega, change, strong, faint, node, whole, chosen, moved
+    cdef Complex shift, omega, change, strong, faint, tangent, node, whole, chosen, moved
     cdef mask running = less(0.0, weight), is_faint
     cdef Py_ssize_t j, number
     weight *= step * width * (1.0 / PI)
@@ -183,7 +185,8 @@ cdef inline vec integrate(
         strong.re = smaller(bin_sum(pack, strong.re) - pack.k * shift.re, 100.0)
         strong.im = bin_sum(pack, strong.im) - pack.k * shift.im
         factor = where(running, weight if number else 0.5 * weight, 0.0)
-        node = times(complex_exp(strong), complex_of(factor * SIN_TILT * sinh, factor * COS_TILT * (1.0 + cosh)))
+        tangent = complex_of(factor * SIN_TILT * sinh, factor * COS_TILT * (1.0 + cosh))
+        node = times(complex_exp(strong), tangent)
         whole = node
         if splitting:
             change = times(node, complex_expm1(complex_of(bin_sum(pack, faint.re), bin_sum(pack, faint.im))))
@@ -213,8 +216,8 @@ cdef inline vec contour_over(Pack* pack, Family family) noexcept nogil:
     """Return log L.
 
     If the nearest singularities are faint (a tiny shape, or gen1's very heavy events), the integral is tiny
-    beside its integrand. Then exp(K) = exp(K_rest)·(expm1(K_faint) + 1) about the vertex splits it in two: the
-    first part is as small as its integral, and the second is the next pass, with a vertex of its own.
+    beside its integrand. Then exp(K) = exp(K_rest)·(expm1(K_faint) + 1) about the vertex splits it in two:
+    the first part is as small as its integral, and the second is the next pass, with a vertex of its own.
     """
     cdef Term* terms = <Term*>pack.work
     cdef Py_ssize_t j, number

@@ -2,7 +2,7 @@
 
 
 def bin_index(const double[::1] values not None, const double[::1] edges not None):
-    """Return searchsorted(edges, values, "right") − 1: −1 below, n at or above the last edge, n + 1 for NaN."""
+    """Return searchsorted(edges, values, "right") − 1, so −1 below and n above; n + 1 for NaN."""
     cdef Py_ssize_t bins = edges.shape[0] - 1, i, at, span, half
     if bins < 1:
         raise ValueError("an axis needs two edges")
@@ -41,7 +41,8 @@ def accumulate(
 ):
     """Add events to their bins in place, passing over negative indices and weights of 0."""
     cdef Py_ssize_t bins = count.shape[0], i, at = -1
-    if weights.shape[0] != index.shape[0] or not sumw.shape[0] == sumw2.shape[0] == max_weight.shape[0] == bins:
+    cdef bint one_binning = sumw.shape[0] == sumw2.shape[0] == max_weight.shape[0] == bins
+    if weights.shape[0] != index.shape[0] or not one_binning:
         raise ValueError("the events' arrays, and the bins' arrays, must each have one length")
     cdef double weight
     with nogil:
@@ -64,7 +65,7 @@ def cell_sums(
     const double[::1] factors not None,
     const double[::1] multiplicity=None,
 ):
-    """Return Σw, Σw² and the largest w of each cell for w = weights·factors, and whether all factors are ≥ 0."""
+    """Return each cell's Σw, Σw² and largest w = weight·factor, and whether all factors are finite, ≥ 0."""
     cdef Py_ssize_t size = weights.shape[0], cells = offsets.shape[0] - 1, cell, i, stop
     require_offsets(offsets, size)
     cdef const double* factor = read_from(factors, size, "factors")
@@ -79,6 +80,9 @@ def cell_sums(
             i, stop = offsets[cell], offsets[cell + 1]
             first, second, top = splat(0.0), splat(0.0), splat(-INFINITY)
             while i + LANES <= stop and repeats == NULL:
+                # The pass waits on memory, and the hardware does not fetch ahead across pages.
+                prefetch(factor + i)
+                prefetch(&weights[i])
                 given = load(factor + i)
                 w = load(&weights[i]) * given
                 first += w

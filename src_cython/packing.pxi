@@ -77,7 +77,9 @@ cdef inline void store_bins(
             put(arrays.shape_slope + start, at, size, pack.shape_slope[d])
 
 
-cdef inline void copy_scaled(double* target, const double* source, Py_ssize_t size, double factor) noexcept nogil:
+cdef inline void copy_scaled(
+    double* target, const double* source, Py_ssize_t size, double factor
+) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
         target[i] = factor * source[i]

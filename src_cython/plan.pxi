@@ -27,7 +27,6 @@ cdef struct Group:
 LARGEST_COMPOUND_COUNT = LARGEST_COMPOUND
 
 
-
 cdef inline vec run_kernel(Pack* pack, Regime regime) noexcept nogil:
     if pack.family == POISSON:
         return poisson(pack)
@@ -69,7 +68,7 @@ cdef void require_offsets(const int64_t[::1] offsets, Py_ssize_t size) except *:
 cdef class Plan:
     """The log-likelihood of fixed counts, as a function of each dataset's norm.
 
-    See ``kernels/_interface.py`` for the arguments. Any number of threads may call one plan.
+    See ``mcllh_root/kernels/_portable.pyi`` for the arguments. Any number of threads may call one plan.
     """
 
     cdef Pack blank
@@ -115,7 +114,9 @@ cdef class Plan:
         self.blank.one_bin = offsets is not None
         self.blank.first_option, self.blank.second_option = options
         self.borrowed = (mean, scale, extra, offsets)
-        self.group_bins(counts, np.arange(bins) if kept is None else kept, read_from(constant, bins, "constant"))
+        if kept is None:
+            kept = np.arange(bins, dtype=np.int64)
+        self.group_bins(counts, kept, read_from(constant, bins, "constant"))
 
     def __dealloc__(self):
         free(self.groups)
@@ -142,7 +143,9 @@ cdef class Plan:
             return LARGE
         return DIRECT if whole else SMALL_REAL
 
-    cdef void group_bins(self, const double[::1] counts, const int64_t[::1] kept, const double* constant) except *:
+    cdef void group_bins(
+        self, const double[::1] counts, const int64_t[::1] kept, const double* constant
+    ) except *:
         """Gather bins of one regime and of like counts, so that no lane waits long for another."""
         cdef Py_ssize_t size = kept.shape[0], i, position, at, longest = 0
         cdef int64_t[::1] keys = np.empty(size, np.int64)

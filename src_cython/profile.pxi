@@ -36,8 +36,8 @@ cdef inline Root find_root(const Pack* pack, vec factor) noexcept nogil:
     heavy = factor * bin_sum(pack, heavy)
 
     cdef vec per_heaviest = ONE / heaviest, w = factor * heaviest
-    cdef vec distance = splat(1.0), previous, inverse, part, rest, steep, near, far, second, first, zeroth, root
-    cdef vec steep_weight
+    cdef vec distance = splat(1.0), previous, inverse, part, rest, steep, steep_weight, near, far
+    cdef vec second, first, zeroth, root  # of the quadratic in `distance`
     for _ in range(100):
         rest = near = far = splat(0.0)
         for j in range(pack.rows):

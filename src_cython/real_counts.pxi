@@ -66,6 +66,5 @@ cdef vec real_count(Pack* pack) noexcept nogil:
     for j in range(rows):
         pack.slope[j] /= total
         pack.shape_slope[j] /= total
-    return (
-        top + log(total * step) + log_factorial(whole.k) - log_factorial(fraction - 1.0) - log_factorial(pack.k)
-    )
+    cdef vec constant = log_factorial(whole.k) - log_factorial(fraction - 1.0) - log_factorial(pack.k)
+    return top + log(total * step) + constant

@@ -82,6 +82,9 @@ SIMD vec load(const double *from) {
 
 SIMD void store(double *to, vec x) { memcpy(to, &x, sizeof x); }
 
+/* Ask for the memory 2 kB on, which need not exist. */
+#define prefetch(position) __builtin_prefetch((const void *)((uintptr_t)(position) + 2048))
+
 /* Single loads: the gather instruction is no faster, and much slower under some microcode. */
 SIMD vec gather(const double *from, const int64_t *at) {
 #if LANES == 8

@@ -25,6 +25,7 @@ cdef extern from "simd.h" nogil:
     double largest_lane(vec x)
     vec load(const double* source)
     void store(double* target, vec x)
+    void prefetch(const double* position)
     vec gather(const double* source, const int64_t* at)
     vec lane_numbers()
     vec mantissa(vec x)

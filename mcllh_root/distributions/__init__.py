@@ -1,8 +1,9 @@
 """The count distributions of arXiv:1902.08831, in the manner of `scipy.stats`.
 
 Each has ``logpmf``, ``pmf``, ``cdf``, ``mean``, ``var`` and ``rvs``. Called with its parameters, it gives a
-frozen distribution, which also has ``std`` and ``table``. Parameters broadcast, and those of a sum have its terms
-along their last axis. PG(α, β) is a Poisson count whose mean is gamma distributed with shape α and *rate* β.
+frozen distribution, which also has ``std`` and ``table``. Parameters broadcast, and those of a sum have its
+terms along their last axis. PG(α, β) is a Poisson count whose mean is gamma distributed with shape α and
+*rate* β.
 """
 
 from __future__ import annotations
@@ -106,7 +107,7 @@ def negative_binomial_sum(r: ArrayLike, p: ArrayLike) -> Distribution:
 def extended_negative_binomial_sum(
     r: ArrayLike, p: ArrayLike, r_star: ArrayLike, p_star: ArrayLike
 ) -> Distribution:
-    """Give `negative_binomial_sum` plus negative binomial counts in `p_star` whose own r is PG(`r_star`, 1)."""
+    """Give `negative_binomial_sum` plus such counts in `p_star` whose own r is PG(`r_star`, 1)."""
     simple = _gamma_terms(_checked("r", r, zero=True), _odds("p", p))
     return _sum_of(
         Family.PAIR, simple, _pair_terms(_odds("p_star", p_star), _checked("r_star", r_star, zero=True), 1.0)

@@ -41,7 +41,7 @@ class Distribution:
         return f"<Distribution: mean {self.mean()}, variance {self.var()}>"
 
     def logpmf(self, k: ArrayLike) -> Any:
-        """Give the log of the probability of the count `k`: −∞ unless that is a whole number of at least 0."""
+        """Give the log of the probability of `k`: −∞ unless that is a whole number of at least 0."""
         counts = _counts(k)
         shape = np.broadcast_shapes(counts.shape, self.shape)
         counts = np.broadcast_to(counts, shape).ravel()
@@ -64,7 +64,7 @@ class Distribution:
         return np.exp(self.logpmf(k))
 
     def table(self, largest: int) -> Floats:
-        """Give the probabilities of 0 to `largest` along a new first axis, from one pass through the kernel."""
+        """Give the probabilities of 0 to `largest` along a new first axis, from one kernel call."""
         if not isinstance(largest, int | np.integer) or not 0 <= largest <= _MOST_SUMMED:
             raise InputError(f"a table ends at a whole count from 0 to {_MOST_SUMMED}, not {largest!r}")
         return np.asarray(self.pmf(np.arange(largest + 1).reshape(-1, *[1] * len(self.shape))))
@@ -93,7 +93,7 @@ class Distribution:
             raise InputError(f"this cdf is a sum over {last - first} counts, and the limit is {_MOST_SUMMED}")
         chunks = [self.pmf(np.arange(i, min(i + _CHUNK, last + 1))) for i in range(first, last + 1, _CHUNK)]
         sums = np.minimum(np.cumsum(np.concatenate([[0.0], *chunks])), 1.0)
-        return sums[np.clip(counts - first + 1, 0, len(sums) - 1).astype(np.int64)]
+        return np.take(sums, np.clip(counts - first + 1, 0, len(sums) - 1).astype(np.int64))
 
     def _dispersion(self) -> Floats:
         """Give each term's variance over its mean."""

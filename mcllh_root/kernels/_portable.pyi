@@ -20,6 +20,18 @@ class Family(IntEnum):
     COMPOUND = 8
 
 class Plan:
+    """The log-likelihood of `counts` against terms of one `Family` (see src_cython/vectors.pxi).
+
+    All arrays are flat and contiguous. Cell (d, b) has the index ``d * len(counts) + b``. It is one term, or
+    with `offsets` the terms ``offsets[cell]:offsets[cell + 1]``. Only the bins in `kept` are evaluated, and
+    `constant` is added to each.
+
+    A term's `mean` and `scale` are multiplied by its dataset's norm and by its cell's `cell_scale`. `evaluate`
+    takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
+    `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`slope` at
+    fixed shape, `shape_slope` at fixed scale). It returns log L and the derivatives in the norms.
+    """
+
     def __init__(
         self,
         family: int,

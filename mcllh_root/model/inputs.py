@@ -13,6 +13,7 @@ from ._arrays import Floats
 from .binning import Binning
 from .counts import as_counts
 from .dataset import Dataset
+from .mask import read_mask
 from .methods import Method, get_method
 from .parameters import as_mapping, require_known
 from .priors import Cells, Flags
@@ -76,7 +77,7 @@ class Inputs:
         require_known([negative], ("warn", "error"), "value", "`negative`")
         if not isinstance(name, str):
             raise InputError(f"the name of a region must be text, not {name!r:.60}")
-        kept = _read_mask(mask, counts.shape)
+        kept = read_mask(mask, counts.shape, binning)
         for array in (counts, kept):
             array.setflags(write=False)
         return cls(
@@ -159,24 +160,11 @@ class Inputs:
                 yield f"{fault}, where it counts as empty"
             if not filled.any():
                 yield f"{self.label(sample)} has no filled bin, and takes no part"
+        for name, given in self.systematics.items():
+            if not self.place and not entries_in(given, self.name, name):
+                yield f"systematic {name!r} has no effect here: `name` the likelihood as in its `regions`"
         if left_out.any():
             yield (
-                f"{self.counts.ravel()[left_out].sum():.10g} data events{self.place} are left out, because there "
-                f"is no simulation in {self.bins(left_out)}; merge bins, or set empty_bins='all'"
+                f"{self.counts.ravel()[left_out].sum():.10g} data events{self.place} are left out, because "
+                f"there is no simulation in {self.bins(left_out)}; merge bins, or set empty_bins='all'"
             )
-
-
-def _read_mask(given: object, shape: tuple[int, ...]) -> Flags:
-    if given is None:
-        return np.ones(shape, dtype=bool)
-    try:
-        kept = np.array(given)
-    except ValueError:
-        raise InputError("`mask` must be a rectangular array of truth values") from None
-    if kept.dtype != bool:
-        raise InputError(f"`mask` must hold truth values, true for the bins to keep, not {kept.dtype.name}")
-    if kept.shape != shape:
-        raise InputError(f"`mask` has shape {kept.shape}, but the data have {shape}")
-    if not kept.any():
-        raise InputError("`mask` keeps no bin; it is true for the bins to keep")
-    return kept

@@ -1,15 +1,15 @@
-"""The public likelihood: regions that share parameters, their constraints, and the faces that fitters need."""
+"""The public likelihood: regions that share parameters, their constraints, and the forms for fitters."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from iminuit.cost import Cost, CostSum
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, listing, unknown_name, warn
 from ._arrays import Floats
@@ -34,8 +34,10 @@ from .summary import describe, describe_html
 
 _INFINITY = math.inf
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 
-class Likelihood(Cost):
+
+class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     """The log-likelihood of binned counts against simulated samples, with their statistical error.
 
     It is immutable, pickles, and may be called from several threads. Called with the parameters' values in
@@ -50,7 +52,7 @@ class Likelihood(Cost):
     method
         A name, or an object from `get_method`.
     norms
-        For a dataset, a factor on all its weights: a parameter's name, an expression of parameters, or a number.
+        For a dataset, a factor on all its weights: a parameter, an expression of parameters, or a number.
     reweights
         For a dataset, a factor on each event's weight: an expression of declared parameters and kept columns,
         or a callable whose arguments are named after them. A callable is differenced, unless it comes as
@@ -58,10 +60,10 @@ class Likelihood(Cost):
     parameters
         For a name, any of ``start``, ``limits``, ``fixed`` and ``constraint: {mean, sigma}``.
     systematics
-        For a name, ``samples`` and either ``rate`` (κ or ``[down, up]``) or ``up`` and ``down`` (a dataset, or
-        one for each sample by name); or a list of such entries.
+        For a name, ``samples`` and either ``rate`` (κ or ``[down, up]``) or ``up`` and ``down`` (a dataset,
+        or one for each sample by name); or a list of such entries.
     mask
-        True for the bins to keep.
+        True for the bins to keep, or ``{"exclude": [[low, high], ...]}``.
     negative
         ``"warn"`` takes a cell whose weights sum below 0 as empty. ``"error"`` refuses it.
     name
@@ -73,8 +75,6 @@ class Likelihood(Cost):
         Each parameter's start, limits, fixing and constraint, in the order of the array forms.
     unconstrained
         The parameters on which no bin depends.
-    warnings
-        What was said when the likelihood was made.
     """
 
     def __init__(
@@ -87,7 +87,7 @@ class Likelihood(Cost):
         reweights: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         systematics: Mapping[str, Any] | None = None,
-        mask: ArrayLike | None = None,
+        mask: ArrayLike | Mapping[str, Any] | None = None,
         negative: str = "warn",
         name: str = "main",
     ) -> None:
@@ -167,8 +167,8 @@ class Likelihood(Cost):
     ) -> Likelihood:
         """Make a changed copy, without giving its warnings again.
 
-        `datasets` and `parameters` update only the names and keys that they have. Over several regions, `data`,
-        `datasets` and `mask` are mappings by the region's name.
+        `datasets` and `parameters` update only the names and keys that they have. Over several regions,
+        `data`, `datasets` and `mask` are mappings by the region's name.
         """
         names = [region.inputs.name for region in self._regions]
         changes: dict[str, dict[str, Any]] = {
@@ -209,9 +209,10 @@ class Likelihood(Cost):
     def _point_at(self, x: Any) -> dict[str, float]:
         if len(x) != len(self._starts):
             raise InputError(f"there are {len(x)} values for the parameters {list(self._starts)}")
-        return self._point(
-            dict(zip(self._starts, x.tolist() if isinstance(x, np.ndarray) else x, strict=False))
+        values = dict(
+            zip(self._starts, map(float, x.tolist() if isinstance(x, np.ndarray) else x), strict=False)
         )
+        return values if math.isfinite(sum(values.values())) else self._point(values)
 
     def _logl(self, values: dict[str, float]) -> float:
         total = 0.0
@@ -358,5 +359,5 @@ def _assembled(regions: Sequence[Region], declared: Declarations) -> Likelihood:
     return Likelihood.__new__(Likelihood)._assemble(regions, declared)
 
 
-def _joined(parts: Sequence[Any]) -> Any:
+def _joined(parts: Sequence[NDArray[Scalar]]) -> NDArray[Scalar]:
     return parts[0] if len(parts) == 1 else np.concatenate([part.ravel() for part in parts])

@@ -281,8 +281,8 @@ class ExactCpd(Method):
         refused = (counts > kernels.LARGEST_COMPOUND_COUNT) & ((cells.count > 0).sum(axis=0) > 1)
         if refused.any():
             raise InputError(
-                f"exact_cpd takes counts up to {kernels.LARGEST_COMPOUND_COUNT} in a bin with several simulated "
-                f"samples, but bin {refused.argmax()} has {counts[refused][0]:g}; use gen2"
+                f"exact_cpd takes counts up to {kernels.LARGEST_COMPOUND_COUNT} in a bin with several "
+                f"simulated samples, but bin {refused.argmax()} has {counts[refused][0]:g}; use gen2"
             )
 
 

@@ -32,7 +32,7 @@ class Norm:
         )
         # A bare name is the common case, and a look-up is several times as fast as an expression.
         self._plain: Callable[[Values], float] = (
-            itemgetter(*self.names) if self._is_name else self.expression.evaluate  # type: ignore[assignment]
+            itemgetter(*self.names) if self._is_name else self.expression.evaluate
         )
         self.value = self._with_rates if rates else self._plain
 

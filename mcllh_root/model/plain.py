@@ -49,8 +49,8 @@ def logl_bins(
         In the shape of `counts`. A bin with no simulation has 0, with a warning if it holds data.
     """
     data, _ = as_counts(counts)
-    if weights is not None and sumw is None and sumw2 is None and count is None:
-        is_single = not any(np.iterable(item) for part in weights if np.iterable(part) for item in part[:1])
+    if np.iterable(weights) and sumw is None and sumw2 is None and count is None:
+        is_single = not any(np.iterable(next(iter(part), 0)) for part in weights if np.iterable(part))
         datasets = [Dataset.from_bins(part) for part in ([weights] if is_single else weights)]
     elif weights is None and sumw is not None and sumw2 is not None:
         given = [as_floats(x, "the sums of weights") for x in (sumw, sumw2, count) if x is not None]
@@ -59,7 +59,7 @@ def logl_bins(
             raise InputError(f"sumw, sumw2 and count must have one shape, not {[x.shape for x in given]}")
         datasets = [Dataset.from_moments(*moments) for moments in zip(*stacks, strict=True)]
     else:
-        raise InputError("give either `weights`, or `sumw` and `sumw2`")
+        raise InputError("give either a list of `weights`, or `sumw` and `sumw2`")
     region = Region(Inputs.checked(data, {str(i): x for i, x in enumerate(datasets)}, method=method))
     for message in region.warnings({}):
         warn(message)

@@ -1,36 +1,44 @@
-"""One region's log-likelihood and its gradient: parameters to norms, cell factors and weights, then one kernel call."""
+"""One region: from parameters to norms, cell factors and weights, and then one call of a kernel."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, listing
-from ..kernels import kernels
 from ._arrays import Floats
 from .dataset import Dataset
 from .inputs import Inputs
+from .layout import Layout, Reweighted
 from .norms import Norm, Values
 from .parameters import Parameter, Uses
 from .priors import Cells, classify
 from .reweighting import Reweight
 from .systematics import Morphing, Rate, Shape, read_systematics
-from .terms import CellTerms, EventTerms, Terms, Weights
+from .terms import Weights
 
 # The kernels square weights, and multiply them by up to 1e70 for real counts.
 LARGEST_WEIGHT = 1e70
 LARGEST_PSEUDO_SHARE = 0.1
 
 
-class Yields(NamedTuple):
+@dataclass(frozen=True)
+class Yields:
     """One dataset at some parameters, per bin.
 
-    `sumw`, `sumw2` and `count` are those of its real simulation. `mean` is its whole part of the mean that the
-    method uses, after the mean adjustment, and `pseudo` is how much of that comes from pseudo-events.
+    Attributes
+    ----------
+    sumw, sumw2, count
+        Those of its real simulation.
+    mean
+        Its whole part of the mean that the method uses, after the mean adjustment.
+    pseudo
+        How much of `mean` comes from pseudo-events.
     """
 
     sumw: Floats
@@ -40,23 +48,23 @@ class Yields(NamedTuple):
     mean: Floats
 
 
-class Sensitivity(NamedTuple):
+@dataclass(frozen=True)
+class Sensitivity:
     """The derivatives of log L in one dataset.
 
-    `norm` is in its overall factor. `cells` is in a further factor on each cell's weights. `events` is in each
-    entry of ``dataset.events.weights``, after any reweighting and before the norm; None without events.
+    Attributes
+    ----------
+    norm
+        In its overall factor.
+    cells
+        In a further factor on each filled cell's weights.
+    events
+        In each of ``dataset.events.weights``, after any reweighting and before the norm. None without events.
     """
 
     norm: float
     cells: Floats
     events: Floats | None
-
-
-class _Reweighted(NamedTuple):
-    point: list[float]
-    weights: Weights
-    mean: Floats
-    scale: Floats
 
 
 class Region:
@@ -70,9 +78,8 @@ class Region:
         effects = read_systematics(inputs.systematics, inputs.datasets, inputs.name)
         datasets, cells = self._classify()
         self.filled = cells.simulated | cells.exact
-        self.pseudo, self.takes_part = cells.pseudo, self.filled.any(axis=1)
-        self.occupied = cells.occupied_bins
-        self.left_out = inputs.mask.ravel() & ~self.occupied & (inputs.counts.ravel() > 0)
+        self.pseudo, self.takes_part = cells.pseudo, [bool(row.any()) for row in self.filled]
+        self.left_out = inputs.mask.ravel() & ~cells.occupied_bins & (inputs.counts.ravel() > 0)
         inputs.refuse_unfit_samples(cells)
         method._check_counts(inputs.counts.ravel(), cells)
         self.cell_warnings = list(inputs.cell_warnings(cells, self.left_out))
@@ -89,17 +96,16 @@ class Region:
                 self.reweights[row] = Reweight(
                     inputs.reweights[name], dataset, inputs.known, inputs.label(name)
                 )
-        self._latest: dict[int, _Reweighted] = {}
+        self._latest: dict[int, Reweighted] = {}
         traced = [row for row, dataset in enumerate(datasets) if trace and dataset.events is not None]
-        self._compile(datasets, cells, {*self.reweights, *traced})
-        self._only_norms = not (self.morphings or self._live)
+        self._layout = Layout(inputs.counts, datasets, cells, method, {*self.reweights, *traced})
+        self._plan = self._layout.plan
+        self._only_norms = not (self.morphings or self._layout.live)
 
         self._fixed_norms = [1.0] * len(datasets)
         self._moving_norms = []
         for row, norm in enumerate(self.norms):
-            largest = LARGEST_WEIGHT / max(
-                self._mean[self._spans[row]].max(initial=1.0), self._scale[self._spans[row]].max(initial=1.0)
-            )
+            largest = LARGEST_WEIGHT / self._layout.largest(row)
             if norm.parameters:
                 self._moving_norms.append((row, norm.value, largest))
             elif 0 <= (constant := norm.value({})) <= largest:
@@ -128,48 +134,14 @@ class Region:
             cells = cells.with_exact_row(inputs.mask.ravel())
         return datasets, cells
 
-    def _compile(self, datasets: list[Dataset], cells: Cells, live: set[int]) -> None:
-        """Lay out the nominal terms. The rows in `live` keep what it takes to make them anew."""
-        method, bins = self.inputs.method, self.inputs.counts.size
-        rows: list[Terms]
-        if method.needs_events:
-            rows = [
-                EventTerms(x, cells, row, method, merge=row not in live) for row, x in enumerate(datasets)
-            ]
-        else:
-            form = method._cell_form(cells)
-            rows = [CellTerms(x, cells, row, method, form) for row, x in enumerate(datasets)]
-        self._live = {row: rows[row] for row in sorted(live)}
-        means, scales = zip(*(terms.arrays(Weights.of(terms.dataset)) for terms in rows), strict=True)
-        stops = np.cumsum([len(mean) for mean in means]).tolist()
-        self._spans = [slice(stop - len(mean), stop) for stop, mean in zip(stops, means, strict=True)]
-        self._mean, self._scale = np.concatenate(means), np.concatenate(scales)
-        self._offsets = None
-        if method.needs_events:
-            sizes = [np.bincount(terms.cell_index(), minlength=bins) for terms in rows]
-            self._offsets = np.cumsum(np.concatenate([[0], *sizes]))
-        extras = [terms.extra for terms in rows if terms.extra is not None]
-        self._plan = kernels.Plan(
-            method.family,
-            self.inputs.counts.ravel(),
-            len(rows),
-            self._mean,
-            self._scale,
-            np.concatenate(extras) if extras else None,
-            self._offsets,
-            np.flatnonzero(self.occupied),
-            method._constant(cells),
-            method._kernel_options(),
-        )
-
     def uses(self) -> Iterator[tuple[str, Uses, bool]]:
         """Give each use of a parameter, and whether it moves any bin."""
         for row, norm in enumerate(self.norms):
-            matters = bool(self.takes_part[row])
+            matters = self.takes_part[row]
             for name in norm.names:
                 yield name, Uses(in_norm=True, is_factor=norm.is_factor(name)), matters
         for row, reweight in self.reweights.items():
-            yield from ((name, Uses(), bool(self.takes_part[row])) for name in reweight.parameters)
+            yield from ((name, Uses(), self.takes_part[row]) for name in reweight.parameters)
         acting = [(row, [rate.parameter for rate in norm.rates]) for row, norm in enumerate(self.norms)]
         acting += [(row, morphing.parameters) for row, morphing in self.morphings.items()]
         moving = {name for row, names in acting if self.takes_part[row] for name in names}
@@ -183,26 +155,22 @@ class Region:
                 raise self.norms[row].refusal(values)
         return norms
 
-    def _reweighted(self, row: int, values: Values) -> _Reweighted:
+    def _reweighted(self, row: int, values: Values) -> Reweighted:
         """Give a live dataset's terms, made anew only if its own parameters have moved."""
-        reweight, terms = self.reweights.get(row), self._live[row]
+        reweight, terms = self.reweights.get(row), self._layout.live[row]
         point = [values[name] for name in reweight.parameters] if reweight else []
         latest = self._latest.get(row)  # one immutable record, so threads may replace it freely
         if latest is None or latest.point != point:
             weights = reweight.weights(values) if reweight else Weights.of(terms.dataset)
             if reweight and weights.sumw2.max() > LARGEST_WEIGHT:
                 raise InputError(f"{reweight.where} gives weights too large to compute with, at {point}")
-            latest = self._latest[row] = _Reweighted(point, weights, *terms.arrays(weights))
+            latest = self._latest[row] = Reweighted(point, weights, *terms.arrays(weights))
         return latest
 
-    def _changes(self, values: Values) -> tuple[dict[str, Any], dict[int, _Reweighted]]:
+    def _changes(self, values: Values) -> tuple[dict[str, Any], dict[int, Reweighted]]:
         """Give the kernel's arrays that differ from the nominal ones, and the reweighted datasets."""
-        arrays: dict[str, Any] = {}
-        current = {row: self._reweighted(row, values) for row in self._live}
-        if current:
-            arrays["mean"], arrays["scale"] = self._mean.copy(), self._scale.copy()
-            for row, terms in current.items():
-                arrays["mean"][self._spans[row]], arrays["scale"][self._spans[row]] = terms.mean, terms.scale
+        current = {row: self._reweighted(row, values) for row in self._layout.live}
+        arrays = self._layout.replaced(current) if current else {}
         if self.morphings:
             factors = np.ones(self.filled.shape)
             for row, morphing in self.morphings.items():
@@ -227,23 +195,23 @@ class Region:
         return bins
 
     def _slopes(self, values: Values) -> tuple[float, list[float], Floats, Floats, dict[int, Floats]]:
-        """Give log L, its slopes in the norms, each cell's factor and slope in it, and the slopes in live events."""
+        """Give log L, its slopes in the norms, the cells' factors, and its slopes in those and in events."""
         norms, (arrays, current) = self._current_norms(values), self._changes(values)
-        by_cell = np.zeros(self.filled.shape)
-        if current:
-            arrays["slope"] = np.zeros(len(self._mean))
-            if self._offsets is None:
-                arrays["shape_slope"] = np.zeros(len(self._mean))
-        logl, by_norm = self._plan.evaluate(norms, gradient=True, cell_slope=by_cell.ravel(), **arrays)
-        factors = arrays["cell_scale"].reshape(by_cell.shape) if self.morphings else np.ones(by_cell.shape)
-        by_event = {}
-        for row, state in current.items():
-            terms, span = self._live[row], self._spans[row]
-            factor = norms[row] * (factors[row][terms.cell_index()] if row in self.morphings else 1.0)
-            slope = factor * arrays["slope"][span]
-            shape_slope = factor * arrays["shape_slope"][span] if "shape_slope" in arrays else slope
-            by_event[row] = terms.weight_gradient(state.weights, slope, shape_slope)
+        by_cell, by_term = np.zeros(self.filled.shape), self._layout.new_slopes() if current else {}
+        logl, by_norm = self._plan.evaluate(
+            norms, gradient=True, cell_slope=by_cell.ravel(), **arrays, **by_term
+        )
+        factors = self._cell_factors(arrays)
+        by_event = {
+            row: self._layout.weight_gradient(row, state.weights, by_term, norms[row] * factors[row])
+            for row, state in current.items()
+        }
         return logl, by_norm, factors, by_cell * np.array(norms)[:, np.newaxis], by_event
+
+    def _cell_factors(self, arrays: Mapping[str, Floats]) -> Floats:
+        return (
+            arrays["cell_scale"].reshape(self.filled.shape) if self.morphings else np.ones(self.filled.shape)
+        )
 
     def add_gradient(
         self, gradient: dict[str, float], values: Values, parameters: Mapping[str, Parameter]
@@ -279,17 +247,13 @@ class Region:
     def yields(self, values: Values) -> dict[str, Yields]:
         """Give what each dataset expects in each bin."""
         norms, (arrays, current) = self._current_norms(values), self._changes(values)
-        means = arrays.get("mean", self._mean)
-        if self._offsets is not None:
-            cell = np.repeat(np.arange(self.filled.size), np.diff(self._offsets))
-            means = np.bincount(cell, means, self.filled.size)
-        factors = arrays.get("cell_scale", np.ones(self.filled.size)).reshape(self.filled.shape)
+        means = self._layout.cell_means(arrays.get("mean", self._layout.mean))
+        factors = self._cell_factors(arrays)
         yields = {}
         for row, (name, dataset) in enumerate(self.inputs.datasets.items()):
             weights = current[row].weights if row in current else Weights.of(dataset)
-            factor, filled = norms[row] * factors[row], weights.sumw > 0
-            filled &= dataset.sumw.ravel() > 0
-            mean = factor * means.reshape(self.filled.shape)[row] * (self.filled[row] | self.pseudo[row])
+            factor, filled = norms[row] * factors[row], (weights.sumw > 0) & (dataset.sumw.ravel() > 0)
+            mean = factor * means[row] * (self.filled[row] | self.pseudo[row])
             sumw2 = factor * factor * weights.sumw2 * (filled & (dataset.sumw2.ravel() > 0))
             count = np.where(dataset.sumw > 0, dataset.count, 0.0)
             parts = (
@@ -303,7 +267,7 @@ class Region:
         return yields
 
     def warnings(self, start: Values) -> Iterator[str]:
-        """Say what was emptied, left out or filled in. The pseudo-events are weighed at the `start` values."""
+        """Say what was emptied, left out or filled in. Pseudo-events are weighed at the `start` values."""
         yield from self.cell_warnings
         if not self.pseudo.any():
             return
@@ -318,13 +282,14 @@ class Region:
                 if pseudo[name] >= 0.1 * pseudo[names[0]]
             ]
             yield (
-                f"pseudo-events make up {sum(pseudo.values()) / total:.0%} of the expectation{self.inputs.place}, "
-                f"from {listing(shares)}; the result depends on them, so simulate more or merge bins"
+                f"pseudo-events make up {sum(pseudo.values()) / total:.0%} of the expectation"
+                f"{self.inputs.place}, from {listing(shares)}; the result depends on them, "
+                "so simulate more or merge bins"
             )
 
 
 def unbounded(logl: float, slopes: Floats) -> Floats:
-    """Make infinite the slopes of data against a mean of 0, which the kernels give as 1e200 to avoid 0·∞."""
+    """Make infinite the slopes of data against a mean of 0. The kernels give 1e200, to avoid 0·∞."""
     return (
         slopes if logl > -math.inf else np.where(np.abs(slopes) > 1e100, np.copysign(np.inf, slopes), slopes)
     )

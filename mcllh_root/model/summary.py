@@ -33,12 +33,13 @@ def describe_html(regions: Sequence[Region], parameters: Mapping[str, Parameter]
     starts = {name: parameter.start for name, parameter in parameters.items()}
     tables = []
     for region in regions:
-        kept = region.inputs.mask
-        rows: list[list[object]] = [
-            [name, str(region.inputs.norms.get(name, "")), part.sumw[kept].sum(), math.sqrt(part.sumw2[kept].sum()),
-             int((part.count[kept] == 0).sum()), part.pseudo.sum()]
-            for name, part in region.yields(starts).items()
-        ]  # fmt: skip
+        kept, norms = region.inputs.mask, region.inputs.norms
+        rows: list[list[object]] = []
+        for name, part in region.yields(starts).items():
+            error, empty = math.sqrt(part.sumw2[kept].sum()), int((part.count[kept] == 0).sum())
+            rows.append(
+                [name, str(norms.get(name, "")), part.sumw[kept].sum(), error, empty, part.pseudo.sum()]
+            )
         header = ("sample", "norm", "yield", "error", "empty bins", "pseudo-events' yield")
         tables.append(Table(header, rows, f"{region.inputs.name}: {_headline(region)}"))
     rows = [

@@ -70,10 +70,11 @@ class Morphing:
 
     def __init__(self, shapes: Sequence[Shape], nominal: Floats, filled: Any) -> None:
         self.parameters = [shape.parameter for shape in shapes]
-        per_nominal = np.divide(1.0, nominal, out=np.zeros(len(nominal)), where=filled)
         odd = [0.5 * (shape.up - shape.down) for shape in shapes]
         even = [0.5 * ((shape.up - nominal) + (shape.down - nominal)) for shape in shapes]
-        self.shifts = np.array(odd + even) * per_nominal
+        self.shifts = np.divide(
+            odd + even, nominal, out=np.zeros((2 * len(shapes), len(nominal))), where=filled
+        )
 
     def factors(self, values: Mapping[str, float]) -> Floats:
         """Give the shifted yield over the nominal one, stopped at 0."""
@@ -157,7 +158,7 @@ def _rate(name: str, given: object) -> Rate:
 
 
 def _varied(given: object, sample: str, samples: Sequence[str], nominal: Dataset, where: str) -> Floats:
-    """Find one sample's variation: a dataset, ``{sample: dataset}``, or ``{"source": dataset, "scale": x}``."""
+    """Find a sample's variation: a dataset, ``{sample: dataset}`` or ``{"source": ..., "scale": ...}``."""
     scale = 1.0
     if isinstance(given, Mapping) and sample not in given:
         require_known(given, ["source", "scale", *samples], "key", where)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from ._arrays import Floats, Integers
 from .dataset import Dataset
@@ -54,6 +55,7 @@ class Terms(ABC):
 
     @property
     def events(self) -> Events:
+        """The events of a dataset that is known to have them."""
         assert self.dataset.events is not None
         return self.dataset.events
 
@@ -93,9 +95,11 @@ class CellTerms(Terms):
         fillers = ((self.pseudo, self.pseudo_rule), (cells.empty_source[row], "mean"))
         self.fillers = [(where, rule) for where, rule in fillers if where.any()]
 
+    @override
     def cell_index(self) -> Integers:
         return np.arange(len(self.count))
 
+    @override
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
         # A sum that a reweighting has taken below 0 stops at 0.
         sumw = np.where(self.simulated | self.exact, np.maximum(weights.sumw, 0.0), 0.0)
@@ -109,6 +113,7 @@ class CellTerms(Terms):
             scale[where] = (self.by_spread + self.by_mean) * weight
         return self.share * sumw, scale
 
+    @override
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
         spread = self.simulated & (weights.sumw > 0)
         by_spread = self.by_spread * _ratio(weights.sumw2, weights.sumw, spread)
@@ -144,7 +149,7 @@ class EventTerms(Terms):
         source = np.concatenate([entries, np.full(len(pseudo), first_sum + len(self.count))])
         cell, repeats = np.concatenate([cell, pseudo]), np.concatenate([repeats, np.ones(len(pseudo))])
         forms = method._event_forms(repeats, cells.share[row][cell], cells.count.sum(axis=0)[cell])
-        blocks = [(cell, source, *form) for form in forms]
+        blocks: list[tuple[Any, ...]] = [(cell, source, *form) for form in forms]
         # An exact mean is a term of scale 0: a plain gamma term for gen1, a source of no events for Chirkin.
         blocks.append((exact, first_sum + exact, 1.0, 0.0, float(method.probabilistic)))
         columns = [
@@ -167,15 +172,18 @@ class EventTerms(Terms):
         starts = np.flatnonzero(np.concatenate([[True], differs]))
         return entries[starts], cell[starts], np.add.reduceat(repeats[entries], starts)
 
+    @override
     def cell_index(self) -> Integers:
         return self.cell
 
+    @override
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
         filler = self.filler_weight(weights, self.pseudo_rule) if self.pseudo.any() else 0.0
         events = np.zeros(0) if self.dataset.events is None else self.events.weights * weights.factors
         taken = np.concatenate([events, np.maximum(weights.sumw, 0.0), [filler]])[self.source]
         return self.shape * taken, self.stretch * taken
 
+    @override
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
         entries = len(self.events)
         by_source = np.bincount(self.source, self.shape * slope, entries + len(self.count) + 1)

@@ -7,9 +7,9 @@ import sys
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support.builds import module_of
 
 from mcllh_root.kernels import BUILDS
-from support.builds import module_of
 
 
 @pytest.fixture(params=BUILDS)

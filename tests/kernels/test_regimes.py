@@ -5,11 +5,11 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
-
-from mcllh_root.model.methods import METHODS
 from support.exact_counts import by_hankel, by_series
 from support.exact_likelihood import exact_bins, logl_bins
 from support.samples import assert_exact, draw_sample, likelihood, on_every_build
+
+from mcllh_root.model.methods import METHODS
 
 
 def check(counts, samples, name, options=None, digits=40):

@@ -6,11 +6,11 @@ import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
+from support.exact_likelihood import exact_bins, logl_bins
+from support.samples import VARIANTS, assert_exact, draw_sample, likelihood, on_every_build, variant_id
 
 import mcllh_root as mc
 from mcllh_root.model.methods import METHODS
-from support.exact_likelihood import exact_bins, logl_bins
-from support.samples import VARIANTS, assert_exact, draw_sample, likelihood, on_every_build, variant_id
 
 every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=variant_id)
 every_method = pytest.mark.parametrize("name", METHODS)

@@ -1,9 +1,8 @@
-"""The relations between methods that the paper states, and the profile methods against direct maximisation."""
+"""The relations between methods that the paper states, and profiles against direct maximisation."""
 
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-
 from support.samples import assert_exact, likelihood, on_every_build
 
 COUNTS = np.array([0, 1, 7, 40, 3000])

@@ -15,5 +15,5 @@ def module_of(build):
 def compiled_on(build):
     """Likelihoods that are made inside run on this build."""
     assert build in BUILDS
-    with mock.patch("mcllh_root.model.region.kernels", module_of(build)):
+    with mock.patch("mcllh_root.model.layout.kernels", module_of(build)):
         yield

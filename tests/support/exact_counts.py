@@ -88,7 +88,7 @@ def _golden_minimum(function, low, high, steps):
 
 
 def by_hankel(factors, k):
-    """E[λᵏ exp(−λ)]/Γ(k + 1) for real k > 0, from Hankel's loop for 1/Γ, by Gauss-Legendre on straight pieces."""
+    """E[λᵏ exp(−λ)]/Γ(k + 1) for real k > 0, from Hankel's loop for 1/Γ, by Gauss-Legendre in pieces."""
     edges = [1 / x[1] for kind, *x in factors if kind == "gamma" and x[0] > 0]
     edges += [-mp.expm1(-1 / x[1]) / x[2] for kind, *x in factors if kind == "log_gamma"]
     edge = mp.log1p(min(edges)) if edges else mp.mpf(200)
@@ -165,7 +165,7 @@ def log_probability(factors, k):
 
 
 def profile(k, exact, sources):
-    """The maximum over λ of Pois(k; x + Σ w λ) Π Pois(n; λ), for sources (n, w), from Barlow and Beeston's root."""
+    """The maximum over λ of Pois(k; x + Σ w λ) Π Pois(n; λ), for sources (n, w), by bisection."""
     k = mp.mpf(k)
     heaviest = max((w for _, w in sources), default=0)
 

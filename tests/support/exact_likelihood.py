@@ -6,7 +6,6 @@ A sample is a list with one entry per bin: a list of event weights, or a tuple (
 from dataclasses import dataclass
 
 import mpmath as mp
-
 from support.exact_counts import log_probability, profile, profile_with_model_error
 
 DEFAULTS = {

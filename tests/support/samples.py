@@ -3,12 +3,12 @@
 import warnings
 
 import numpy as np
+from support.builds import compiled_on
+from support.exact_likelihood import as_dataset
 
 import mcllh_root as mc
 from mcllh_root.kernels import BUILDS
 from mcllh_root.model.methods import METHODS
-from support.builds import compiled_on
-from support.exact_likelihood import as_dataset
 
 VARIANTS = [
     *((name, {}) for name in METHODS),
@@ -34,7 +34,7 @@ def draw_sample(rng, events, weight, name):
     return [list(np.resize(weight * rng.lognormal(0, 0.5, size or n), n)) for n in events]
 
 
-def likelihood(counts, samples, name, options=None, **keywords):
+def likelihood(counts, samples, name, options=None, /, **keywords):
     """The datasets are d0, d1, ... and their norms n0, n1, ..."""
     datasets = {f"d{j}": x if isinstance(x, mc.Dataset) else as_dataset(x) for j, x in enumerate(samples)}
     keywords.setdefault("norms", {f"d{j}": f"n{j}" for j in range(len(samples))})
