@@ -91,14 +91,14 @@ def rdataframe(python):
 
 
 def interleaved(works, repeats):
-    """Give the median seconds of each piece of work, after one run that is not timed."""
-    seconds = {name: [] for name in works}
-    for _ in range(1 + repeats):
+    """Give the median seconds of each piece of work, and its last result."""
+    seconds, results = {name: [] for name in works}, {}
+    for _ in range(repeats):
         for name, work in works.items():
             start = time.perf_counter()
-            work()
+            results[name] = work()
             seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+    return {name: statistics.median(times) for name, times in seconds.items()}, results
 
 
 def peak_memory(path, keep_events):
@@ -124,7 +124,7 @@ def against_peers(paths, entries, fill):
         if fill:
             np.testing.assert_allclose(ours(path).sumw, fill(path), rtol=1e-9)
             works["RDataFrame, compiled"] = partial(fill, path)
-        seconds = interleaved(works, 5).values()
+        seconds = interleaved(works, 5)[0].values()
         columns.append([f"{each:.2f} s ({each / next(iter(seconds)):.2f})" for each in seconds])
     title = (
         f"{entries:,} entries on one thread. In brackets, the ratio to the bare read (target: 1.3 or less)."
@@ -132,13 +132,12 @@ def against_peers(paths, entries, fill):
     show(title + ("" if fill else " ROOT was not found."), ["", *paths], zip(works, *columns, strict=True))
 
 
-def growth(paths):
-    seconds = interleaved({entries: partial(ours, path) for entries, path in paths.items()}, 3)
+def growth(paths, seconds):
     rows = []
     for entries, path in paths.items():
         memory = ["not measured"] * 2
         if sys.platform == "linux":
-            with ProcessPoolExecutor(1, SPAWN, max_tasks_per_child=1) as fresh:
+            with ProcessPoolExecutor(2, SPAWN, max_tasks_per_child=1) as fresh:
                 (sums, _), (events, kept) = fresh.map(peak_memory, [path] * 2, [False, True])
             memory = (
                 f"{sums:.0f} MB",
@@ -156,10 +155,16 @@ def growth(paths):
     show("Growth with the size of a zlib file (target: sums only stay flat and under 500 MB).", header, rows)
 
 
-def two_processes(path, entries):
+def large_files(paths):
+    """Time each size in one process, and the larger in two."""
+    small, entries = paths
+    works = {size: partial(ours, path) for size, path in paths.items()}
     with ProcessPoolExecutor(2, SPAWN) as pool:
-        np.testing.assert_array_equal(ours(path, executor=pool).sumw, ours(path).sumw)
-        one, two = interleaved({1: partial(ours, path), 2: partial(ours, path, executor=pool)}, 3).values()
+        list(pool.map(ours, [paths[small]] * 2))  # both workers do their imports
+        seconds, results = interleaved({**works, "two": partial(ours, paths[entries], executor=pool)}, 3)
+    np.testing.assert_array_equal(results["two"].sumw, results[entries].sumw)
+    growth(paths, seconds)
+    one, two = seconds[entries], seconds["two"]
     rows = [["1", f"{one:.2f} s", "1.00"], ["2", f"{two:.2f} s", f"{one / two:.2f}"]]
     title = f"{entries:,} entries in one file, with the workers already started (target: 1.7 or more)."
     show(title, ["processes", "time", "speed-up"], rows)
@@ -178,8 +183,7 @@ def main():
         with rdataframe(arguments.root_python) as fill:
             against_peers(paths, small, fill)
         large_path = write(Path(folder, "large.root"), large, COMPRESSIONS["zlib"])
-        growth({small: paths["zlib"], large: large_path})
-        two_processes(large_path, large)
+        large_files({small: paths["zlib"], large: large_path})
 
 
 if __name__ == "__main__":

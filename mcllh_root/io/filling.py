@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from ..model.histogram import refuse_bins
 from ..model.report import Report
 from .chunks import Chunk, Quantity
 
+_SMALLEST_MAPPING = 2**17
 _ZERO_WEIGHT = min(NAN, OVERFLOW, UNDERFLOW) - 1
 _CAUSES = {"nan": NAN, "underflow": UNDERFLOW, "overflow": OVERFLOW, "zero_weight": _ZERO_WEIGHT}
 
@@ -56,6 +58,24 @@ class _Run:
         keys = keys[order]
         starts = np.flatnonzero(np.append(inside > 0, keys[1:] != keys[:-1]))
         return cls(keys[starts], np.diff(starts, append=inside).astype(np.uint32), [x[order] for x in arrays])
+
+
+def _own_pages(size: int) -> Array:
+    """Make an array whose memory is taken page by page as it is written, and given back when it is dropped.
+
+    NumPy's would be taken in huge pages and kept by the heap, which doubles the peak while runs are gathered.
+    """
+    if size < _SMALLEST_MAPPING:
+        return np.empty(size)
+    return np.frombuffer(mmap.mmap(-1, 8 * size, access=mmap.ACCESS_COPY))
+
+
+def _move_off_the_heap(runs: list[_Run]) -> None:
+    room = _own_pages(sum(len(array) for run in runs for array in run.arrays))
+    for run in runs:
+        for i, array in enumerate(run.arrays):
+            run.arrays[i], room = room[: len(array)], room[len(array) :]
+            run.arrays[i][:] = array
 
 
 class Tally:
@@ -110,6 +130,7 @@ class Tally:
             self.sumw2 += other.sumw2
         np.maximum(self.max_weight, other.max_weight, out=self.max_weight)
         self._counts.update(other._counts)
+        _move_off_the_heap(other._runs)
         self._runs += other._runs
 
     def to_dataset(self, fill: Fill, exact: bool) -> Dataset:
@@ -131,10 +152,10 @@ class Tally:
     def _gather(self, names: list[str]) -> Events:
         """Interleave the runs, letting go of each as it is copied."""
         offsets = np.concatenate([[0], np.cumsum(self.count.astype(np.int64))])
-        gathered = [np.empty(offsets[-1]) for _ in range(1 + len(names))]
+        gathered = [_own_pages(int(offsets[-1])) for _ in range(1 + len(names))]
         ends = offsets[1:].copy()
         while self._runs:
-            run = self._runs.pop()  # the newest first, whose memory the allocator can give back
+            run = self._runs.pop()
             places = np.repeat(ends[run.bins] - np.cumsum(run.lengths, dtype=np.int64), run.lengths)
             places += np.arange(len(places))
             for target, array in zip(gathered, run.arrays, strict=True):

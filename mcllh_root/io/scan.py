@@ -20,7 +20,7 @@ from .trees import as_tree
 # A chunk is evaluated at once, a block is read at once, and a task opens its files once.
 CHUNK_SIZE = 2**16
 CHUNKS_PER_BLOCK = 4
-CHUNKS_PER_TASK = 32
+CHUNKS_PER_TASK = 16
 
 
 @dataclass(frozen=True)

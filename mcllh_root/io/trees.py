@@ -169,7 +169,7 @@ def _is_misread(branch: Any) -> bool:
     if branch.classname == "TBranchElement" and re.search(
         "Double32_t|Float16_t", getattr(branch.streamer, "typename", "")
     ):
-        titles.append(branch.streamer.title)
+        titles.append(getattr(branch.streamer, "title", ""))
     return any(re.search(r"\].*\[[^\]]*,", title) for title in titles)
 
 

@@ -81,22 +81,24 @@ def test_without_events_the_sums_are_the_same(source):
     assert_same(sums, mc.read_dataset(source, **options))
 
 
-def test_memory_is_eight_bytes_for_each_kept_number():
-    size = 400_000
-    events = {"x": np.random.default_rng(0).random(size)}
+def test_without_events_memory_is_set_by_the_chunk():
+    events = {"x": np.random.default_rng(0).random(200_000)}
+    options = {"variable": "x", "binning": [0, 0.5, 1], "chunk_size": 2000, "keep_events": False}
+    mc.read_dataset({"x": [0.5]}, **options)  # imports
+    tracemalloc.start()
+    try:
+        assert mc.read_dataset(events, **options).count.sum() == len(events["x"])
+        assert tracemalloc.get_traced_memory()[1] < events["x"].nbytes / 8
+    finally:
+        tracemalloc.stop()
 
-    def memory(**options):
-        tracemalloc.start()
-        try:
-            dataset = mc.read_dataset(events, variable="x", binning=[0, 0.5, 1], chunk_size=1000, **options)
-            assert dataset.count.sum() == size
-            return np.divide(tracemalloc.get_traced_memory(), size)
-        finally:
-            tracemalloc.stop()
 
-    memory(keep_events=False)  # imports
-    assert memory(keep_events=False)[1] < 1
-    assert memory(columns=["x"])[0] < 17
+def test_many_events_keep_their_order_within_bins():
+    x = np.random.default_rng(0).random(300_000)
+    kept = mc.read_dataset({"x": x}, variable="x", weight="1 + x", columns=["x"], binning=[0, 0.3, 1]).events
+    expected = np.concatenate([x[x < 0.3], x[x >= 0.3]])
+    np.testing.assert_array_equal(kept.columns["x"], expected)
+    np.testing.assert_array_equal(kept.weights, 1 + expected)
 
 
 def test_only_the_needed_baskets_are_read_and_each_once(source, baskets_read):
