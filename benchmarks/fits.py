@@ -98,7 +98,7 @@ def against_root(python, data, counts):
     )
     distance = np.max(np.abs(fractions - theirs["fractions"]) / theirs["errors"])
     assert distance < 0.05, (fractions, theirs)
-    return f"Fractions {fractions.round(4)}, TFractionFitter's {np.round(theirs['fractions'], 4)}: {distance:.3f} σ apart."
+    return f"`barlow_beeston` finds TFractionFitter's fractions, {fractions.round(4)}, to {distance:.1g} σ."
 
 
 def start_up():

@@ -82,7 +82,7 @@ def peak():
         subprocess.run([*sysconfig.get_config_var("CC").split(), *options, source, "-o", library], check=True)
         spin = ctypes.CDLL(str(library)).spin
     print(
-        "\n| Datasets | Multiply-adds a second in the recurrence | The processor's peak | Share |\n|---|---|---|---|"
+        "\n| Datasets | Multiply-adds a second | The processor's peak | Share |\n|---|---|---|---|"
     )
     for datasets in (3, 12):
         samples = moments(1024, datasets, 250)[1]

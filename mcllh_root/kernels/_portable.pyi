@@ -26,7 +26,7 @@ class Plan:
     with `offsets` the terms ``offsets[cell]:offsets[cell + 1]``. Only the bins in `kept` are evaluated, and
     `constant` is added to each.
 
-    A term's `mean` and `scale` are multiplied by its dataset's norm and by its cell's `cell_scale`. `evaluate`
+    A term's `mean` and `scale` are multiplied by its dataset's norm and its cell's `cell_scale`. `evaluate`
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
     `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`slope` at
     fixed shape, `shape_slope` at fixed scale). It returns log L and the derivatives in the norms.

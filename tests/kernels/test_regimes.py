@@ -9,7 +9,9 @@ from support.exact_counts import by_hankel, by_series
 from support.exact_likelihood import exact_bins, logl_bins
 from support.samples import assert_exact, draw_sample, likelihood, on_every_build
 
+from mcllh_root.kernels import BUILDS
 from mcllh_root.model.methods import METHODS
+from support.builds import module_of
 
 
 def check(counts, samples, name, options=None, digits=40):
@@ -127,3 +129,21 @@ def test_many_bins_are_summed_without_loss():
     counts[1234] = 10**9
     llh = likelihood(counts, [[(x, x / 4, None) for x in rng.uniform(3, 7, 5000)]], "gen2")
     assert llh.logl() == pytest.approx(math.fsum(llh.logl_bins()), rel=3e-16)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize("family", ["GAMMA", "PAIR", "LOG_GAMMA"])
+@pytest.mark.parametrize("k", [1, 47, 48, 64])
+def test_a_whole_count_and_the_next_number_agree(build, family, k):
+    # The two take wholly different ways: a recurrence or series, and one of the two integrals.
+    kernels, rng = module_of(build), np.random.default_rng(k)
+    bins = 2000 if k >= 48 else 40
+    shape = 10 ** rng.uniform(-10, 6, 3 * bins)
+    anywhere = 10 ** rng.uniform(-9, 4, 3 * bins)
+    scale = np.where(rng.random(3 * bins) < 0.7, k / shape * 10 ** rng.uniform(-2, 0, 3 * bins), anywhere)
+    extra = rng.choice([0.01, 0.5, 1.0], 3 * bins) / (shape if family == "LOG_GAMMA" else 1)
+    results = np.zeros((2, 4, bins))
+    for count, result in zip((k, np.nextafter(k, 100)), results, strict=True):
+        plan = kernels.Plan(kernels.Family[family], np.full(bins, float(count)), 3, shape * scale, scale, extra)
+        plan.evaluate([1.0] * 3, gradient=True, logl=result[0], cell_slope=result[1:].ravel())
+    assert np.all(np.abs(results[0] - results[1]) <= 1e-11 * np.maximum(1, np.abs(results[0, 0])))
