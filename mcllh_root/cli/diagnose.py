@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME",
-        help="to fit besides poisson and the analysis's own (default: asy gen2 gen2_effective barlow_beeston)",
+        help="besides poisson and the analysis's own (default: asy gen2 gen2_effective barlow_beeston)",
     )
     fitting.add_parameter_options(parser)
     parser.add_argument(

@@ -78,7 +78,8 @@ class Report:
         cls, llh: Likelihood, parameter: str | None = None, cl: float = 0.6827, limit_cl: float = 0.95
     ) -> Report:
         """Fit, and follow every profile."""
-        from ..inference.fit import best_fit, checked_level, is_signal_strength, parameter_of_interest
+        from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
+        from ..inference.fit import best_fit
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
         signal = parameter_of_interest(llh, parameter)
@@ -147,8 +148,10 @@ class Report:
         }
 
     def __str__(self) -> str:
+        from ..inference.fit_tables import headline, tables
+
         intervals = self.intervals if self.result.valid else None
-        blocks: list[object] = [self.result._headline(), *self.result._tables(intervals, self.cl)]
+        blocks: list[object] = [headline(self.result), *tables(self.result, intervals, self.cl)]
         if self.significance is not None:
             blocks.append(f"Significance of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
         return "\n\n".join(str(block) for block in [*blocks, self.limit] if block)

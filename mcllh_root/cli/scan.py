@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from ..config.api import load
-    from ..inference.fit import parameter_of_interest
+    from ..inference.arguments import parameter_of_interest
     from ..inference.profile import FitError
     from ..inference.scan import checked_points, scan
 

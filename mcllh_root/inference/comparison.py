@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..model.likelihood import Likelihood
-from .fit import FitResult, best_fit, is_signal_strength
+from .arguments import is_signal_strength
+from .fit import FitResult, best_fit
 from .limits import own_values
 from .profile import FitError
 

@@ -13,9 +13,9 @@ from ..model.likelihood import Likelihood
 from ..model.methods import Method, get_method
 from ..model.region import LARGEST_PSEUDO_SHARE
 from . import verdict
+from .arguments import parameter_of_interest, require_likelihood
 from .blame import BinEffect, Blame, SampleEffect, most_skewed, unsimulated_data
 from .comparison import Check, MethodFit, compare, fit_method
-from .fit import parameter_of_interest, require_likelihood
 from .profile import FitError
 from .variants import Methods, on_simulated_bins, own_methods, read_methods, simulated_bins, under
 
@@ -52,9 +52,9 @@ class Diagnosis:
     samples, bins
         All samples and the worst ten bins, ranked by their effect.
     ranked_by
-        That effect: ``"on_parameter"``, or ``"on_logl"`` if the parameter's tests pass and that of log L fails.
+        That effect: ``"on_parameter"``, or ``"on_logl"`` if only log L differs.
     differences
-        For each probabilistic method, each bin's log L less Poisson's at Poisson's best fit, flat over regions.
+        By probabilistic method, each bin's log L less Poisson's at Poisson's best fit, flat over regions.
     on_parameter
         Each bin's effect on the parameter, laid out likewise.
     notes

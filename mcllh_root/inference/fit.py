@@ -12,25 +12,30 @@ import numpy as np
 from iminuit import Minuit
 from iminuit.util import Matrix
 
-from ..errors import InputError, listing, unknown_name, warn
+from ..errors import InputError, warn
 from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
-from ..model.parameters import as_mapping, as_number, require_known
-from ..model.priors import Flags
-from .curvature import SINGULAR, Objective
-from .minimum import minimise
-from .profile import FitError, Profile, sigmas
-from .rounding import Rounded, rounded
+from .arguments import checked_level, parameter_of_interest, require_free, require_likelihood
+from .profile import ONE_SIGMA, FitError, Profile, sigmas
+from .search import free_names, guess_errors, lowest_minimum, start_point, why_undetermined
 
 if TYPE_CHECKING:
-    from .._tables import Table
     from .limits import UpperLimit
+
+__all__ = [
+    "ONE_SIGMA",
+    "FitResult",
+    "best_fit",
+    "checked_level",
+    "fit",
+    "parameter_of_interest",
+    "require_free",
+    "require_likelihood",
+]
 
 Found = TypeVar("Found")
 
-ONE_SIGMA = 0.6827
 _MOST_RESTARTS = 5
-_MOST_CORRELATIONS_SHOWN = 10
 
 
 def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> FitResult:
@@ -76,22 +81,20 @@ class FitResult:
 
     def __init__(self, likelihood: Likelihood, start: Mapping[str, float] | None = None) -> None:
         self.likelihood, parameters = likelihood, likelihood.parameters
-        point = _start_point(likelihood, start)
+        point = start_point(likelihood, start)
         likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
         idle = [name for name in likelihood.unconstrained if not parameters[name].fixed]
         self._free = np.array(
             [not (p.fixed or (name in idle and not p.constraint)) for name, p in parameters.items()], bool
         )
-        self._scale = np.array(
-            [_guess_error(likelihood, *pair) for pair in zip(parameters, point, strict=True)]
-        )
-        self._minimum = minimum = minimise(likelihood, point, self._free, self._scale)
+        self._minimum = minimum = lowest_minimum(likelihood, point, self._free)
+        self._scale = guess_errors(likelihood, minimum.point)
         self._profiles: dict[str, Profile] = {}
         self._covariance = np.diag([math.inf if name in idle else 0.0 for name in parameters])
         self._kinked: list[str] = []
         self.logl = -0.5 * minimum.cost
         self.values = dict(zip(parameters, minimum.point.tolist(), strict=True))
-        self.reason = minimum.failure or self._undetermined()
+        self.reason = minimum.failure or why_undetermined(likelihood, minimum, self._free)
         self.valid = not self.reason
         block = np.ix_(self._free, self._free)
         if not self.valid:
@@ -99,7 +102,7 @@ class FitResult:
         elif minimum.curvature:
             self._covariance[block] = minimum.curvature.covariance()
             self._scale[self._free] = minimum.curvature.scale
-            self._kinked = self._names(minimum.curvature.kinked)
+            self._kinked = free_names(likelihood, self._free, minimum.curvature.kinked)
         self.errors = dict(zip(parameters, np.sqrt(self._covariance.diagonal()).tolist(), strict=True))
         self.unconstrained = tuple(
             name for name in parameters if name in idle or self.errors[name] == math.inf
@@ -109,30 +112,6 @@ class FitResult:
             for name, p in parameters.items()
             if self.values[name] in p.limits and not p.fixed and name not in self.unconstrained
         )
-
-    def _names(self, among_free: Flags) -> list[str]:
-        names = list(self.values)
-        return [names[i] for i in np.flatnonzero(self._free)[among_free]]
-
-    def _undetermined(self) -> str:
-        """Say why a point with no slope is still not one best fit, if it is not."""
-        curvature = self._minimum.curvature
-        if curvature is None:
-            return ""
-        x = self._minimum.point[self._free]
-        for i in np.flatnonzero(~curvature.flat & (curvature.scale > np.maximum(np.abs(x), 1.0))):
-            objective = Objective(self.likelihood, self._minimum.point, self._free)
-            for direction, limit in ((-1, objective.low[i]), (1, objective.high[i])):
-                moved = x.copy()
-                moved[i] += direction * curvature.scale[i]
-                if math.isinf(limit) and objective.cost(moved) <= self._minimum.cost:
-                    name = self._names(np.arange(len(x)) == i)[0]
-                    return f"log L keeps rising as {name} goes to {'−' * (direction < 0)}∞; give it limits"
-        newton = curvature.newton()
-        if newton.least < SINGULAR:
-            names = self._names(np.abs(newton.softest / curvature.scale) > 0.01)
-            return f"the data determine only a combination of {listing(names)}; fix or constrain one of them"
-        return ""
 
     @property
     def covariance(self) -> Matrix:
@@ -221,52 +200,15 @@ class FitResult:
             raise InputError(f"parameter {name!r} cannot be 0: its limits are [{low:g}, {high:g}]")
         return profile
 
-    def _note(self, name: str) -> str:
-        parameter = self.likelihood.parameters[name]
-        notes = {
-            "fixed": parameter.fixed,
-            "unconstrained: no bin depends on it": name in self.unconstrained,
-            "at its limit": name in self.at_limit,
-            "on a kink: use the interval": name in self._kinked,
-        }
-        prior = ["constraint {:g} ± {:g}".format(*parameter.constraint)] if parameter.constraint else []
-        return ", ".join([*(note for note, holds in notes.items() if holds), *prior])
-
-    def _tables(
-        self, intervals: Mapping[str, tuple[float, float] | None] | None = None, cl: float = ONE_SIGMA
-    ) -> list[Table]:
-        from .._tables import Table
-
-        header = ["parameter", "value", "error", *([f"{100 * cl:.4g}% from", "to"] if intervals else []), ""]
-        rows: list[list[object]] = []
-        for name, value in self.values.items():
-            ends = (intervals[name] or (math.nan, math.nan)) if intervals else ()
-            rows.append(
-                [name, *rounded(self.errors[name], value, self.errors[name], *ends), self._note(name)]
-            )
-        tables = [Table(header, rows)] if rows else []
-        varied = [name for name, error in self.errors.items() if 0 < error < math.inf]
-        if 1 < len(varied) <= _MOST_CORRELATIONS_SHOWN:
-            matrix = self.correlations
-            # Numbered columns, because the names of systematics are long.
-            rows = [
-                [f"{i + 1} {name}", *(Rounded(matrix[name, other], 2) for other in varied[: i + 1])]
-                + [None] * (len(varied) - i - 1)
-                for i, name in enumerate(varied)
-            ]
-            tables.append(Table(["correlations", *(str(i + 1) for i in range(len(varied)))], rows))
-        return tables
-
-    def _headline(self) -> str:
-        methods = listing(dict.fromkeys(region.method for region in self.likelihood.regions.values()))
-        outcome = "valid" if self.valid else f"FAILED, because {self.reason}"
-        return f"Fit with {methods}: {outcome}. log L = {self.logl:.4f}"
-
     def __repr__(self) -> str:
-        return "\n\n".join([self._headline(), *map(str, self._tables())])
+        from .fit_tables import headline, tables
+
+        return "\n\n".join([headline(self), *map(str, tables(self))])
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(self._headline())}</p>" + "".join(table._repr_html_() for table in self._tables())
+        from .fit_tables import headline, tables
+
+        return f"<p>{escape(headline(self))}</p>" + "".join(table._repr_html_() for table in tables(self))
 
 
 def best_fit(
@@ -282,67 +224,3 @@ def best_fit(
                 raise
             start = error.better
     raise FitError(f"each of {_MOST_RESTARTS} fits led to a higher maximum than the one before")
-
-
-def require_likelihood(given: object) -> None:
-    """Refuse anything but a `Likelihood`."""
-    if not isinstance(given, Likelihood):
-        hint = (
-            "give a sum with other costs to Minuit" if callable(given) else "mc.load reads an analysis file"
-        )
-        raise InputError(f"a Likelihood is needed, not {type(given).__name__}; {hint}")
-
-
-def require_free(llh: Likelihood, name: str) -> None:
-    """Refuse a name that is not a parameter's, or is a fixed one's."""
-    if not isinstance(name, str) or name not in llh.parameters:
-        raise unknown_name("parameter", name, llh.parameters)
-    if llh.parameters[name].fixed:
-        raise InputError(f"parameter {name!r} is fixed")
-
-
-def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
-    """Check the name, or choose ``mu``, or else the first free parameter, best one with no constraint."""
-    if given is not None:
-        require_free(llh, given)
-        return given
-    free = [name for name, p in llh.parameters.items() if not p.fixed]
-    return min(
-        free,
-        key=lambda name: (name in llh.unconstrained, name != "mu", bool(llh.parameters[name].constraint)),
-        default=None,
-    )
-
-
-def is_signal_strength(llh: Likelihood, name: str | None) -> bool:
-    """Tell whether a value of 0 may be taken to mean no signal: for ``mu``, or at a lower limit of 0."""
-    if name is None or name in llh.unconstrained:
-        return False
-    low, high = llh.parameters[name].limits
-    return low == 0 or (name == "mu" and low < 0 < high)
-
-
-def checked_level(cl: float) -> float:
-    """Check a confidence level."""
-    if not 0 < as_number(cl, "the confidence level") < 1:
-        raise InputError(f"the confidence level must be between 0 and 1, such as 0.95, not {cl:g}")
-    return float(cl)
-
-
-def _start_point(llh: Likelihood, given: object) -> Floats:
-    start, point = as_mapping(given, "`start`"), llh.start
-    require_known(start, llh.parameters, "parameter", "the likelihood")
-    for i, (name, parameter) in enumerate(llh.parameters.items()):
-        if name in start:
-            point[i], (low, high) = as_number(start[name], f"parameter {name!r}"), parameter.limits
-            if not low <= point[i] <= high:
-                raise InputError(
-                    f"parameter {name!r} is {point[i]:g}, outside its limits [{low:g}, {high:g}]"
-                )
-    return point
-
-
-def _guess_error(llh: Likelihood, name: str, start: float) -> float:
-    parameter = llh.parameters[name]
-    guess = parameter.constraint.sigma if parameter.constraint else 0.1 * (abs(start) or 1.0)
-    return min(guess, 0.1 * (parameter.limits[1] - parameter.limits[0]))

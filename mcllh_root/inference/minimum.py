@@ -21,6 +21,8 @@ from .curvature import Curvature, Objective
 if TYPE_CHECKING:
     from ..model.likelihood import Likelihood
 
+# How far below a minimum's −2 log L a point must lie to count as another one.
+DEEPER = 1e-3
 # Estimated distances to the minimum in −2 log L, before a last Newton step that about squares them.
 _GOAL = 1e-4
 _GOAL_IN_A_VALLEY = 1e-14
@@ -41,6 +43,11 @@ class Minimum:
     cost: float
     curvature: Curvature | None = None
     failure: str = ""
+
+    def or_better(self, other: Minimum) -> Minimum:
+        """Give `other` if it is clearly lower, or is as low and has succeeded where this one failed."""
+        mended = bool(self.failure) and not other.failure
+        return other if other.cost < self.cost + (DEEPER if mended else -DEEPER) else self
 
 
 def minimise(llh: Likelihood, start: Floats, free: Flags, scale: Floats) -> Minimum:
@@ -90,7 +97,7 @@ def _rounding(cost: float) -> float:
 
 def _off_limits(objective: Objective, x: Floats, scale: Floats) -> Floats:
     margin = 0.1 * np.minimum(scale, objective.high - objective.low)
-    return np.minimum(np.maximum(x, objective.low + margin), objective.high - margin)
+    return np.asarray(np.clip(x, objective.low + margin, objective.high - margin))
 
 
 def _migrad(
@@ -115,12 +122,17 @@ def _migrad(
 
     with np.errstate(over="ignore", invalid="ignore"):  # a wild step overflows, and is then refused
         names = [f"u{i}" for i in range(len(x))]
-        minuit = Minuit(value, np.zeros(len(x)), grad=gradient, name=names)  # type: ignore[arg-type]
+        minuit = Minuit(value, np.zeros(len(x)), grad=gradient, name=names)
         minuit.limits = np.transpose([(objective.low - origin) / scale, (objective.high - origin) / scale])
         minuit.errors, minuit.strategy, minuit.tol = 1.0, 0, _MIGRAD_TOLERANCE
-        if thorough:
-            minuit.simplex()
-        minuit.migrad(iterate=1)
+        # Minuit prints troubles that are dealt with here. Its level is global, so it is put back.
+        level, minuit.print_level = minuit.print_level, -1
+        try:
+            if thorough:
+                minuit.simplex()
+            minuit.migrad(iterate=1)
+        finally:
+            minuit.print_level = level
     return best
 
 

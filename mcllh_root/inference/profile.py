@@ -7,16 +7,13 @@ from collections.abc import Callable, Mapping
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from ..model._arrays import Floats
-from .minimum import Minimum, minimise
+from .minimum import DEEPER, Minimum, minimise
 
 if TYPE_CHECKING:
     from .fit import FitResult
 
-# How far below the best fit's −2 log L a point must lie to count as another minimum.
-DEEPER = 1e-3
+ONE_SIGMA = 0.6827
 _PRECISION = 1e-5  # of a crossing, relative to its distance from the best value
 _MOST_STEPS = 200
 _FARTHEST = 1e12  # in first steps: a profile that is still below its level there is open
@@ -42,17 +39,14 @@ def conditional(result: FitResult, held: Mapping[str, float], start: Floats | No
     names = list(llh.parameters)
     indices = [names.index(name) for name in held]
     free[indices] = False
-    minimum = None
-    for guess in (result._minimum.point if start is None else start, llh.start):
+
+    def starting_at(guess: Floats) -> Minimum:
         point = guess.copy()
         point[indices] = list(held.values())
-        found = minimise(llh, point, free, result._scale)
-        if minimum is None or found.cost < minimum.cost + DEEPER * (not found.failure):
-            minimum = found
-        if not minimum.failure:
-            break
-    assert minimum is not None
-    return minimum
+        return minimise(llh, point, free, result._scale)
+
+    minimum = starting_at(result._minimum.point if start is None else start)
+    return minimum.or_better(starting_at(llh.start)) if minimum.failure else minimum
 
 
 class Profile:
@@ -96,8 +90,6 @@ class Profile:
 
 def crossing(excess: Callable[[float], float], start: float, step: float, limit: float) -> float:
     """Walk from `start`, where `excess` is negative, towards `limit`. Give the root, or else the limit."""
-    from scipy.optimize import brentq
-
     inner, first = start, step
     step = math.copysign(1.1 * step, limit - start)
     for _ in range(_MOST_STEPS):
@@ -113,15 +105,7 @@ def crossing(excess: Callable[[float], float], start: float, step: float, limit:
         if found < 0:
             inner, step = outer, 2 * step
         elif found < math.inf:
-            # The root may be much closer than the first step guessed, so the tolerance is on the distance.
-            ends = {inner - start: inner, outer - start: outer}
-            distance = brentq(
-                lambda d, ends=ends: excess(ends.get(d, start + d)),
-                *ends,
-                xtol=1e-12 * first,
-                rtol=_PRECISION,
-            )
-            return float(np.clip(start + distance, min(inner, outer), max(inner, outer)))
+            return _root(excess, start, inner, outer)
         elif abs(outer - inner) > _PRECISION * max(abs(inner - start), _PRECISION * first):
             step = 0.5 * (outer - inner)  # too far for the model, or for a fit to follow
         elif error:
@@ -129,3 +113,18 @@ def crossing(excess: Callable[[float], float], start: float, step: float, limit:
         else:
             return inner  # the last value that the model allows
     raise FitError(f"the profile could not be followed beyond {inner:.6g}")
+
+
+def _root(excess: Callable[[float], float], start: float, inner: float, outer: float) -> float:
+    """Solve in the distance from `start`, so that the precision is relative to that."""
+    from scipy.optimize import brentq
+
+    ends = {inner - start: inner, outer - start: outer}  # exactly the values whose fits are done
+    distance = brentq(
+        lambda d: excess(ends.get(d, start + d)),
+        inner - start,
+        outer - start,
+        xtol=max(1e-12 * abs(outer - start), math.ulp(start)),
+        rtol=_PRECISION,
+    )
+    return ends.get(distance, start + distance)

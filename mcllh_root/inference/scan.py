@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +18,10 @@ from .._tables import Table
 from ..errors import InputError, listing, warn
 from ..model._arrays import Floats, as_floats
 from ..model.likelihood import Likelihood
-from .fit import FitResult, best_fit, require_free, require_likelihood
-from .profile import DEEPER, FitError, conditional
+from .arguments import require_free, require_likelihood
+from .fit import FitResult, best_fit
+from .minimum import DEEPER
+from .profile import FitError, conditional
 from .rounding import Rounded, rounded
 from .variants import Methods, own_methods, read_methods, under
 
@@ -61,11 +64,10 @@ class Scan:
         return not failed and all(result.valid for result in self.fits.values())
 
     def _tables(self) -> list[Table]:
-        best = [
-            [method, *(x for name in self.grid for x in rounded(r.errors[name], r.values[name], r.errors[name])),
-             Rounded(r.logl, 3), "" if r.valid else "failed"]
-            for method, r in self.fits.items()
-        ]  # fmt: skip
+        best: list[list[object]] = []
+        for method, fit in self.fits.items():
+            values = [rounded(fit.errors[name], fit.values[name], fit.errors[name]) for name in self.grid]
+            best.append([method, *itertools.chain(*values), Rounded(fit.logl, 3), "failed" * (not fit.valid)])
         header = ["method", *(word for name in self.grid for word in (name, "error")), "log L", ""]
         axes = [rounded(float(np.diff(x).min(initial=math.inf)), *x) for x in self.grid.values()]
         deltas = zip(*(delta.ravel().tolist() for delta in self.delta.values()), strict=True)
@@ -202,7 +204,7 @@ def _range(result: FitResult, name: str) -> tuple[float, float]:
 
 
 def _read_parameters(llh: Likelihood, given: object) -> dict[str, Floats | None]:
-    names = list(given) if isinstance(given, Mapping | list | tuple) else [given]
+    names: list[Any] = list(given) if isinstance(given, Mapping | list | tuple) else [given]
     for name in names:
         require_free(llh, name)
     if len(names) not in DEFAULT_POINTS or len(set(names)) < len(names):

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .diagnosis import Diagnosis
 
 _WIDTH = 100
+_MOST_DESCRIBED = 3
+_SLIGHT_EFFECT = 0.1
 # For each test: what it measures, and the factor, decimals and unit of its numbers.
 _TESTS = {
     "shift": ("shift of {} from Poisson's value, in Poisson's errors", 1, 2, "σ"),
@@ -58,7 +60,10 @@ def sentences(diagnosis: Diagnosis) -> list[str]:
     if not failures:
         return said
     said += [_ground(diagnosis, check) for check in failures]
-    said += [f"{_described(x)}." for x in diagnosis.samples if x.name in diagnosis.needs_more[:3]]
+    named = [x for sample in diagnosis.needs_more for x in diagnosis.samples if x.name == sample]
+    said += [f"{_described(x)}." for x in named[:_MOST_DESCRIBED]]
+    if name and (harmless := [x.name for x in named if x.on_parameter < _SLIGHT_EFFECT]):
+        said.append(f"The effect of {listing(harmless)} on {name} itself is under {_SLIGHT_EFFECT}σ.")
     advice = "Simulate more events, or merge bins."
     if name:
         advice += (
@@ -79,7 +84,10 @@ def _ground(diagnosis: Diagnosis, check: Check) -> str:
         return f"log L differs from Poisson's by {check.value:.1f} under {method}."
     if check.name == "significance":
         fit = diagnosis.fits[method]
-        return f"The significance is {poisson.significance:.1f}σ under poisson, and {fit.significance:.1f}σ under {method}."
+        return (
+            f"The significance is {poisson.significance:.1f}σ under poisson, "
+            f"and {fit.significance:.1f}σ under {method}."
+        )
     if check.name == "width":
         return f"The width of the interval of {name} changes by {check.value:.0%} under {method}."
     return f"The best value of {name} moves by {check.value:.1f} of Poisson's errors under {method}."
@@ -102,9 +110,9 @@ def poor_approximation(fit: MethodFit, exact: MethodFit, sample: SampleEffect, p
         for x in (fit, exact)
     ]
     return (
-        f"{fit.method} is a poor approximation here, and the tests leave it out: it gives {results[0]}, where "
-        f"{exact.method} gives {results[1]}. One gamma distribution cannot describe a bin in which one sample "
-        f"has a few heavy events. {_described(sample)}. Use {exact.method} in its place."
+        f"{fit.method} is a poor approximation here, and the tests leave it out: it gives {results[0]}, "
+        f"where {exact.method} gives {results[1]}. One gamma distribution cannot describe a bin in which "
+        f"one sample has a few heavy events. {_described(sample)}. Use {exact.method} in its place."
     )
 
 
@@ -129,7 +137,8 @@ def _table(title: str, rows: list[dict[str, object]]) -> Table:
 
 
 def _methods(diagnosis: Diagnosis) -> Table:
-    poisson, rows = diagnosis.fits["poisson"], []
+    poisson = diagnosis.fits["poisson"]
+    rows: list[dict[str, object]] = []
     for method, fit in diagnosis.fits.items():
         half_width = (poisson.interval[1] - poisson.interval[0]) / 2
         value, low, high = rounded(half_width, fit.value, *fit.interval)

@@ -121,15 +121,15 @@ def bin_axis(axes: Axes, region: Likelihood) -> Floats:
         widths = np.diff(edges)
         if edges[0] > 0 and edges[-1] > 20 * edges[0] and widths[-1] > 10 * widths[0]:
             axes.set_xscale("log")
-        elif widths.min() < 0.003 * widths.sum() and widths.max() > 10 * widths.min():
+        elif widths.min() < 0.01 * widths.sum() and widths.max() > 10 * widths.min():
             # The narrow bins could not be seen, so all are drawn equally wide.
             ticks = np.arange(0, size + 1, math.ceil(size / 7))
             axes.set_xticks(ticks - 0.5, [f"{x:g}" for x in edges[ticks]])
-            edges, label = np.arange(size + 1) - 0.5, f"{label} (equal spacing)".strip()
+            edges, label = np.arange(size + 1) - 0.5, f"{label or 'bin edges'} (equal spacing)"
     else:
         axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set(xlim=(edges[0], edges[-1]), xlabel=text(label))
-    return edges
+    axes.set(xlim=(edges[0], edges[-1]), xlabel=text(label, longest=70))
+    return np.asarray(edges, dtype=np.float64)
 
 
 def region_title(axes: Axes, name: str, regions: int) -> None:

@@ -36,12 +36,12 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
     panels = 1 + bool(diagnosis.parameter)
     if regions == 1:
         figure = prepared(figure, 12.0, STACK_HEIGHT)
-        stacks, rest = figure.subfigures(1, 2, width_ratios=[3, 2])
+        stacks, rest = figure.subfigures(1, 2, width_ratios=[3, 2], squeeze=False).flat
         axes = rest.subplots(panels, 1, squeeze=False)
     else:
         rows, columns = grid_of(regions)
         figure = prepared(figure, 4.3 * columns + 2.7, STACK_HEIGHT * rows + 2.8)
-        stacks, rest = figure.subfigures(2, 1, height_ratios=[STACK_HEIGHT * rows, 2.8])
+        stacks, rest = figure.subfigures(2, 1, height_ratios=[STACK_HEIGHT * rows, 2.8], squeeze=False).flat
         axes = rest.subplots(1, panels, squeeze=False)
     draw_stacks(stacks, result)
     if diagnosis.parameter:

@@ -55,7 +55,7 @@ class _Bins(NamedTuple):
     @classmethod
     def of(cls, region: Likelihood, values: Mapping[str, float]) -> _Bins:
         parts = region.yields(**own_values(region, values))
-        sumw, sumw2, _, _, mean = np.sum(list(parts.values()), axis=0).reshape(5, -1)
+        sumw, sumw2, mean = np.sum([(x.sumw, x.sumw2, x.mean) for x in parts.values()], axis=0).reshape(3, -1)
         data, mean = (np.where(region.mask.ravel(), x, math.nan) for x in (region.data.ravel(), mean))
         return cls(
             data, {name: part.sumw.ravel() for name, part in parts.items()}, sumw, np.sqrt(sumw2), mean

@@ -22,8 +22,8 @@ from .canvas import detached_figure, require_kind, require_libraries
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SCAN_POINTS = 61
-_SCAN_REACH = 3.3  # in each method's errors
+_SCAN_POINTS = 33
+_SCAN_REACH = 3.5  # in each method's errors
 _DOTS_PER_INCH = 130
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -32,7 +32,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white; 
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 img { max-width: 100%; height: auto }
 .table { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap; margin: 0.6rem 0 }
 th, td { padding: 0.15rem 0.7rem; text-align: left } th { border-bottom: 1px solid #888 }
 tbody tr:nth-child(even) { background: #f5f5f5 }
 .verdict { padding: 0.2rem 1rem; border-left: 5px solid #bd1f01; background: #fcefec }
@@ -101,14 +101,16 @@ def page(
 
 def _scan(diagnosis: Diagnosis, name: str, executor: Executor | None) -> Scan:
     valid = {method: fit for method, fit in diagnosis.fits.items() if not fit.failure}
-    ends = []
+    limits = valid["poisson"].result.likelihood.parameters[name].limits
+    # The methods' minima may be far apart, so each adds points where the grid is too coarse for it.
+    grid = np.empty(0)
     for fit in valid.values():
-        for end, direction in zip(fit.interval, (-1, 1), strict=True):
-            error = abs(end - fit.value) if math.isfinite(end) else max(abs(fit.value), 1.0)
-            ends.append(fit.value + direction * _SCAN_REACH * error)
-    low, high = np.clip([min(ends), max(ends)], *valid["poisson"].result.likelihood.parameters[name].limits)
-    results = {method: fit.result for method, fit in valid.items()}
-    return scan_from(results, {name: np.linspace(low, high, _SCAN_POINTS)}, executor)
+        errors = [abs(end - fit.value) for end in fit.interval]
+        error = max((x for x in errors if 0 < x < math.inf), default=max(abs(fit.value), 1.0))
+        wanted = np.clip(fit.value + error * np.linspace(-_SCAN_REACH, _SCAN_REACH, _SCAN_POINTS), *limits)
+        gaps = np.abs(wanted[:, np.newaxis] - grid).min(axis=1, initial=math.inf)
+        grid = np.union1d(grid, wanted[gaps > error * _SCAN_REACH / _SCAN_POINTS])
+    return scan_from({method: fit.result for method, fit in valid.items()}, {name: grid}, executor)
 
 
 def _picture(plot: Callable[..., Figure], subject: object, description: str) -> str:

@@ -1,0 +1,52 @@
+"""Checks and defaults for what fits, scans and diagnoses are asked about."""
+
+from __future__ import annotations
+
+from ..errors import InputError, unknown_name
+from ..model.likelihood import Likelihood
+from ..model.parameters import as_number
+
+
+def require_likelihood(given: object) -> None:
+    """Refuse anything but a `Likelihood`."""
+    if not isinstance(given, Likelihood):
+        hint = (
+            "give a sum with other costs to Minuit" if callable(given) else "mc.load reads an analysis file"
+        )
+        raise InputError(f"a Likelihood is needed, not {type(given).__name__}; {hint}")
+
+
+def require_free(llh: Likelihood, name: str) -> None:
+    """Refuse a name that is not a parameter's, or is a fixed one's."""
+    if not isinstance(name, str) or name not in llh.parameters:
+        raise unknown_name("parameter", name, llh.parameters)
+    if llh.parameters[name].fixed:
+        raise InputError(f"parameter {name!r} is fixed")
+
+
+def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
+    """Check the name, or choose ``mu``, or else the first free parameter, best one with no constraint."""
+    if given is not None:
+        require_free(llh, given)
+        return given
+    free = [name for name, p in llh.parameters.items() if not p.fixed]
+    return min(
+        free,
+        key=lambda name: (name in llh.unconstrained, name != "mu", bool(llh.parameters[name].constraint)),
+        default=None,
+    )
+
+
+def is_signal_strength(llh: Likelihood, name: str | None) -> bool:
+    """Tell whether a value of 0 may be taken to mean no signal: for ``mu``, or at a lower limit of 0."""
+    if name is None or name in llh.unconstrained:
+        return False
+    low, high = llh.parameters[name].limits
+    return low == 0 or (name == "mu" and low < 0 < high)
+
+
+def checked_level(cl: float) -> float:
+    """Check a confidence level."""
+    if not 0 < as_number(cl, "the confidence level") < 1:
+        raise InputError(f"the confidence level must be between 0 and 1, such as 0.95, not {cl:g}")
+    return float(cl)
