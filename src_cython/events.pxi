@@ -59,6 +59,28 @@ def accumulate(
         raise ValueError(f"no bin {at} among {bins}")
 
 
+def distribute(
+    const int64_t[::1] index not None,
+    const double[::1] values not None,
+    int64_t[::1] places not None,
+    double[::1] target not None,
+):
+    """Write each value at its bin's place in `target`, and move that place on: a counting sort."""
+    cdef Py_ssize_t size = index.shape[0], i = 0, at
+    if values.shape[0] != size:
+        raise ValueError("there must be one index for each value")
+    with nogil:
+        while i < size:
+            at = index[i]
+            if not (0 <= at < places.shape[0] and 0 <= places[at] < target.shape[0]):
+                break
+            target[places[at]] = values[i]
+            places[at] += 1
+            i += 1
+    if i < size:
+        raise ValueError(f"no place for a value of bin {index[i]}")
+
+
 def cell_sums(
     const int64_t[::1] offsets not None,
     const double[::1] weights not None,

@@ -43,21 +43,15 @@ class Fill:
 
 @dataclass
 class _Run:
-    """Events sorted by bin. Only the filled bins are listed, since there is a run for every chunk."""
+    """The events of one chunk that have a bin."""
 
-    bins: Array
-    lengths: Array
+    bins: Array  # in the smallest type that holds them
     arrays: list[Array]  # the weights, and then the kept columns
 
     @classmethod
-    def of(cls, index: Array, inside: int, size: int, arrays: list[Array]) -> _Run:
-        """Sort the entries of a chunk while it is in the cache, and keep the `inside` that have a bin."""
-        # NumPy sorts small integers by radix. The negative codes wrap round, and so come last.
-        keys = index.astype(np.min_scalar_type(size - _ZERO_WEIGHT))
-        order = np.argsort(keys, kind="stable")[:inside]
-        keys = keys[order]
-        starts = np.flatnonzero(np.append(inside > 0, keys[1:] != keys[:-1]))
-        return cls(keys[starts], np.diff(starts, append=inside).astype(np.uint32), [x[order] for x in arrays])
+    def of(cls, index: Array, size: int, arrays: list[Array]) -> _Run:
+        inside = index >= 0
+        return cls(index.astype(np.min_scalar_type(size))[inside], [x[inside] for x in arrays])
 
 
 def _own_pages(size: int) -> Array:
@@ -120,7 +114,7 @@ class Tally:
         kernels.accumulate(index, weights, self.count, self.sumw, self.sumw2, self.max_weight)
         if fill.keep_events:
             columns = [entries.take(i) for i in range(len(variables) + len(weighted), len(quantities))]
-            self._runs.append(_Run.of(index, len(index) - len(outside), len(self.count), [weights, *columns]))
+            self._runs.append(_Run.of(index, len(self.count), [weights, *columns]))
 
     def merge(self, other: Tally) -> None:
         """Add a tally of later events."""
@@ -150,17 +144,15 @@ class Tally:
         )
 
     def _gather(self, names: list[str]) -> Events:
-        """Interleave the runs, letting go of each as it is copied."""
+        """Sort the runs by bin, letting go of each as it is copied."""
         offsets = np.concatenate([[0], np.cumsum(self.count.astype(np.int64))])
         gathered = [_own_pages(int(offsets[-1])) for _ in range(1 + len(names))]
-        ends = offsets[1:].copy()
+        places = [offsets[:-1].copy() for _ in gathered]
+        self._runs.reverse()
         while self._runs:
             run = self._runs.pop()
-            places = np.repeat(ends[run.bins] - np.cumsum(run.lengths, dtype=np.int64), run.lengths)
-            places += np.arange(len(places))
-            for target, array in zip(gathered, run.arrays, strict=True):
-                target[places] = array
-            ends[run.bins] -= run.lengths
+            for target, array, place in zip(gathered, run.arrays, places, strict=True):
+                kernels.distribute(run.bins.astype(np.int64), array, place, target)
         return Events(offsets, gathered[0], None, dict(zip(names, gathered[1:], strict=True)))
 
 

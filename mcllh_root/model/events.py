@@ -51,11 +51,17 @@ class Events:
         cls, index: Integers, weights: Floats, size: int, columns: Mapping[str, Floats] | None = None
     ) -> Events:
         """Sort events by their flat bin `index`, in ``range(size)``. Within a bin they keep their order."""
-        # NumPy sorts integers of up to 16 bits by radix, in linear time.
-        order = np.argsort(index.astype(np.min_scalar_type(size), copy=False), kind="stable")
         offsets = np.zeros(size + 1, dtype=np.int64)
         np.cumsum(np.bincount(index, minlength=size), out=offsets[1:])
-        return cls(offsets, weights[order], None, {name: x[order] for name, x in (columns or {}).items()})
+
+        def in_order(values: Floats) -> Floats:
+            target = np.empty(len(values))
+            kernels.distribute(index, np.ascontiguousarray(values), offsets[:-1].copy(), target)
+            return target
+
+        return cls(
+            offsets, in_order(weights), None, {name: in_order(x) for name, x in (columns or {}).items()}
+        )
 
 
 def cell_sums(index: Integers, weights: Floats, size: int) -> tuple[Floats, Floats, Floats, Floats]:

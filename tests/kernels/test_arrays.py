@@ -50,6 +50,16 @@ def test_accumulate_is_bincount(kernels):
         kernels.accumulate(index + 1, weights, *sums)
 
 
+def test_distribute_is_a_stable_sort(kernels):
+    index = np.random.default_rng(4).integers(0, 7, 100)
+    places, target = np.searchsorted(np.sort(index), np.arange(7)), np.empty(100)
+    kernels.distribute(index, np.arange(100.0), places, target)
+    assert_array_equal(target, np.argsort(index, kind="stable"))
+    for wrong in (6, 7, -1):  # the last bin is full by now
+        with pytest.raises(ValueError, match="no place"):
+            kernels.distribute(np.array([wrong]), np.ones(1), places, target)
+
+
 @pytest.mark.parametrize("repeated", [False, True])
 def test_cell_sums_are_bincount(kernels, repeated):
     rng = np.random.default_rng(3)
