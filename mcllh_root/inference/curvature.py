@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ class Objective:
 
     def whole(self, x: Floats) -> Floats:
         """Give the values of all parameters."""
+        if len(x) == len(self._point):
+            return x
         point = self._point.copy()
         point[self._free] = x
         return point
@@ -85,11 +88,11 @@ class Curvature:
     scale
         For each parameter alone, about how far it must move to change the cost by 1.
     pinned
-        The parameters on a limit that the gradient pushes against.
+        The parameters on a limit that the gradient pushes against, or on a kink.
     flat
         Those on which the cost does not depend here.
     kinked
-        Those in which the gradient jumps here. Their second derivatives are those of the smoother side.
+        Those at the bottom of a V, where the gradient jumps. Their slope is that of the gentler side.
     """
 
     gradient: Floats
@@ -103,29 +106,33 @@ class Curvature:
     def at(cls, objective: Objective, x: Floats, gradient: Floats, scale: Floats) -> Curvature:
         """Difference the gradient, with steps that start from a guess of `scale`."""
         size = len(x)
-        hessian, found, kinked = np.zeros((size, size)), scale.copy(), np.zeros(size, dtype=bool)
+        hessian, found, kinked = np.zeros((size, size)), scale.tolist(), np.zeros(size, dtype=bool)
+        pinned = (x <= objective.low) & (gradient > 0) | (x >= objective.high) & (gradient < 0)
+        slopes = gradient.copy()
         for i in range(size):
             for _ in range(_MOST_STEP_CHANGES):
                 guess = found[i]
-                hessian[i], kinked[i] = _difference(objective, x, gradient, i, _STEP * guess)
+                hessian[i], jump = _difference(objective, x, gradient, i, _STEP * guess)
                 steepness = math.hypot(math.sqrt(0.5 * abs(hessian[i, i])), gradient[i])
                 if steepness == 0:
                     break
                 found[i] = 1 / steepness
                 if 1 / _STEP_LATITUDE < guess * steepness < _STEP_LATITUDE:
                     break
-        flat = (hessian.diagonal() == 0) & (gradient == 0)
-        pinned = (x <= objective.low) & (gradient > 0) | (x >= objective.high) & (gradient < 0)
-        return cls(gradient, 0.5 * (hessian + hessian.T), found, pinned, flat, kinked)
+            if jump and jump[0] < 0 < jump[1]:
+                kinked[i], slopes[i] = True, min(jump, key=abs)
+        flat = (hessian.diagonal() == 0) & (slopes == 0)
+        return cls(slopes, 0.5 * (hessian + hessian.T), np.array(found), pinned | kinked, flat, kinked)
 
+    @cached_property
     def newton(self) -> Newton:
-        """Give the step to the minimum of the parabola, in the parameters that are free to move."""
+        """The step to the minimum of the parabola, in the parameters that are free to move."""
         moving = ~(self.pinned | self.flat)
         step, softest = np.zeros((2, len(moving)))
         if not moving.any():
             return Newton(step, 0.0, 1.0, softest)
         unit = self.scale[moving] / math.sqrt(2)
-        values, vectors = np.linalg.eigh(self.hessian[moving][:, moving] * np.outer(unit, unit))
+        values, vectors = np.linalg.eigh(self.hessian[moving][:, moving] * unit * unit[:, np.newaxis])
         along = (self.gradient[moving] * unit) @ vectors
         # Taking the eigenvalues as positive makes the step go downhill where the cost is concave too.
         lengths = along / np.maximum(np.abs(values), SINGULAR)
@@ -139,34 +146,39 @@ class Curvature:
         smoothly as a value reaches its limit, and are right where the cost is a straight line.
         """
         hessian = self.hessian + np.diag(2 * self.pinned * self.gradient**2)
-        kept = ~self.flat
-        unit = np.outer(self.scale, self.scale)
+        kept, unit = ~self.flat, self.scale * self.scale[:, np.newaxis]
         if self.pinned.any() and np.linalg.eigvalsh((hessian * unit)[kept][:, kept])[0] < SINGULAR:
             # The cost need not be convex towards a limit. The others' errors are then those on the limit.
             hessian[self.pinned] = hessian[:, self.pinned] = 0.0
             hessian[self.pinned, self.pinned] = 2 * self.gradient[self.pinned] ** 2
-        covariance = np.diag(np.where(kept, 0.0, math.inf))
-        block = np.ix_(kept, kept)
-        covariance[block] = 2 * np.linalg.inv((hessian * unit)[block]) * unit[block]
+        hessian[self.flat] = hessian[:, self.flat] = 0.0
+        hessian *= unit
+        hessian[self.flat, self.flat] = 1.0
+        covariance: Floats = 2 * np.linalg.inv(hessian) * unit
+        covariance[self.flat, self.flat] = math.inf
         return covariance
 
 
 def _difference(
     objective: Objective, x: Floats, gradient: Floats, i: int, step: float
-) -> tuple[Floats, bool]:
-    """Give the gradient's derivative in one parameter, without leaving the limits, and whether it jumps."""
-    step = max(step, 64 * math.ulp(x[i]))
-    sides = []
-    for target in (max(x[i] - step, objective.low[i]), min(x[i] + step, objective.high[i])):
+) -> tuple[Floats, list[float]]:
+    """Give the gradient's derivative in one parameter, and if it jumps, the slopes on both sides.
+
+    No step leaves the limits.
+    """
+    value, sides, slopes = float(x[i]), [], []
+    step = max(step, 64 * math.ulp(value))
+    for target in (max(value - step, objective.low[i]), min(value + step, objective.high[i])):
         moved = x.copy()
         moved[i] = target
         # A side that a limit cuts very short would hold only rounding noise.
-        there = objective.gradient(moved) if abs(target - x[i]) > 1e-3 * step else None
+        there = objective.gradient(moved) if abs(target - value) > 1e-3 * step else None
         if there is not None:
-            sides.append((there - gradient) / (target - x[i]))
+            sides.append((there - gradient) / (target - value))
+            slopes.append(float(there[i]))
     if len(sides) < 2:
-        return (sides[0] if sides else np.zeros(len(x))), False
+        return (sides[0] if sides else np.zeros(len(x))), []
     smooth, steep = sorted(sides, key=lambda side: abs(side[i]))
     if abs(steep[i]) > 2 * abs(smooth[i]) and abs(steep[i]) * step * step > 1e-3 * _STEP**2:
-        return smooth, True
-    return 0.5 * (smooth + steep), False
+        return smooth, slopes
+    return 0.5 * (smooth + steep), []

@@ -96,11 +96,11 @@ class FitResult:
         self.values = dict(zip(parameters, minimum.point.tolist(), strict=True))
         self.reason = minimum.failure or why_undetermined(likelihood, minimum, self._free)
         self.valid = not self.reason
-        block = np.ix_(self._free, self._free)
+        block = self._free & self._free[:, np.newaxis]
         if not self.valid:
             self._covariance[block] = math.nan
         elif minimum.curvature:
-            self._covariance[block] = minimum.curvature.covariance()
+            self._covariance[block] = minimum.curvature.covariance().ravel()
             self._scale[self._free] = minimum.curvature.scale
             self._kinked = free_names(likelihood, self._free, minimum.curvature.kinked)
         self.errors = dict(zip(parameters, np.sqrt(self._covariance.diagonal()).tolist(), strict=True))

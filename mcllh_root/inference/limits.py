@@ -74,13 +74,17 @@ def upper_limit(name: str, observed: Profile, expected: Profile, cl: float) -> U
     """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
     from scipy.special import log_ndtr
 
-    def root_of_statistic(profile: Profile, value: float) -> float:
-        if value <= profile.best:
+    def seen_at(value: float) -> float:
+        if value <= observed.best:
             return 0.0
-        return math.sqrt(max(profile.rise(value) - profile.rise(max(profile.best, 0.0)), 0.0))
+        return math.sqrt(max(observed.rise(value) - observed.rise(max(observed.best, 0.0)), 0.0))
+
+    def typical_at(value: float) -> float:
+        # Data without fluctuations move the best value of a skewed likelihood off 0, which real data do not.
+        return math.sqrt(expected.rise(min(expected.best + value, top)))
 
     def excess(value: float) -> float:
-        seen, typical = (root_of_statistic(profile, value) for profile in (observed, expected))
+        seen, typical = seen_at(value), typical_at(value)
         if math.inf in (seen, typical):
             return math.inf
         if typical == 0:
@@ -92,8 +96,7 @@ def upper_limit(name: str, observed: Profile, expected: Profile, cl: float) -> U
     def expected_at(deviations: int) -> float:
         normal = NormalDist()
         level = deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations))
-        start = max(expected.best, 0.0)
-        return crossing(lambda x: root_of_statistic(expected, x) - level, start, level * expected.step, top)
+        return crossing(lambda x: typical_at(x) - level, 0.0, level * expected.step, top)
 
     _warn_if_biased(name, expected)
     top, start = observed.limits[1], max(observed.best, 0.0)
@@ -105,11 +108,11 @@ def upper_limit(name: str, observed: Profile, expected: Profile, cl: float) -> U
 
 
 def _warn_if_biased(name: str, expected: Profile) -> None:
-    """Warn unless the Asimov profile is about a parabola with its minimum at 0, as the formulas assume."""
+    """Warn unless the Asimov profile is about a parabola with its minimum near 0, as the formulas assume."""
     step = min(expected.step, expected.limits[1]) / 100
-    slope = (expected.rise(step) - expected.rise(0.0)) / step
-    # Of a parabola whose minimum is 0.3σ from 0, the slope there is about 0.5 over the error.
-    if abs(slope) * expected.step > 0.5 or expected.rise(0.0) > 0.3**2:
+    # In units of the error, a straight line has a slope of 1, and a parabola 0.3σ from its minimum 0.5.
+    slope = (expected.rise(step) - expected.rise(0.0)) / step * expected.step
+    if slope > 0.5 or expected.rise(0.0) > 1:
         warn(
             f"the asymptotic upper limit on {name} is unreliable: there are too few events, simulated or "
             "expected, for its formulas; use mc.calibrate or `mcllh toys`"

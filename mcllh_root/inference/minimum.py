@@ -27,7 +27,7 @@ DEEPER = 1e-3
 _GOAL = 1e-4
 _GOAL_IN_A_VALLEY = 1e-14
 _VALLEY = 1e-3  # a scaled eigenvalue below which the curvature depends on the last digits of the point
-_MIGRAD_TOLERANCE = 0.005  # times 0.002 in the cost
+_MIGRAD_TOLERANCE = 0.025  # times 0.002 in the cost
 _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 6
 
@@ -73,8 +73,8 @@ def minimise(llh: Likelihood, start: Floats, free: Flags, scale: Floats) -> Mini
         if curvature is None:
             break
         stalled = attempt > 1 and before - cost < 0.01 * _GOAL
-        # On a kink the gradient does not vanish, so the proof is that not even Simplex gets lower.
-        if converged or (stalled and curvature.kinked.any() and not objective.refusal):
+        # A kink may run slantwise through the parameters, so there not even Simplex may get lower.
+        if converged and (stalled or not curvature.kinked.any()):
             return Minimum(objective.whole(x), cost, curvature)
         if stalled:
             break
@@ -85,7 +85,7 @@ def minimise(llh: Likelihood, start: Floats, free: Flags, scale: Floats) -> Mini
         failure = "the gradient of log L is not finite where it ended"
     else:
         failure = (
-            f"it did not converge: the gradient promises {curvature.newton().fall / 2:.2g} more in log L; "
+            f"it did not converge: the gradient promises {curvature.newton.fall / 2:.2g} more in log L; "
             "try other start values, and check that log L is smooth in its parameters"
         )
     return Minimum(objective.whole(x), cost, curvature, failure)
@@ -97,7 +97,7 @@ def _rounding(cost: float) -> float:
 
 def _off_limits(objective: Objective, x: Floats, scale: Floats) -> Floats:
     margin = 0.1 * np.minimum(scale, objective.high - objective.low)
-    return np.asarray(np.clip(x, objective.low + margin, objective.high - margin))
+    return np.asarray(np.minimum(np.maximum(x, objective.low + margin), objective.high - margin))
 
 
 def _migrad(
@@ -121,9 +121,12 @@ def _migrad(
         return np.zeros(len(x)) if slopes is None else scale * slopes
 
     with np.errstate(over="ignore", invalid="ignore"):  # a wild step overflows, and is then refused
-        names = [f"u{i}" for i in range(len(x))]
-        minuit = Minuit(value, np.zeros(len(x)), grad=gradient, name=names)
-        minuit.limits = np.transpose([(objective.low - origin) / scale, (objective.high - origin) / scale])
+        lows, highs = (((end - origin) / scale).tolist() for end in (objective.low, objective.high))
+        # iminuit reads names and limits from this attribute, which is much faster than from a signature.
+        limits = vars(value)["_parameters"] = {
+            f"u{i}": ends for i, ends in enumerate(zip(lows, highs, strict=True))
+        }
+        minuit = Minuit(value, np.zeros(len(x)), grad=gradient, name=tuple(limits))
         minuit.errors, minuit.strategy, minuit.tol = 1.0, 0, _MIGRAD_TOLERANCE
         # Minuit prints troubles that are dealt with here. Its level is global, so it is put back.
         level, minuit.print_level = minuit.print_level, -1
@@ -142,11 +145,11 @@ def _finish(
     """Take Newton steps until the point is shown to be a minimum, or they lead no lower."""
     curvature, converged = None, False
     for _ in range(_MOST_NEWTON_STEPS):
-        x, cost, gradient = _onto_limits(objective, x, cost)
+        x, cost, gradient = _onto_limits(objective, x, cost, scale)
         if gradient is None:
             return x, cost, None, False
         curvature = Curvature.at(objective, x, gradient, scale)
-        newton, scale, before = curvature.newton(), curvature.scale, cost
+        newton, scale, before = curvature.newton, curvature.scale, cost
         converged = newton.fall < _GOAL
         # So close to the minimum, the gradient is a better guide than the cost's last digits.
         rounding = _rounding(cost) * converged
@@ -162,13 +165,15 @@ def _finish(
     return x, cost, curvature, converged
 
 
-def _onto_limits(objective: Objective, x: Floats, cost: float) -> tuple[Floats, float, Floats | None]:
-    """Put on its limit each parameter that is better there, and give the gradient."""
+def _onto_limits(
+    objective: Objective, x: Floats, cost: float, scale: Floats
+) -> tuple[Floats, float, Floats | None]:
+    """Put on its limit each parameter that is near it and better there, and give the gradient."""
     gradient = objective.gradient(x)
     if gradient is None:
         return x, cost, None
     limits, start = np.where(gradient > 0, objective.low, objective.high), x
-    for i in np.flatnonzero(np.isfinite(limits) & (limits != x) & (gradient != 0)):
+    for i in np.flatnonzero((np.abs(limits - x) < scale) & (limits != x) & (gradient != 0)):
         trial = x.copy()
         trial[i] = limits[i]
         if (found := objective.cost(trial)) <= cost + _rounding(cost):

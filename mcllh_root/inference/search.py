@@ -86,7 +86,7 @@ def why_undetermined(llh: Likelihood, minimum: Minimum, free: Flags) -> str:
             if math.isinf(limit) and objective.cost(moved) <= minimum.cost:
                 (name,) = free_names(llh, free, np.arange(len(x)) == i)
                 return f"log L keeps rising as {name} goes to {'−' * (direction < 0)}∞; give it limits"
-    newton = curvature.newton()
+    newton = curvature.newton
     if newton.least < SINGULAR:
         names = free_names(llh, free, np.abs(newton.softest / curvature.scale) > 0.01)
         return f"the data determine only a combination of {listing(names)}; fix or constrain one of them"
