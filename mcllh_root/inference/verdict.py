@@ -89,7 +89,7 @@ def _ground(diagnosis: Diagnosis, check: Check) -> str:
             f"and {fit.significance:.1f}σ under {method}."
         )
     if check.name == "width":
-        return f"The width of the interval of {name} changes by {check.value:.0%} under {method}."
+        return f"The width of the interval of {name} changes by {check.value:.1%} under {method}."
     return f"The best value of {name} moves by {check.value:.1f} of Poisson's errors under {method}."
 
 
