@@ -202,6 +202,15 @@ def unsimulated_data(llh: Likelihood) -> dict[str, float]:
     }
 
 
+def absent_samples(llh: Likelihood) -> list[str]:
+    """Name the samples that have no filled cell in any region."""
+    filled: dict[str, bool] = {}
+    for region in llh.regions.values():
+        for sample, dataset in region.datasets.items():
+            filled[sample] = filled.get(sample, False) or bool((dataset.sumw[region.mask] > 0).any())
+    return [sample for sample, present in filled.items() if not present]
+
+
 def most_skewed(fit: MethodFit) -> str:
     """Name the sample with the largest third cumulant, which is what matching two moments gets wrong."""
     third: dict[str, float] = {}

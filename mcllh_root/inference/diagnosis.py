@@ -14,7 +14,7 @@ from ..model.methods import Method, get_method
 from ..model.region import LARGEST_PSEUDO_SHARE
 from . import verdict
 from .arguments import parameter_of_interest, require_likelihood
-from .blame import BinEffect, Blame, SampleEffect, most_skewed, unsimulated_data
+from .blame import BinEffect, Blame, SampleEffect, absent_samples, most_skewed, unsimulated_data
 from .comparison import Check, MethodFit, compare, fit_method
 from .profile import FitError
 from .variants import Methods, on_simulated_bins, own_methods, read_methods, simulated_bins, under
@@ -177,7 +177,7 @@ def diagnose(
         ranked_by=key,
         differences=blame.differences,
         on_parameter=blame.whole.largest(summed=False)[0],
-        notes=(*([verdict.lost_data(lost)] if lost else []), *notes),
+        notes=(*verdict.blind_spots(lost, absent_samples(likelihood)), *notes),
     )
 
 

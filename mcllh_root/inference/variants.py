@@ -46,9 +46,7 @@ def on_simulated_bins(llh: Likelihood) -> Likelihood:
     masks = {}
     for name, region in llh.regions.items():
         kept, options = simulated_bins(region), region.method.options
-        if not kept.any():
-            raise InputError(f"region {name!r} has no simulation in any bin, so there is nothing to compare")
         fills = options["empty_bins"] == "all" or options.get("empty_sources") or options.get("noise")
-        if fills and (kept != region.mask).any():
+        if fills and kept.any() and (kept != region.mask).any():
             masks[name] = kept
     return llh.replace(mask=masks) if masks else llh

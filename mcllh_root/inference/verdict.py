@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import shlex
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from .._tables import Table
@@ -116,12 +116,19 @@ def poor_approximation(fit: MethodFit, exact: MethodFit, sample: SampleEffect, p
     )
 
 
-def lost_data(lost: Mapping[str, float]) -> str:
-    """Say which data no method sees."""
-    return (
-        f"Every method here leaves out the {sum(lost.values()):g} data events in bin{'s' * (len(lost) > 1)} "
-        f"{listing(lost)}, where there is no simulation. Some would use them in a fit of their own."
-    )
+def blind_spots(lost: Mapping[str, float], absent: list[str]) -> Iterator[str]:
+    """Say which data, by bin, and which samples no method sees."""
+    if lost:
+        yield (
+            f"Every method here leaves out the {sum(lost.values()):g} data events in "
+            f"bin{'s' * (len(lost) > 1)} {listing(lost)}, where there is no simulation. "
+            "Some would use them in a fit of their own."
+        )
+    if absent:
+        yield (
+            f"The tests cannot judge {listing(absent)}, with no simulated event in any bin. "
+            "Check that one such event would weigh too little to matter."
+        )
 
 
 def tables(diagnosis: Diagnosis) -> list[Table]:

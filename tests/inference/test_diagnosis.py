@@ -84,6 +84,28 @@ def test_several_regions_with_the_own_method_and_an_executor():
     assert ("control", 2) not in [(row.region, row.index) for row in diagnosis.bins]  # masked
 
 
+def test_a_region_without_simulation():
+    empty = quietly([2, 0], {"top": equal_weights([0, 0], 1)}, name="control")
+    diagnosis = mc.diagnose(search() + empty)
+    assert (failed(diagnosis), diagnosis.needs_more) == (["unsimulated_data"], ())
+    assert "2 data events in bin 0 of control" in diagnosis.notes[0]
+
+
+def test_a_sample_without_events_cannot_be_judged():
+    datasets = {"a": exact(3, 5), "gone": equal_weights([0, 0], 1)}
+    (note,) = mc.diagnose(quietly([4, 6], datasets, norms={"a": "mu"})).notes
+    assert note.startswith("The tests cannot judge gone,")
+
+
+def test_a_failed_fit_leaves_no_verdict():
+    datasets = {"a": equal_weights([400, 900], 0.001), "b": equal_weights([800, 200], 0.001)}
+    llh = mc.Likelihood([0, 0], datasets, norms={"a": "mu", "b": "k"}, method="bohm_zech")
+    with pytest.warns(mc.AnalysisWarning, match="the fit with bohm_zech failed"):
+        diagnosis = mc.diagnose(llh, methods="gen2")
+    assert (diagnosis.valid, diagnosis.enough) == (False, False)
+    assert diagnosis.verdict == "There is no verdict. The fit failed with bohm_zech."
+
+
 def test_names_stay_text_in_a_notebook():
     html = mc.diagnose(search(fakes=3, names=("signal", "top", "<i>fakes")))._repr_html_()
     assert "&lt;i&gt;fakes needs more" in html
