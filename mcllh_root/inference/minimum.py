@@ -27,7 +27,7 @@ DEEPER = 1e-3
 _GOAL = 1e-4
 _GOAL_IN_A_VALLEY = 1e-14
 _VALLEY = 1e-3  # a scaled eigenvalue below which the curvature depends on the last digits of the point
-_MIGRAD_TOLERANCE = 0.025  # times 0.002 in the cost
+_MIGRAD_TOLERANCE = 0.005  # times 0.002 in the cost
 _MOST_ROUNDS = 8
 _MOST_NEWTON_STEPS = 6
 

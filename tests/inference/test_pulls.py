@@ -29,8 +29,8 @@ def test_norms():
 def test_a_spectral_index():
     edges = np.linspace(0, 2, 11)
     # Evenly spaced quantiles of E^-1, so that the one simulation does not bias all toys alike.
-    energy = 100 ** ((np.arange(10_000) + 0.5) / 10_000)
-    flux = mc.Dataset.from_events(np.log10(energy), 0.05, binning=edges, columns={"energy": energy})
+    energy = 100 ** ((np.arange(5000) + 0.5) / 5000)
+    flux = mc.Dataset.from_events(np.log10(energy), 0.1, binning=edges, columns={"energy": energy})
     llh = mc.Likelihood(
         np.ones(10),
         {"flux": flux},
