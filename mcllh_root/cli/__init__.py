@@ -7,10 +7,13 @@ Only the one that was asked for is imported.
 from __future__ import annotations
 
 import argparse
+import atexit
 import io
 import logging
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -90,8 +93,21 @@ def _run(argv: list[str]) -> int:
     if arguments.verbose:
         logging.basicConfig(format="%(asctime)s %(message)s")
         logging.getLogger("mcllh_root").setLevel(logging.INFO)
+    _keep_font_cache_out_of_home()
     with collected_warnings() as arguments.warnings:
         return int(command.run(arguments))
+
+
+def _keep_font_cache_out_of_home() -> None:
+    """Give matplotlib a folder for this run alone, unless the user already has one of its own."""
+    cache = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    usual = (f"{cache}/matplotlib", "~/.config/matplotlib", "~/.matplotlib")
+    # Unlike Path's, these two do not raise in a job that has no home.
+    if "MPLCONFIGDIR" in os.environ or any(map(os.path.isdir, map(os.path.expanduser, usual))):
+        return
+    # Only named here. matplotlib makes it if a picture is drawn.
+    folder = os.environ["MPLCONFIGDIR"] = f"{tempfile.gettempdir()}/mcllh-{os.urandom(12).hex()}"
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
 
 def _fail(message: str, status: int) -> int:
