@@ -43,8 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run the toys, and print the results."""
+    from ..inference.arguments import parameter_of_interest
     from ..inference.calibration import calibrate
-    from ..inference.fit import parameter_of_interest
     from ..inference.profile import FitError
 
     toys = arguments.toys if arguments.range is None else _indices(arguments.range)
@@ -70,6 +70,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Toys {arguments.range} are in {arguments.save}; {calibration.toys_run} were run now.")
     else:
         print(_as_text(calibration, results))
+        if arguments.merge and calibration.toys_run:
+            print(f"\n{calibration.toys_run} toys were not in the merged files, and were run now.")
     return 0
 
 

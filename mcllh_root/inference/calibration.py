@@ -17,9 +17,9 @@ from .._parallel import ordered_map
 from ..errors import InputError, warn
 from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
+from .arguments import checked_level, require_free, require_likelihood
 from .calibration_results import Coverage, Estimate
-from .fit import ONE_SIGMA, checked_level, require_free, require_likelihood
-from .profile import FitError, sigmas
+from .profile import ONE_SIGMA, FitError, sigmas
 from .toys import ladder
 from .toys.hypothesis import Hypothesis, lowest
 from .toys.methods import MethodToys, usable_methods
@@ -37,7 +37,7 @@ _TIE = 1e-4
 
 
 def calibrate(
-    llh: Likelihood,
+    likelihood: Likelihood,
     parameter: str,
     *,
     toys: int | range | None = None,
@@ -50,11 +50,11 @@ def calibrate(
 
     The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
     parameter held. The test statistic is a profile likelihood ratio in which every cell's true mean is a
-    nuisance parameter. It is the same whatever the method of `llh`.
+    nuisance parameter. It is the same whatever the method of the likelihood.
 
     Parameters
     ----------
-    llh, parameter
+    likelihood, parameter
         The analysis, and the name of the parameter of interest.
     toys
         How many to run at each tested value, or the range of their indices. The default is 1000, or all
@@ -68,7 +68,7 @@ def calibrate(
     merge
         Files that other jobs saved for the same analysis, parameter and seed. Missing toys are run.
     """
-    return Calibration(llh, parameter, toys, seed, executor, save, merge)
+    return Calibration(likelihood, parameter, toys, seed, executor, save, merge)
 
 
 class Calibration:

@@ -81,7 +81,7 @@ def fluctuations(figure: Figure, study: Study) -> None:
     widths, minima, spare = bottom.subplots(1, 3)
     _against_size(widths, study.rows, "band_width", "mean width of the 90% band")
     _against_size(minima, study.rows, "best_norm", "minimum of the mean scan")
-    widths.set_yscale("log")
+    widths.set_ylim(bottom=0)
     minima.axhline(1, color="black", linewidth=0.7)
     _legend(spare, widths, study)
 
@@ -106,7 +106,7 @@ def coverage(figure: Figure, study: Study) -> None:
             axes.set(xscale="log", ylim=(0, 1.02))
         column[0].set_title(", ".join(kind), fontsize="medium")
     for axes, level in zip(panels[:, 0], goals, strict=True):
-        axes.set_ylabel(f"coverage at nominal {level}% (grey: the goal)")
+        axes.set_ylabel(f"coverage at nominal {level}%")
     figure.supxlabel("generated events", fontsize="medium")
     figure.legend(
         *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False

@@ -25,6 +25,7 @@ _VARIANTS = {
     "gen1, Z2": Variant("gen1", {"empty_bins": "all"}),
     "gen3, no Z": Variant("gen3", {"empty_bins": "none"}),
     **{f"gen3, s={s}": Variant("gen3", {"s": s}) for s in (1, 3, 10)},
+    "gen3, s=10, no M": Variant("gen3", {"s": 10, "mean_adjustment": False}),
 }
 
 

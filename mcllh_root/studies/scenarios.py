@@ -43,7 +43,9 @@ VARIANTS = {
     "gen2, no M": Variant("gen2", {"mean_adjustment": False}),
     "gen2, no Z": Variant("gen2", {"empty_bins": "none"}),
     "gen2, U": Variant("gen2", {"wide_variance": True}),
-    "gen2, exact moments": Variant("gen2", {"mean_adjustment": False}, exact_moments=True),
+    "gen2, exact moments": Variant(
+        "gen2", {"mean_adjustment": False, "empty_bins": "none"}, exact_moments=True
+    ),
     "exact_cpd, exact moments": Variant("exact_cpd", exact_moments=True),
 }
 _ALWAYS = ("poisson", "asy", "barlow_beeston", "gen2", "gen3")

@@ -42,7 +42,8 @@ class Plan:
         """Stack ``once(setting, index)`` over the toys' indices, for each setting."""
         batches = [range(first, min(first + _BATCH, self.toys)) for first in range(0, self.toys, _BATCH)]
         tasks = [(setting, batch) for setting in settings for batch in batches]
-        with warnings.catch_warnings():  # batches in threads may restore each other's filters
+        # Here too, because batches in threads share the filters, and restore each other's.
+        with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
             results = iter(list(ordered_map(partial(_batch, once), tasks, self.executor, self.name)))
         return [np.concatenate(list(islice(results, len(batches)))) for _ in settings]
 

@@ -50,8 +50,8 @@ def test_with_much_simulation_every_method_is_the_ideal_one(name):
 
 
 def test_a_larger_s_damps_the_fluctuations():
-    study = mc.studies.run("resimulation", toys=4, sizes=[100])
-    widths = [rows_by_method(study, 100)[f"gen3, s={s}"]["band_width"] for s in (1, 3, 10)]
+    study = mc.studies.run("resimulation", toys=4, sizes=[3000])
+    widths = [rows_by_method(study, 3000)[f"gen3, s={s}"]["band_width"] for s in (1, 3, 10)]
     assert widths == sorted(widths, reverse=True)
     assert len(study.plot().axes) == 4
 

@@ -145,7 +145,7 @@ def _resample(
     cell_of = np.repeat(place, np.diff(events.offsets))
     factors = np.ones(len(events))
     if sample.reference is not None:
-        factors = sample.factors(sample.reference)
+        factors = sample.region.reweights[sample.row].factors(sample.reference)
     pool = np.flatnonzero((cell_of >= 0) & (factors > 0))
     relative = np.zeros(len(events))
     relative[pool] = events.weights[pool] * factors[pool] / sample.typical[cell_of[pool]]

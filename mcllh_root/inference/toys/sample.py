@@ -191,22 +191,13 @@ class Sample:
         # A callable may well take its parameters for plain numbers, so it gets one point at a time.
         points = [dict(zip(values, row, strict=True)) for row in np.hstack(list(values.values())).tolist()]
         slopes = {
-            self._index[name]: np.array([self._slopes(name, point) for point in points])
+            self._index[name]: np.array(
+                [reweight.slopes(name, point, self.parameters[name]) for point in points]
+            )
             for name in reweight.parameters
             if not self.parameters[name].fixed
         }
-        return np.array([self.factors(point) for point in points]), slopes
-
-    def factors(self, point: Mapping[str, float]) -> Floats:
-        """Give the reweighting's factor on each event."""
-        reweight = self.region.reweights[self.row]
-        return reweight._per_event(reweight._function, point)
-
-    def _slopes(self, name: str, point: Mapping[str, float]) -> Floats:
-        reweight = self.region.reweights[self.row]
-        if name in reweight._derivatives:
-            return reweight._per_event(reweight._derivatives[name], point)
-        return reweight._difference(name, point, self.parameters[name])
+        return np.array([reweight.factors(point) for point in points]), slopes
 
 
 _MAGNITUDE = np.array([0, 0, 15, 0, -10, 0, 3]) / 8

@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +29,13 @@ def test_version_1_is_read_and_written(tmp_path):
     np.testing.assert_array_equal(found[1:], expected)
     Store(RUN, tmp_path / "new").add(Batch("calibration 1", 0.5, 2, expected))
     assert (tmp_path / "new").read_text() == VERSION_1
+
+
+def test_a_run_saved_in_format_1_still_merges():
+    path = Path(__file__).with_name("toys_format_1.jsonl")
+    saved = mc.calibrate(peak(), "mu", seed=1, merge=[path])
+    assert saved.pvalue(0.4) == mc.calibrate(peak(), "mu", seed=1, toys=9).pvalue(0.4)
+    assert (saved.toys, saved.toys_run) == (range(9), 0)
 
 
 def test_jobs_merge_into_the_result_of_one_run(tmp_path):
