@@ -153,5 +153,7 @@ def _positions(edges: Floats, wanted: Floats, problem: str) -> Integers:
     moved[nearest] = wanted
     wrong = ~same_edges(edges, moved)[nearest] | (moved[nearest] != wanted)
     if wrong.any():
-        raise InputError(f"{problem}: it has no edge at {wanted[wrong.argmax()]:.10g}")
+        # Of two edges that are nearest to the same one, blame the one that is not it.
+        missing = wanted[wrong & (wanted != edges[nearest])]
+        raise InputError(f"{problem}: it has no edge at {missing[0]:.10g}")
     return nearest

@@ -101,7 +101,13 @@ def test_different_edges_are_not_added(file):
 
 @pytest.mark.parametrize(
     ("binning", "message"),
-    [([0, 1.5, 6], "no edge at 1.5"), ([0, 7], "no edge at 7"), ([1, 1 + 1e-9], "no edge"), (COARSE, "axes")],
+    [
+        ([0, 1.5, 6], "no edge at 1.5"),
+        ([0, 0.3, 6], "no edge at 0.3"),
+        ([0, 7], "no edge at 7"),
+        ([1, 1 + 1e-9], "no edge"),
+        (COARSE, "axes"),
+    ],
 )
 def test_rebinning_needs_existing_edges(file, binning, message):
     with pytest.raises(InputError, match=f"h has 6 bins .* cannot be rebinned .*{message}"):
