@@ -51,7 +51,9 @@ def scenario(figure: Figure, study: Study) -> None:
     for axes, level in zip(panels, (0, *_NOMINAL.values(), 0), strict=False):
         axes.axhline(level, color="black", linewidth=0.7)
     panels[0].set_yscale("symlog", linthresh=1)
-    panels[0].yaxis.set_major_formatter("{x:g}")
+    low, high = panels[0].get_ylim()
+    ticks = [tick for tick in (-1, -0.5, 0, 0.5, 1, 2, 5, 10, 30) if low <= tick <= high]
+    panels[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     panels[4].set_yscale("log")
     _legend(spare, panels[0], study)
 
@@ -59,7 +61,8 @@ def scenario(figure: Figure, study: Study) -> None:
 def fluctuations(figure: Figure, study: Study) -> None:
     """Draw the bands of the scans at each size, then their widths and minima."""
     sizes = _distinct(row["size"] for row in study.rows)
-    top, bottom = (figure.add_subfigure(place) for place in figure.add_gridspec(2, 1))
+    grid = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     styles = _styles(row["method"] for row in study.rows)
     shown = ("gen1", "gen3, s=1", "gen3, s=3", "gen3, s=10")
     for axes, size in zip(top.subplots(1, len(sizes), squeeze=False)[0], sizes, strict=True):
