@@ -81,9 +81,7 @@ def peak():
         options = ["-O3", "-ffp-contract=fast", "-shared", "-fPIC", f"-DLANES={lanes}", *flags]
         subprocess.run([*sysconfig.get_config_var("CC").split(), *options, source, "-o", library], check=True)
         spin = ctypes.CDLL(str(library)).spin
-    print(
-        "\n| Datasets | Multiply-adds a second | The processor's peak | Share |\n|---|---|---|---|"
-    )
+    print("\n| Datasets | Multiply-adds a second | The processor's peak | Share |\n|---|---|---|---|")
     for datasets in (3, 12):
         samples = moments(1024, datasets, 250)[1]
         calls = [likelihood(np.full(1024, count), samples).logl for count in (100, 400)]

@@ -231,4 +231,4 @@ def _only(llh: Likelihood, uncertain: str | None) -> Likelihood:
         }
         for name, region in llh.regions.items()
     }
-    return llh.replace(datasets=datasets)
+    return llh._replaced(datasets=datasets)

@@ -15,23 +15,12 @@ from iminuit.util import Matrix
 from ..errors import InputError, warn
 from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
-from .arguments import checked_level, parameter_of_interest, require_free, require_likelihood
+from .arguments import checked_level, require_free, require_likelihood
 from .profile import ONE_SIGMA, FitError, Profile, sigmas
 from .search import free_names, guess_errors, lowest_minimum, start_point, why_undetermined
 
 if TYPE_CHECKING:
     from .limits import UpperLimit
-
-__all__ = [
-    "ONE_SIGMA",
-    "FitResult",
-    "best_fit",
-    "checked_level",
-    "fit",
-    "parameter_of_interest",
-    "require_free",
-    "require_likelihood",
-]
 
 Found = TypeVar("Found")
 

@@ -67,7 +67,7 @@ def asimov(llh: Likelihood, values: Mapping[str, float]) -> Likelihood:
         for name, parameter in llh.parameters.items()
         if parameter.constraint
     }
-    return llh.replace(data=data, parameters=constraints)
+    return llh._replaced(data=data, parameters=constraints)
 
 
 def upper_limit(name: str, observed: Profile, expected: Profile, cl: float) -> UpperLimit:

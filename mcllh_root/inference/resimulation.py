@@ -220,7 +220,7 @@ class _NoisyCost:
         index, s, place = task
         values = self.values(place)
         simulated = _simulate(self.datasets, values, self.seed, index)
-        llh = self.template.replace(datasets=simulated, method=get_method("gen3", s=s))
+        llh = self.template._replaced(datasets=simulated, method=get_method("gen3", s=s))
         logl = llh.logl(**{name: values[name] for name in llh.parameters})
         for name, parameter in self.parameters.items():
             if parameter.constraint and name not in llh.parameters:

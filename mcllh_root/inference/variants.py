@@ -49,4 +49,4 @@ def on_simulated_bins(llh: Likelihood) -> Likelihood:
         fills = options["empty_bins"] == "all" or options.get("empty_sources") or options.get("noise")
         if fills and kept.any() and (kept != region.mask).any():
             masks[name] = kept
-    return llh.replace(mask=masks) if masks else llh
+    return llh._replaced(mask=masks) if masks else llh

@@ -154,6 +154,6 @@ def _positions(edges: Floats, wanted: Floats, problem: str) -> Integers:
     wrong = ~same_edges(edges, moved)[nearest] | (moved[nearest] != wanted)
     if wrong.any():
         # Of two edges that are nearest to the same one, blame the one that is not it.
-        missing = wanted[wrong & (wanted != edges[nearest])]
-        raise InputError(f"{problem}: it has no edge at {missing[0]:.10g}")
+        missing = np.isin(nearest, nearest[wrong]) & (wanted != edges[nearest])
+        raise InputError(f"{problem}: it has no edge at {wanted[missing.argmax()]:.10g}")
     return nearest

@@ -165,11 +165,27 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         mask: Any = None,
         parameters: Mapping[str, Any] | None = None,
     ) -> Likelihood:
-        """Make a changed copy, without giving its warnings again.
+        """Make a changed copy. It warns only of bins or samples that are newly left out or emptied.
 
         `datasets` and `parameters` update only the names and keys that they have. Over several regions,
         `data`, `datasets` and `mask` are mappings by the region's name.
         """
+        copy = self._replaced(method, data, datasets, mask, parameters)
+        for before, after in zip(self._regions, copy._regions, strict=True):
+            for message in after.cell_warnings:
+                if message not in before.cell_warnings:
+                    warn(message)
+        return copy
+
+    def _replaced(
+        self,
+        method: str | Method | None = None,
+        data: Any = None,
+        datasets: Any = None,
+        mask: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Likelihood:
+        """Do the same in silence, for copies whose results report such things themselves."""
         names = [region.inputs.name for region in self._regions]
         changes: dict[str, dict[str, Any]] = {
             name: {} if method is None else {"method": method} for name in names

@@ -80,7 +80,7 @@ def _once(setting: _Setting, index: int) -> list[float]:
     experiment, name, size = setting.experiment, setting.parameter, setting.size
     rng = stream(setting.seed, list(TRUTH).index(name), experiment.weighted, size, index)
     llh = experiment.likelihood(experiment.observe(rng), experiment.simulate(rng, size, size), setting.free)
-    ratios = [likelihood_ratio(llh.replace(method=method), name, llh.start).ratio for method in METHODS]
+    ratios = [likelihood_ratio(llh._replaced(method=method), name, llh.start).ratio for method in METHODS]
     pvalue, failed_toys, intervals = math.nan, 0, [math.nan] * 2 * len(LEVELS)
     try:
         calibration = calibrate(llh, name, toys=INNER_TOYS, seed=int(rng.integers(2**63)))

@@ -5,13 +5,13 @@ import math
 import mpmath as mp
 import numpy as np
 import pytest
+from support.builds import module_of
 from support.exact_counts import by_hankel, by_series
 from support.exact_likelihood import exact_bins, logl_bins
 from support.samples import assert_exact, draw_sample, likelihood, on_every_build
 
 from mcllh_root.kernels import BUILDS
 from mcllh_root.model.methods import METHODS
-from support.builds import module_of
 
 
 def check(counts, samples, name, options=None, digits=40):
@@ -144,6 +144,8 @@ def test_a_whole_count_and_the_next_number_agree(build, family, k):
     extra = rng.choice([0.01, 0.5, 1.0], 3 * bins) / (shape if family == "LOG_GAMMA" else 1)
     results = np.zeros((2, 4, bins))
     for count, result in zip((k, np.nextafter(k, 100)), results, strict=True):
-        plan = kernels.Plan(kernels.Family[family], np.full(bins, float(count)), 3, shape * scale, scale, extra)
+        plan = kernels.Plan(
+            kernels.Family[family], np.full(bins, float(count)), 3, shape * scale, scale, extra
+        )
         plan.evaluate([1.0] * 3, gradient=True, logl=result[0], cell_slope=result[1:].ravel())
     assert np.all(np.abs(results[0] - results[1]) <= 1e-11 * np.maximum(1, np.abs(results[0, 0])))

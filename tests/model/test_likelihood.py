@@ -62,6 +62,9 @@ def test_bins_without_simulation():
     assert_exact(llh.logl_bins(), [stats.poisson.logpmf(2, 2), 0, 0])
     filled = llh.replace(method=mc.get_method("poisson", empty_bins="all"))
     assert not filled.left_out.any()
+    assert llh.replace(method="asy").left_out.any()  # which has been said already
+    with pytest.warns(AnalysisWarning, match="5 data events are left out"):
+        filled.replace(method="poisson")
     assert_exact(filled.logl_bins(), stats.poisson.logpmf([2, 0, 5], [2, 1, 1]))
 
 

@@ -57,7 +57,7 @@ def usable_methods(llh: Likelihood, given: Iterable[Any] | None) -> tuple[dict[s
     usable, refused = {}, {}
     for method in map(get_method, [given] if isinstance(given, str | Method) else given):
         try:
-            llh.replace(method=method)
+            llh._replaced(method=method)
             usable[str(method)] = method
         except InputError as error:
             refused[str(method)] = str(error)
