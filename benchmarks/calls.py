@@ -36,11 +36,11 @@ def against_iminuit():
 
 def against_count(plot):
     names = ("gen2", "gen3", "barlow_beeston", "asy")
-    times = []
+    calls = []
     for count in COUNTS:
         given = simulate(1024, count=count)
-        times.append(interleaved(*(our_call(*given, name) for name in names), peer_call(*given), rounds=9))
-    counts, times = np.array(COUNTS), np.array(times)
+        calls += [*(our_call(*given, name) for name in names), peer_call(*given)]
+    counts, times = np.array(COUNTS), interleaved(*calls).reshape(len(COUNTS), -1)
     ours, peer = times[:, 0], times[:, -1]
     worst = np.where(counts >= 200, ours / peer, 0).argmax()
     print_within(

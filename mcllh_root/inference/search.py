@@ -60,7 +60,7 @@ def lowest_minimum(llh: Likelihood, start: Floats, free: Flags) -> Minimum:
         return first
     loose = free & np.array([p.constraint is None for p in llh.parameters.values()])
     neutral = np.where(norms & loose, np.clip(1.0, *np.transpose(llh.bounds)), start)
-    guide = minimise(llh.replace(method="poisson"), neutral, loose, guess_errors(llh, neutral))
+    guide = minimise(llh._replaced(method="poisson"), neutral, loose, guess_errors(llh, neutral))
     scale = guess_errors(llh, guide.point)
     if guide.curvature:
         scale[loose] = guide.curvature.scale
