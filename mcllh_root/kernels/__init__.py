@@ -12,7 +12,15 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from ..errors import unknown_name
-from ._portable import supported_builds
+
+try:
+    from ._portable import supported_builds
+except ModuleNotFoundError:
+    # Python prefers a checkout in the working directory to an installed copy.
+    raise ImportError(
+        f"the kernels in {__path__[0]} are not compiled: run `pip install -e .` in that checkout, or "
+        "start Python in another directory"
+    ) from None
 
 BUILDS = tuple(name for name in supported_builds() if find_spec(f"._{name}", __name__))
 BUILD = os.environ.get("MCLLH_KERNELS", "").strip().lower() or BUILDS[0]
