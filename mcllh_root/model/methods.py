@@ -262,7 +262,7 @@ class Chirkin(Method):
         return [EventForm(repeats, extra=repeats)]
 
     def _constant(self, cells: Cells) -> Floats:
-        return -np.add.reduce(cells.count)  # type: ignore[no-any-return]  # log Pois(1; 1) for each event
+        return -cells.bin_count  # log Pois(1; 1) for each event
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -48,11 +49,17 @@ class Cells:
 
     def with_exact_row(self, bins: Flags) -> Cells:
         """Append a dataset that is exact in these bins."""
-        grown = {name: np.vstack([x, np.zeros_like(x[0])]) for name, x in vars(self).items()}
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        grown = {name: np.vstack([x, np.zeros_like(x[0])]) for name, x in arrays.items()}
         grown["exact"][-1] = bins
         return Cells(**grown)
 
-    @property
+    @cached_property
+    def bin_count(self) -> Floats:
+        """N, the number of events in each bin over all datasets."""
+        return np.add.reduce(self.count)  # type: ignore[no-any-return]
+
+    @cached_property
     def share(self) -> Floats:
         """μ/n, and 1 in cells without events."""
         return np.divide(self.expected, self.count, out=np.ones_like(self.count), where=self.count > 0)

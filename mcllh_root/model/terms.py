@@ -148,7 +148,7 @@ class EventTerms(Terms):
         first_sum = 0 if dataset.events is None else len(dataset.events)
         source = np.concatenate([entries, np.full(len(pseudo), first_sum + len(self.count))])
         cell, repeats = np.concatenate([cell, pseudo]), np.concatenate([repeats, np.ones(len(pseudo))])
-        forms = method._event_forms(repeats, cells.share[row][cell], cells.count.sum(axis=0)[cell])
+        forms = method._event_forms(repeats, cells.share[row][cell], cells.bin_count[cell])
         blocks: list[tuple[Any, ...]] = [(cell, source, *form) for form in forms]
         # An exact mean is a term of scale 0: a plain gamma term for gen1, a source of no events for Chirkin.
         blocks.append((exact, first_sum + exact, 1.0, 0.0, float(method.probabilistic)))
