@@ -29,10 +29,12 @@ class _Simplifier(Builder):
                 )
         if operation == "where" and numbers[0] is not None:
             return arguments[1 if numbers[0] else 2]
-        if operation == "where" and arguments[1] == arguments[2]:
+        if operation == "where" and (arguments[1] == arguments[2] or numbers[1] == numbers[2] == 0):
             return arguments[1]
-        if operation == "*" and 0 in numbers:
+        if operation in ("*", "chain") and 0 in numbers:
             return super().add("constant", value=0)
+        if operation == "chain" and numbers[1] is not None:
+            return self.add("*", *arguments)
         if operation == "^" and numbers[1] in (0, 1):
             return arguments[0] if numbers[1] else super().add("constant", value=1)
         neutral = {"+": 0, "*": 1}.get(operation)
@@ -57,6 +59,10 @@ def differentiate(steps: Steps, name: str) -> Steps:
         if operation == "where":
             slopes.append(builder.add("where", operands[0], *inner[1:]))
             continue
+        if operation == "chain":
+            terms = builder.add("chain", inner[0], operands[1]), builder.add("chain", operands[0], inner[1])
+            slopes.append(builder.add("+", *terms))
+            continue
         partials = OPERATIONS[operation].partials if operation in OPERATIONS else None
         if partials is None:
             raise InputError(f"{render(steps, position)} has no derivative with respect to {name!r}")
@@ -65,11 +71,10 @@ def differentiate(steps: Steps, name: str) -> Steps:
         for partial, slope in zip(partials, inner, strict=False):
             if builder.number(slope) == 0:
                 continue
-            term = builder.add("*", builder.include(template(partial), substitutes), slope)
             is_smooth_power = operation == "^" and (builder.number(operands[1]) or 0) >= 1
-            if OPERATIONS[operation].has_poles and not is_smooth_power:
-                # sqrt(mu * x) does not depend on mu where x is 0, though its partial is infinite there.
-                term = builder.add("where", slope, term, zero)
+            # sqrt(mu * x) does not depend on mu where x is 0, though its partial is infinite there.
+            product = "chain" if OPERATIONS[operation].has_poles and not is_smooth_power else "*"
+            term = builder.add(product, builder.include(template(partial), substitutes), slope)
             total = builder.add("+", total, term)
         slopes.append(total)
-    return builder.finish(slopes[-1])
+    return builder.finish(zero if builder.number(slopes[-1]) == 0 else slopes[-1])

@@ -78,6 +78,11 @@ class Expression:
         """The branches and parameters that it uses, in order of first use."""
         return tuple(step.value for step in self._steps if step.operation == "name")
 
+    @property
+    def vanishes(self) -> bool:
+        """Whether it is the constant 0, as a derivative that vanishes identically is."""
+        return self._steps == (Step("constant", (), 0),)
+
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """Return a float, or a float64 array if any of the `values` that it uses is a flat array."""
         if self._on_floats is not None:

@@ -45,6 +45,13 @@ def _round_half_away(x: Any) -> Any:
     return np.trunc(x) + np.where(np.abs(x - np.trunc(x)) >= 0.5, np.sign(x), 0.0)
 
 
+def _polygamma(order: Any, x: Any) -> Any:
+    is_known = (order >= 0) & (order <= 170) & (order == np.floor(order))
+    # SciPy adds one term for each whole number between x and 0.
+    is_known = is_known & ((x > -1e6) | (order == 0))
+    return np.where(is_known, _special("polygamma")(order * is_known, x), np.nan)
+
+
 def _wrap_angle(x: Any) -> Any:
     return np.where((x >= -np.pi) & (x < np.pi), x, np.mod(x + np.pi, 2 * np.pi) - np.pi)
 
@@ -56,7 +63,9 @@ OPERATIONS: dict[str, Operation] = {
     "/": _of_reals(np.divide, "1 / y", "-f / y"),
     "//": _of_reals(np.floor_divide, arity=2),
     "%": Operation(remainder, 2, ("1", "-trunc(x / y)")),
-    "^": _of_reals(np.power, "y * x^(y == 0 ? 0 : y - 1)", "f * log(x == 0 ? 1 : x)", has_poles=True),
+    "^": _of_reals(np.power, "chain(x^(y - 1), y)", "f * log(x == 0 ? 1 : x)", has_poles=True),
+    # A link of the chain rule: the product, but 0 wherever the inner derivative y is, even at a pole of x.
+    "chain": Operation(lambda x, y: np.where(real(y) == 0, 0.0, real(x) * real(y)), 2, None),
     "negative": _of_reals(np.negative, "-1"),
     "==": Operation(comparison(np.equal), 2),
     "!=": Operation(comparison(np.not_equal), 2),
@@ -99,7 +108,7 @@ OPERATIONS: dict[str, Operation] = {
     "atan2": _of_reals(np.arctan2, "y / (x^2 + y^2)", "-x / (x^2 + y^2)", has_poles=True),
     "sinh": _of_reals(np.sinh, "cosh(x)"),
     "cosh": _of_reals(np.cosh, "sinh(x)"),
-    "tanh": _of_reals(np.tanh, "1 / cosh(x)^2"),
+    "tanh": _of_reals(np.tanh, "4 * exp(-2 * abs(x)) / (1 + exp(-2 * abs(x)))^2"),  # cosh would overflow
     "asinh": _of_reals(np.arcsinh, "1 / hypot(1, x)"),
     "acosh": _of_reals(np.arccosh, "1 / sqrt(x^2 - 1)", has_poles=True),
     "atanh": _of_reals(np.arctanh, "1 / (1 - x^2)"),
@@ -124,7 +133,8 @@ OPERATIONS: dict[str, Operation] = {
     "erfc": _of_reals(_special("erfc"), "-2 / sqrt(pi) * exp(-x^2)"),
     "tgamma": _of_reals(_special("gamma"), "f * digamma(x)"),
     "lgamma": _of_reals(_special("gammaln"), "digamma(x)"),
-    "digamma": Operation(lambda x: _special("digamma")(real(x)), 1, None),
+    "digamma": _of_reals(_special("digamma"), "polygamma(1, x)"),
+    "polygamma": _of_reals(_polygamma, "0", "polygamma(x + 1, y)"),
     "prob": Operation(lambda x, y: _special("chdtrc")(real(y), real(x)), 2, None),
     **{f".{name}": Operation(vectors.method(name), 1, None) for name in vectors.METHODS},
 }

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..expressions import parse
+from ..expressions import Expression, parse
 from ..kernels import kernels
 from ._arrays import Floats, as_numbers
 from .dataset import Dataset
@@ -20,6 +20,29 @@ Function = Callable[[Mapping[str, Any]], Any]
 
 # About the cube root of the rounding error, which is best for differences of second order.
 _RELATIVE_STEP = 2.0**-17
+
+# About its fourth root, for second derivatives.
+_RELATIVE_SECOND_STEP = 2.0**-13
+
+
+class Moments(NamedTuple):
+    """The cells' Σw, Σw² and largest weight, each as a jet of shape (J, bins), or None if not asked for.
+
+    The first axis of a jet holds the value, the Q first derivatives in the order of `Reweight.parameters`,
+    and the second derivatives (0, 0), (1, 0), (1, 1), (2, 0)..., as far as the order that was asked for.
+    The largest weight has the derivatives of the first event that has it. It is 0 in a cell without events.
+    """
+
+    sumw: Floats
+    sumw2: Floats | None
+    largest: Floats | None
+
+
+def jet_indices(size: int, order: int) -> list[tuple[int, ...]]:
+    """Give, for each row of a jet in `size` parameters, those in which it is a derivative."""
+    first = [(i,) for i in range(size)]
+    second = [(i, j) for i in range(size) for j in range(i + 1)]
+    return [(), *(first if order > 0 else ()), *(second if order > 1 else ())]
 
 
 class Reweight:
@@ -39,9 +62,14 @@ class Reweight:
             self._function: Function = expression.evaluate
             self.parameters = self._parameters_among(expression.names, known)
             self._derivatives = {name: expression.derivative(name).evaluate for name in self.parameters}
+            self._expression: Expression | None = expression
+            self.nonlinear = tuple(
+                name for name in self.parameters if not expression.derivative(name).derivative(name).vanishes
+            )
             return
         function, derivatives = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
         self._function, self.parameters = self._by_name(function, known)
+        self._expression, self.nonlinear = None, self.parameters
         derivatives = as_mapping(derivatives, f"the derivatives of {self.where}")
         require_known(derivatives, self.parameters, "parameter", self.where)
         for name, derivative in derivatives.items():
@@ -88,11 +116,72 @@ class Reweight:
         """Give each event's factor, unchecked."""
         return self._per_event(self._function, values)
 
+    def event_factors(
+        self, values: Mapping[str, float], order: int, parameters: Mapping[str, Parameter]
+    ) -> Floats:
+        """Give the jet of each event's factor, of shape (J, events)."""
+        indices = jet_indices(len(self.parameters), order)
+        jet = np.empty((len(indices), len(self.events)))
+        for row, index in zip(jet, indices, strict=True):
+            names = [self.parameters[i] for i in index]
+            if not names:
+                row[:] = self.factors(values)
+                wrong = ~((row >= 0) & np.isfinite(row))
+                if wrong.any():
+                    what = f"{self.where} must be finite and not negative, but is"
+                    raise self._refusal(what, row, wrong, values)
+            elif len(names) == 1:
+                row[:] = self.slopes(names[0], values, parameters[names[0]])
+                if np.isnan(row).any():
+                    what = f"{self.where} has, in {names[0]!r}, the derivative"
+                    raise self._refusal(what, row, np.isnan(row), values)
+            elif self._expression is not None:
+                second = self._expression.derivative(names[0]).derivative(names[1])
+                row[:] = self._per_event(second.evaluate, values)
+            else:
+                row[:] = self._difference(
+                    lambda at, name=names[0]: self.slopes(name, at, parameters[name]),  # type: ignore[misc]
+                    names[1],
+                    values,
+                    parameters[names[1]],
+                    _RELATIVE_SECOND_STEP,
+                )
+        return jet
+
+    def moments(
+        self,
+        values: Mapping[str, float],
+        order: int,
+        parameters: Mapping[str, Parameter],
+        *,
+        squares: bool = True,
+        largest: bool = True,
+    ) -> Moments:
+        """Give the jets of the cells' moments."""
+        events, size = self.events, len(self.parameters)
+        jet = self.event_factors(values, order, parameters) * events.weights
+        repeats = 1.0 if events.multiplicity is None else events.multiplicity
+        filled = np.flatnonzero(np.diff(events.offsets))
+        sums = np.zeros((3, len(jet), len(events.offsets) - 1))
+        with np.errstate(all="ignore"):
+            square = 2 * np.where(jet[0] == 0, 0.0, jet[0] * jet)
+            square[0] /= 2
+            for row, index in enumerate(jet_indices(size, order)):
+                if len(index) == 2:
+                    square[row] += 2 * jet[1 + index[0]] * jet[1 + index[1]]
+            if filled.size:
+                for target, terms in zip(sums, (jet, square), strict=False):
+                    target[:, filled] = np.add.reduceat(terms * repeats, events.offsets[filled], axis=1)
+        for cell in filled if largest else ():
+            start, stop = events.offsets[cell : cell + 2]
+            sums[2, :, cell] = jet[:, start + jet[0, start:stop].argmax()]
+        return Moments(sums[0], sums[1] if squares else None, sums[2] if largest else None)
+
     def slopes(self, name: str, values: Mapping[str, float], parameter: Parameter) -> Floats:
         """Give the derivative of each event's factor in one parameter."""
         if name in self._derivatives:
             return self._per_event(self._derivatives[name], values)
-        return self._difference(name, values, parameter)
+        return self._difference(self.factors, name, values, parameter, _RELATIVE_STEP)
 
     def weights(self, values: Mapping[str, float]) -> Weights:
         """Give the weights at these parameters."""
@@ -123,13 +212,20 @@ class Reweight:
                 raise self._refusal(what, slopes, ~np.isfinite(slopes), values)
             gradient[name] += change
 
-    def _difference(self, name: str, values: Mapping[str, float], parameter: Parameter) -> Floats:
+    def _difference(
+        self,
+        function: Callable[[Mapping[str, float]], Floats],
+        name: str,
+        values: Mapping[str, float],
+        parameter: Parameter,
+        relative: float,
+    ) -> Floats:
         """Difference the factors alone, to second order, without stepping outside the limits."""
         value, (low, high) = values[name], parameter.limits
-        step = _RELATIVE_STEP * min(max(abs(value), abs(parameter.start) or 1.0), high - low)
+        step = relative * min(max(abs(value), abs(parameter.start) or 1.0), high - low)
 
         def at(steps: int) -> Floats:
-            return self.factors({**values, name: value + steps * step})
+            return function({**values, name: value + steps * step})
 
         if low <= value - step and value + step <= high:
             return (at(1) - at(-1)) / (2 * step)

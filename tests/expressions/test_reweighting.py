@@ -24,6 +24,7 @@ DEFINITIONS = {
     "min(a, b) + 2 * max(a, b)": lambda a, b: a + 2 * b,
     "copysign(a, -b)": lambda a, b: -a,
     "tgamma(a) * lgamma(b)": lambda a, b: mpmath.gamma(a) * mpmath.loggamma(b),
+    "digamma(a) * polygamma(2, b)": lambda a, b: mpmath.digamma(a) * mpmath.psi(2, b),
     "(a > b ? a : b * b) * floor(9 * a)": lambda a, b: 2 * b * b,
     "TMath::Gaus(1, a, b)": lambda a, b: mpmath.exp(-(((1 - a) / b) ** 2) / 2),
 }
@@ -38,6 +39,32 @@ def test_value_and_derivatives_match_mpmath(text):
         derivative = parse(text).derivative(name)
         assert derivative.evaluate(point) == pytest.approx(expected, rel=1e-12, abs=1e-15)
         assert parse(derivative.text).evaluate(point) == derivative.evaluate(point)
+
+
+@pytest.mark.parametrize("text", DEFINITIONS)
+def test_second_derivatives_match_mpmath(text):
+    for names in ("aa", "ab", "ba", "bb"):
+        expected = float(mpmath.diff(DEFINITIONS[text], (0.3, 0.7), (names.count("a"), names.count("b"))))
+        second = parse(text).derivative(names[0]).derivative(names[1])
+        assert second.evaluate({"a": 0.3, "b": 0.7}) == pytest.approx(expected, rel=1e-12, abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "a", "b", "expected"),
+    [
+        ("sqrt(1 + a^2)", "aa", 0.0, 0.0, 1),
+        ("sqrt(1 + a * b)", "ab", 0.0, 0.0, 0.5),
+        ("sqrt(a * b)", "aa", 2.0, 0.0, 0),
+        ("2^(a^2)", "aa", 0.0, 0.0, 2 * np.log(2)),
+        ("a^b", "ab", 4.0, 0.0, 0.25),
+        ("a^b", "ba", 4.0, 0.0, 0.25),
+        ("a^b", "aa", 0.0, 1.0, 0),
+        ("tanh(a)", "aa", 800.0, 0.0, 0),
+    ],
+)
+def test_second_derivative_at_awkward_points(text, names, a, b, expected):
+    second = parse(text).derivative(names[0]).derivative(names[1])
+    assert second.evaluate({"a": a, "b": b}) == pytest.approx(expected, rel=1e-15, abs=0)
 
 
 def test_every_partial_is_checked():
@@ -65,6 +92,8 @@ def test_derivative_at_awkward_points(text, name, values, expected):
 def test_zero_terms_are_folded_away():
     assert parse("mu * k + log(x)").derivative("mu").text == "k"
     assert parse("sqrt(x) * (mu > 1)").derivative("mu").text == "0"
+    assert parse("(1 - mu) + mu").derivative("mu").text == "0"
+    assert parse("abs(mu) * sqrt(x)").derivative("mu").derivative("mu").text == "0"
 
 
 def test_unknown_derivative_is_refused():
