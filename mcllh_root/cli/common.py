@@ -61,18 +61,20 @@ def executor(arguments: argparse.Namespace) -> AbstractContextManager[Executor |
 
 
 def load(
-    arguments: argparse.Namespace, executor: Executor | None = None, *, keep_events: bool = False
+    arguments: argparse.Namespace,
+    executor: Executor | None = None,
+    *,
+    keep_events: bool = False,
+    **replaced: Any,
 ) -> Likelihood:
-    """Load the analysis under the method asked for. `keep_events` lets other methods run on it too."""
+    """Load the analysis under the method asked for. `keep_events` lets other methods run on it too.
+
+    `replaced` has arguments of `mcllh_root.load` that take the place of those on the command line.
+    """
     from ..config.api import load
 
-    return load(
-        arguments.analysis,
-        method=arguments.method,
-        options=method_options(arguments),
-        keep_events=keep_events,
-        executor=executor,
-    )
+    given = {"path": arguments.analysis, "method": arguments.method, "options": method_options(arguments)}
+    return load(**given | replaced, keep_events=keep_events, executor=executor)
 
 
 def method_options(arguments: argparse.Namespace) -> dict[str, object]:
