@@ -45,14 +45,14 @@ def load(
         Any `concurrent.futures.Executor`, to read files side by side. The result is the same, bit for bit.
     """
     with open_analysis(path) as analysis:
-        chosen = choose_method(analysis.plan, method, options)
+        chosen = choose_method(analysis.outline, method, options)
         templates = analysis.read(keep_events=keep_events or chosen.needs_events, executor=executor)
     if chosen.needs_events and _lacks_events(templates):
         raise InputError(
             f"{chosen.name} needs single events, but {path} was built without them; build it again with "
             "events, or use gen2"
         )
-    return assemble(analysis.plan, templates, chosen)
+    return assemble(analysis.outline, templates, chosen)
 
 
 def build(
@@ -81,9 +81,9 @@ def build(
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
     check_output(target)  # now, and not after hours of reading
     with open_analysis(path) as analysis:
-        choose_method(analysis.plan, None, None)
+        choose_method(analysis.outline, None, None)
         templates = analysis.read(keep_events=keep_events, executor=executor)
-    assemble(analysis.plan, templates, get_method("poisson"))  # for the errors that any method would give
+    assemble(analysis.outline, templates, get_method("poisson"))  # for the errors that any method would give
     _log.info("writing %s", target)
     write_templates(templates, target)
 

@@ -1,4 +1,4 @@
-"""Put a plan and its templates together into a likelihood."""
+"""Put an outline and its templates together into a likelihood."""
 
 from __future__ import annotations
 
@@ -10,44 +10,47 @@ from ..errors import InputError
 from ..io.templates import RegionTemplates, Templates, Variation
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
-from .plan import Effect, Plan, RegionPlan
+from .outline import Effect, Outline, RegionOutline
 from .schema import Parameter
 
 
-def choose_method(plan: Plan, method: Any, options: Mapping[str, object] | None) -> Any:
+def choose_method(outline: Outline, method: Any, options: Mapping[str, object] | None) -> Any:
     """Give the file's method, or `method` in place of it and its options. `options` go on top."""
     if method is None:
-        given = plan.analysis.method
+        given = outline.analysis.method
         keys = {"name": given} if isinstance(given, str) else given.model_dump()
         try:
             method = get_method(keys.pop("name"), **keys)
         except InputError as error:
-            raise plan.document.error(("method",), error) from None
+            raise outline.document.error(("method",), error) from None
     return get_method(method, **(options or {}))
 
 
-def assemble(plan: Plan, templates: Templates, method: Any) -> Likelihood:
+def assemble(outline: Outline, templates: Templates, method: Any) -> Likelihood:
     """Make the likelihood of all regions."""
     return Likelihood.combine(
-        [_region(plan, region, templates.regions[name], method) for name, region in plan.regions.items()]
+        [
+            _region(outline, region, templates.regions[name], method)
+            for name, region in outline.regions.items()
+        ]
     )
 
 
-def _region(plan: Plan, region: RegionPlan, templates: RegionTemplates, method: Any) -> Likelihood:
+def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates, method: Any) -> Likelihood:
     systematics: dict[str, list[dict[str, Any]]] = {}
     for effect in region.effects:
         systematics.setdefault(effect.name, []).append(_effect(effect, templates))
-    in_use = region.parameter_names(plan.parameters)
+    in_use = region.parameter_names(outline.parameters)
     return Likelihood(
         templates.data,
         templates.samples,
         method=method,
         norms={name: sample.norm for name, sample in region.samples.items() if sample.norm is not None},
         reweights={name: sample.reweight for name, sample in region.samples.items() if sample.reweight},
-        parameters={name: _parameter(keys) for name, keys in plan.parameters.items() if name in in_use},
+        parameters={name: _parameter(keys) for name, keys in outline.parameters.items() if name in in_use},
         systematics=systematics,
-        mask=plan.mask(region.name, templates.data.binning),
-        negative=plan.analysis.negative,
+        mask=outline.mask(region.name, templates.data.binning),
+        negative=outline.analysis.negative,
         name=region.name,
     )
 

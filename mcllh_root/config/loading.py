@@ -15,7 +15,7 @@ from ..io.sources import is_url
 from ..io.templates import Templates, Variation
 from ..io.templates_reader import SavedTemplates, open_templates
 from .documents import Document, read_document
-from .plan import Plan
+from .outline import Outline
 from .reading import read_templates, template_name
 
 
@@ -23,20 +23,20 @@ from .reading import read_templates, template_name
 class OpenAnalysis:
     """A checked analysis whose templates have not been read yet."""
 
-    plan: Plan
+    outline: Outline
     origin: Path | SavedTemplates  # the folder of the analysis file, or the saved file
 
     def read(self, *, keep_events: bool, executor: Executor | None = None) -> Templates:
         """Read the templates. Reweighted samples keep their events in any case."""
         keeps_events: Callable[[str], bool] = partial(self._keeps_events, keep_events)
         if isinstance(self.origin, Path):
-            return read_templates(self.plan, self.origin, keeps_events, executor)
+            return read_templates(self.outline, self.origin, keeps_events, executor)
         templates = self.origin.read(keeps_events)
         self._repeat_warnings(templates)
         return templates
 
     def _keeps_events(self, always: bool, sample: str) -> bool:
-        return always or self.plan.analysis.samples[sample].reweight is not None
+        return always or self.outline.analysis.samples[sample].reweight is not None
 
     def _repeat_warnings(self, templates: Templates) -> None:
         for name, region in templates.regions.items():
@@ -44,7 +44,7 @@ class OpenAnalysis:
             datasets = [*region.samples.values(), *region.variations.values()]
             for key, report in zip(keys, [region.data.report, *(d.report for d in datasets)], strict=True):
                 if report is not None and report.nan:
-                    warn(f"{template_name(self.plan, name, key)}: {report.nan_warning()}")
+                    warn(f"{template_name(self.outline, name, key)}: {report.nan_warning()}")
 
 
 @contextmanager
@@ -55,10 +55,10 @@ def open_analysis(path: str | os.PathLike[str]) -> Iterator[OpenAnalysis]:
     name = os.path.expanduser(path)  # noqa: PTH111 (Path would spoil a URL)
     if is_root_file(name):
         with open_templates(name) as saved:
-            yield OpenAnalysis(Plan(Document(name, saved.analysis)), saved)
+            yield OpenAnalysis(Outline(Document(name, saved.analysis)), saved)
     else:
         file = Path(name)
-        yield OpenAnalysis(Plan(_document(file)), file.parent.resolve())
+        yield OpenAnalysis(Outline(_document(file)), file.parent.resolve())
 
 
 def is_root_file(path: str) -> bool:

@@ -1,4 +1,4 @@
-"""Read all the templates of a plan from its ROOT files, in one pass."""
+"""Read all the templates of an outline from its ROOT files, in one pass."""
 
 from __future__ import annotations
 
@@ -17,19 +17,19 @@ from ..io.one_pass import read_all
 from ..io.request import Request, named
 from ..io.sources import friend_sources, is_url, source_names
 from ..io.templates import RegionTemplates, Templates, Variation
-from .plan import Plan, RegionPlan
+from .outline import Outline, RegionOutline
 
 _log = logging.getLogger(__name__)
 
 
 def read_templates(
-    plan: Plan, directory: Path, keeps_events: Callable[[str], bool], executor: Executor | None
+    outline: Outline, directory: Path, keeps_events: Callable[[str], bool], executor: Executor | None
 ) -> Templates:
     """Read every region, with the events of those samples for whose name `keeps_events` is true."""
     requests = {
         (region.name, key): request
-        for region in plan.regions.values()
-        for key, request in _requests(plan, region, directory, keeps_events)
+        for region in outline.regions.values()
+        for key, request in _requests(outline, region, directory, keeps_events)
     }
     inputs = _inputs(list(requests.values()), directory)
     _log.info("reading %d templates from %d files", len(requests), len(inputs))
@@ -43,28 +43,28 @@ def read_templates(
             regions[name].variations[key] = result
         else:
             regions[name].samples[key] = result
-    _warn_of_idle_selections(plan, regions)
-    return Templates(regions, plan.document.values, inputs)
+    _warn_of_idle_selections(outline, regions)
+    return Templates(regions, outline.document.values, inputs)
 
 
-def template_name(plan: Plan, region: str, key: Variation | str | None) -> str:
+def template_name(outline: Outline, region: str, key: Variation | str | None) -> str:
     """Name the data (None), a sample or a variation in a message."""
     if isinstance(key, Variation):
         name = f"systematic {key.systematic!r} ({key.side}) of sample {key.sample!r}"
     else:
         name = "the data" if key is None else f"sample {key!r}"
-    return f"{name} in region {region!r}" if plan.analysis.regions else name
+    return f"{name} in region {region!r}" if outline.analysis.regions else name
 
 
 def _requests(
-    plan: Plan, region: RegionPlan, directory: Path, keeps_events: Callable[[str], bool]
+    outline: Outline, region: RegionOutline, directory: Path, keeps_events: Callable[[str], bool]
 ) -> Iterator[tuple[Variation | str | None, Request]]:
     def request(key: Variation | str | None, sample: str, keys: dict[str, Any], **more: Any) -> Request:
         places = {"region": region.name, "sample": sample}
         scale = keys.get("scale")
         return Request(
             _fill_in(keys["source"], places),
-            name=template_name(plan, region.name, key),
+            name=template_name(outline, region.name, key),
             directory=directory,
             flow=region.keys.flow,
             region_variable=region.keys.variable,
@@ -80,7 +80,7 @@ def _requests(
     data = request(None, "data", region.data.given(), is_data=True, binning=region.keys.binning)
     yield None, data
     for name, sample in region.samples.items():
-        columns = () if sample.reweight is None else parse(sample.reweight).event_terms(plan.parameters)
+        columns = () if sample.reweight is None else parse(sample.reweight).event_terms(outline.parameters)
         options = {"exact": sample.exact, "columns": columns, "keep_events": keeps_events(name)}
         yield name, request(name, name, sample.given(), binning=data, **options)
     for effect in region.effects:
@@ -92,12 +92,12 @@ def _requests(
                 yield key, request(key, name, keys, binning=data, exact=True, keep_events=False)
 
 
-def _warn_of_idle_selections(plan: Plan, regions: dict[str, RegionTemplates]) -> None:
+def _warn_of_idle_selections(outline: Outline, regions: dict[str, RegionTemplates]) -> None:
     """Warn of a selection that meets only histograms, which it passes by."""
     entries: Counter[object] = Counter()
     for name, region in regions.items():
         reports = [region.data.report, *(sample.report for sample in region.samples.values())]
-        entries[plan.regions[name].keys.selection] += sum(report.read for report in reports if report)
+        entries[outline.regions[name].keys.selection] += sum(report.read for report in reports if report)
     for selection, read in entries.items():
         if selection is not None and not read:
             warn(f"the selection {selection!r} has no effect: it applies to events, and none were read")

@@ -6,7 +6,7 @@ import pytest
 
 from mcllh_root import AnalysisWarning, InputError
 from mcllh_root.config.documents import read_document
-from mcllh_root.config.plan import Plan
+from mcllh_root.config.outline import Outline
 from mcllh_root.config.schema import json_schema
 from mcllh_root.model.binning import Binning
 
@@ -48,16 +48,16 @@ systematics:
 
 
 @pytest.fixture
-def plan(tmp_path):
-    def plan(text, suffix="yaml"):
+def outline(tmp_path):
+    def outline(text, suffix="yaml"):
         (tmp_path / f"a.{suffix}").write_text(text)
-        return Plan(read_document(tmp_path / f"a.{suffix}"))
+        return Outline(read_document(tmp_path / f"a.{suffix}"))
 
-    return plan
+    return outline
 
 
-def test_regions_take_defaults_samples_and_systematics(plan):
-    regions = plan(EVERY_KEY).regions
+def test_regions_take_defaults_samples_and_systematics(outline):
+    regions = outline(EVERY_KEY).regions
     year, control = regions["2018"], regions["control"]
     assert (year.keys.selection, control.keys.selection, control.keys.flow) == ("x > 0", None, "fold")
     assert (list(year.samples), list(control.samples)) == (["top", "fakes"], ["fakes"])
@@ -73,10 +73,10 @@ def test_regions_take_defaults_samples_and_systematics(plan):
     assert year.parameter_names({"slope"}) == ["mu", "k", "slope", "lumi", "jes"]
 
 
-def test_the_json_schema_accepts_and_refuses_what_the_reader_does(plan):
+def test_the_json_schema_accepts_and_refuses_what_the_reader_does(outline):
     validator = jsonschema.Draft202012Validator(json_schema())
     validator.check_schema(validator.schema)
-    values = plan(EVERY_KEY).document.values
+    values = outline(EVERY_KEY).document.values
     validator.validate(values)
     for wrong in (
         {"sample": {}},
@@ -86,7 +86,7 @@ def test_the_json_schema_accepts_and_refuses_what_the_reader_does(plan):
     ):
         assert not validator.is_valid(values | wrong)
         with pytest.raises(InputError):
-            plan(json.dumps(values | wrong), "json")
+            outline(json.dumps(values | wrong), "json")
 
 
 def test_the_json_schema_in_the_docs_is_current():
@@ -134,9 +134,9 @@ def test_the_json_schema_in_the_docs_is_current():
         ("systematics: {a: {rate: 2, samples: [top, top]}}", "the sample 'top' is listed twice"),
     ],
 )
-def test_faults_name_the_key_and_line(plan, more, message):
+def test_faults_name_the_key_and_line(outline, more, message):
     with pytest.raises(InputError, match=message) as raised:
-        plan(START + more)
+        outline(START + more)
     assert "\n" not in str(raised.value)
 
 
@@ -161,12 +161,12 @@ def test_faults_name_the_key_and_line(plan, more, message):
         ),
     ],
 )
-def test_faults_of_the_whole_file(plan, text, suffix, message):
+def test_faults_of_the_whole_file(outline, text, suffix, message):
     with pytest.raises(InputError, match=message):
-        plan(text, suffix)
+        outline(text, suffix)
 
 
-def test_too_many_combinations_are_refused_before_they_are_made(plan):
+def test_too_many_combinations_are_refused_before_they_are_made(outline):
     names = [f"n{i}" for i in range(101)]
     values = {
         "data": "d",
@@ -175,12 +175,12 @@ def test_too_many_combinations_are_refused_before_they_are_made(plan):
         "systematics": {name: {"rate": 2} for name in names},
     }
     with pytest.raises(InputError, match="combinations, over 1,000,000"):
-        plan(json.dumps(values), "json")
+        outline(json.dumps(values), "json")
 
 
-def test_a_forgotten_value_gets_a_warning(plan):
+def test_a_forgotten_value_gets_a_warning(outline):
     with pytest.warns(AnalysisWarning, match="no value.*: selection, samples.w.weight"):
-        plan(START + "  w:\n    source: w\n    weight:\nselection: ''")
+        outline(START + "  w:\n    source: w\n    weight:\nselection: ''")
 
 
 @pytest.mark.parametrize(
@@ -194,8 +194,8 @@ def test_a_forgotten_value_gets_a_warning(plan):
         ("[1, 1, 0, 1]", [[0, 1, 2], [0, 1, 2]], [[1, 1], [0, 1]]),
     ],
 )
-def test_masks(plan, mask, binning, kept):
-    assert plan(f"{START}mask: {mask}").mask("main", Binning.of(binning)).tolist() == kept
+def test_masks(outline, mask, binning, kept):
+    assert outline(f"{START}mask: {mask}").mask("main", Binning.of(binning)).tolist() == kept
 
 
 @pytest.mark.parametrize(
@@ -208,11 +208,11 @@ def test_masks(plan, mask, binning, kept):
         ("{exclude: [[0, [1]]]}", r"needs \[low, high\]"),
     ],
 )
-def test_masks_that_do_not_fit(plan, mask, message):
+def test_masks_that_do_not_fit(outline, mask, message):
     with pytest.raises(InputError, match=f"line 4: mask: .*{message}.*2 bins"):
-        plan(f"{START}mask: {mask}").mask("main", Binning.of([0, 1, 2]))
+        outline(f"{START}mask: {mask}").mask("main", Binning.of([0, 1, 2]))
 
 
-def test_a_range_that_excludes_nothing_gets_a_warning(plan):
+def test_a_range_that_excludes_nothing_gets_a_warning(outline):
     with pytest.warns(AnalysisWarning, match="excludes no bin"):
-        plan(START + "mask: {exclude: [[120, 130]]}").mask("main", Binning.of([0, 1, 2]))
+        outline(START + "mask: {exclude: [[120, 130]]}").mask("main", Binning.of([0, 1, 2]))

@@ -31,7 +31,7 @@ class Effect:
 
 
 @dataclass(frozen=True)
-class RegionPlan:
+class RegionOutline:
     """All that belongs to one region."""
 
     name: str
@@ -47,7 +47,7 @@ class RegionPlan:
         return list(dict.fromkeys([*names, *(effect.name for effect in self.effects)]))
 
 
-class Plan:
+class Outline:
     """The regions and parameters of a document that has passed every check that needs no ROOT file."""
 
     def __init__(self, document: Document) -> None:
@@ -108,7 +108,7 @@ class Plan:
 
     def _region(
         self, name: str, own: Region | None, entries: list[tuple[KeyPath, str, int, Systematic]]
-    ) -> RegionPlan:
+    ) -> RegionOutline:
         path: KeyPath = ("regions", name) if self.analysis.regions else ()
         defaults = {key: getattr(self.analysis, key) for key in Region.model_fields}
         keys = Region.model_construct(**defaults | (own.given() if own else {}))
@@ -123,7 +123,7 @@ class Plan:
             for _, systematic, entry, given in entries
             if given.regions is None or name in given.regions
         ]
-        return RegionPlan(name, keys, data, samples, [effect for effect in effects if effect.samples])
+        return RegionOutline(name, keys, data, samples, [effect for effect in effects if effect.samples])
 
     def _check_parameters(self) -> None:
         used = {name for region in self.regions.values() for name in region.parameter_names(self.parameters)}
