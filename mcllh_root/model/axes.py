@@ -88,8 +88,10 @@ def _regular_edges(spec: Mapping[str, Any]) -> Floats:
 def _histogram_axis(axis: Any) -> _Axis:
     """Read an axis of uproot, of boost-histogram and hist, or of any other UHI histogram."""
     if hasattr(axis, "member"):
-        return _Axis(axis.edges(), _title(axis.member("fTitle")), tuple(map(str, axis.labels() or ())))
-    label = _title(getattr(axis, "label", ""))
+        edges = root_edges(*(axis.member(key) for key in ("fNbins", "fXmin", "fXmax", "fXbins")))
+        label = axis_label(axis.member("fTitle"), axis.member("fName"))
+        return _Axis(edges, label, tuple(map(str, axis.labels() or ())))
+    label = axis_label(getattr(axis, "label", ""), getattr(axis, "name", ""))
     kinds = {kind.__name__ for kind in type(axis).__mro__}
     if axis.traits.discrete and not kinds & {"Integer", "Boolean"}:
         names = tuple(name if isinstance(name, str) else int(name) for name in axis)
@@ -104,9 +106,25 @@ def _histogram_axis(axis: Any) -> _Axis:
     return _Axis(edges, label)
 
 
-def _title(given: object) -> str:
-    """Give an axis's title, unless it is one that hist or uproot made up."""
-    return "" if re.fullmatch(r"Axis \d+|[xyz]axis", str(given)) else str(given or "")
+def axis_label(title: object, name: object) -> str:
+    """Give an axis's title or else its name, but none that hist, uproot or ROOT made up."""
+    texts = (str(text or "") for text in (title, name))
+    return next((text for text in texts if not re.fullmatch(r"|Axis \d+|[xyz]axis", text)), "")
+
+
+def root_edges(bins: int, low: float, high: float, stored: Any) -> Floats:
+    """Give the edges of a TAxis, which are `stored` unless it is regular."""
+    check_size([bins])
+    if bins < 1 or len(stored) not in (0, bins + 1):
+        raise InputError(f"an axis of {bins} bins has {len(stored)} edges")
+    if len(stored):
+        return np.array(stored, dtype=np.float64)
+    if not 0 < high - low < math.inf:
+        raise InputError(
+            f"an axis runs from {low:g} to {high:g}; if ROOT was to choose its range from a buffer of "
+            "entries, call BufferEmpty(1) before writing it"
+        )
+    return np.linspace(low, high, bins + 1)
 
 
 def _pyroot_axis(axis: Any) -> _Axis:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -82,12 +83,12 @@ class Binning:
         """The number of axes."""
         return len(self.edges)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The number of bins along each axis."""
         return tuple(len(edges) - 1 for edges in self.edges)
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of bins in all."""
         return math.prod(self.shape)
