@@ -8,6 +8,15 @@ cdef vec poisson(Pack* pack) noexcept nogil:
         fill(pack.slope, pack.rows, (pack.k - mean) / mean)
     if pack.wanted == BOTH_SLOPES:
         fill(pack.shape_slope, pack.rows, pack.slope[0])
+    cdef vec* entry = pack.hessian
+    cdef vec row
+    cdef Py_ssize_t i, j
+    if pack.wanted == HESSIAN:
+        for i in range(pack.rows):
+            row = -(pack.k / mean) * (pack.nominal_mean[i] / mean)
+            for j in range(i + 1):
+                entry[j] = row * pack.nominal_mean[j]
+            entry += i + 1
     return poisson_deviance(pack.k, mean, mean - pack.k)
 
 

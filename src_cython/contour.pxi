@@ -165,7 +165,7 @@ cdef inline vec integrate(
     cdef vec step_sinh = 2.0 * half_step * square_root(1.0 + half_step * half_step)
     cdef bint splitting = any_lane(split)
     cdef vec cosh = splat(0.0), sinh = splat(0.0), total = splat(0.0), factor, previous
-    cdef Complex shift, omega, change, strong, faint, tangent, node, whole, chosen, moved
+    cdef Complex shift, omega, change, strong, faint, tangent, node, whole, chosen, moved, whole_change
     cdef mask running = less(0.0, weight), is_faint
     cdef Py_ssize_t j, number
     weight *= step * width * (1.0 / PI)
@@ -200,7 +200,11 @@ cdef inline vec integrate(
                 is_faint = less(0.0, terms[j].faint)
                 factor = where(less(terms[j].faint, 0.0), 0.0, 1.0)
                 chosen = complex_of(where(is_faint, whole.re, node.re), where(is_faint, whole.im, node.im))
-                pack.slope[j] += factor * times(times(chosen, moved), terms[j].slope).im
+                change = times(moved, terms[j].slope)
+                whole_change = times(chosen, change)
+                pack.slope[j] += factor * whole_change.im
+                if pack.wanted == HESSIAN and family == GAMMA:
+                    pack.second[j] += factor * times(whole_change, change).im
                 if pack.wanted == BOTH_SLOPES and family != PAIR:
                     pack.shape_slope[j] += factor * times(chosen, terms[j].shape_slope).im
         running = running & less(negligible, strong.re + <double>number * step) & less(shift.im, PI)
@@ -229,7 +233,7 @@ cdef inline vec contour_over(Pack* pack, Family family) noexcept nogil:
             terms[j].reach = larger(pack.mean[j] * pack.extra[j], 1e-300)
             terms[j].reach /= expm1_over(-smaller(pack.scale[j] / terms[j].reach, 1e30))
             terms[j].reach = where(less(0.0, pack.scale[j]), larger(terms[j].reach, pack.scale[j]), 0.0)
-        terms[j].faint = pack.slope[j] = pack.shape_slope[j] = splat(0.0)
+        terms[j].faint = pack.second[j] = pack.slope[j] = pack.shape_slope[j] = splat(0.0)
 
     cdef vec total = splat(0.0), banked = splat(0.0), reference = splat(0.0)
     cdef vec height, strength, near, weight, faint_height, left, part
@@ -274,6 +278,7 @@ cdef inline vec contour_over(Pack* pack, Family family) noexcept nogil:
         part = ONE / total
         for j in range(pack.rows):
             pack.slope[j] *= part
+            pack.second[j] *= part
             pack.shape_slope[j] *= part
     return reference + log(total)
 

@@ -23,6 +23,7 @@ cdef struct Arrays:
     double* cell_slope
     double* slope
     double* shape_slope
+    double* cell_hessian    # [bin][dataset][dataset]
 
 
 cdef inline vec take(const double* source, const int64_t* at, bint in_a_row) noexcept nogil:
@@ -38,7 +39,7 @@ cdef inline void put(double* target, const int64_t* at, Py_ssize_t size, vec val
 
 
 cdef inline void load_bins(
-    Pack* pack, vec* nominal, const Arrays* arrays, const int64_t* at, bint in_a_row, mask faded, bint fading
+    Pack* pack, const Arrays* arrays, const int64_t* at, bint in_a_row, mask faded, bint fading
 ) noexcept nogil:
     """Fill one row from each dataset, with a bin in each lane."""
     cdef Py_ssize_t d, start
@@ -50,22 +51,23 @@ cdef inline void load_bins(
             factor *= take(arrays.cell_scale + start, at, in_a_row)
         if fading:
             factor = where(faded, VANISHING, factor)
-        nominal[d] = take(arrays.mean + start, at, in_a_row)
-        pack.mean[d] = factor * nominal[d]
+        pack.nominal_mean[d] = take(arrays.mean + start, at, in_a_row)
+        pack.mean[d] = factor * pack.nominal_mean[d]
         if pack.family != POISSON:
-            pack.scale[d] = factor * take(arrays.scale + start, at, in_a_row)
+            pack.nominal_scale[d] = take(arrays.scale + start, at, in_a_row)
+            pack.scale[d] = factor * pack.nominal_scale[d]
         pack.extra[d] = splat(0.0) if arrays.extra == NULL else take(arrays.extra + start, at, in_a_row)
 
 
 cdef inline void store_bins(
-    const Pack* pack, const vec* nominal, const Arrays* arrays, const int64_t* at, Py_ssize_t size
+    const Pack* pack, const Arrays* arrays, const int64_t* at, Py_ssize_t size
 ) noexcept nogil:
     cdef mask used = less(lane_numbers(), <double>size)
     cdef Py_ssize_t d, start
     cdef vec slope
     for d in range(arrays.datasets):
         start = d * arrays.bins
-        slope = where(used & less(0.0, nominal[d]), nominal[d] * pack.slope[d], 0.0)
+        slope = where(used & less(0.0, pack.nominal_mean[d]), pack.nominal_mean[d] * pack.slope[d], 0.0)
         if arrays.cell_slope != NULL:
             put(arrays.cell_slope + start, at, size, slope)
         if arrays.cell_scale != NULL:
@@ -73,8 +75,23 @@ cdef inline void store_bins(
         arrays.norm_slope[d] += slope
         if arrays.slope != NULL:
             put(arrays.slope + start, at, size, pack.slope[d])
-        if arrays.shape_slope != NULL:
+        if arrays.shape_slope != NULL and pack.wanted == BOTH_SLOPES:
             put(arrays.shape_slope + start, at, size, pack.shape_slope[d])
+
+
+cdef void store_hessian(
+    const Pack* pack, const Arrays* arrays, const int64_t* at, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t datasets = arrays.datasets, i, j, position
+    cdef const double* entry
+    cdef double* matrix
+    for position in range(size):
+        matrix = arrays.cell_hessian + at[position] * datasets * datasets
+        entry = <const double*>pack.hessian + position
+        for i in range(datasets):
+            for j in range(i + 1):
+                matrix[i * datasets + j] = matrix[j * datasets + i] = entry[0]
+                entry += LANES
 
 
 cdef inline void copy_scaled(
@@ -93,6 +110,7 @@ cdef void load_events(Pack* pack, const Arrays* arrays, Py_ssize_t at, bint fadi
         filled += arrays.offsets[d * arrays.bins + at + 1] - arrays.offsets[d * arrays.bins + at]
     pack.rows = max((filled + LANES - 1) // LANES, 1)
     pack.mean[pack.rows - 1] = pack.scale[pack.rows - 1] = pack.extra[pack.rows - 1] = splat(0.0)
+    pack.nominal_mean[pack.rows - 1] = pack.nominal_scale[pack.rows - 1] = splat(0.0)
     filled = 0
     for d in range(arrays.datasets):
         cell = d * arrays.bins + at
@@ -104,6 +122,9 @@ cdef void load_events(Pack* pack, const Arrays* arrays, Py_ssize_t at, bint fadi
         copy_scaled(<double*>pack.scale + filled, arrays.scale + start, size, factor)
         if arrays.extra != NULL:
             copy_scaled(<double*>pack.extra + filled, arrays.extra + start, size, 1.0)
+        if pack.wanted == HESSIAN:
+            copy_scaled(<double*>pack.nominal_mean + filled, arrays.mean + start, size, 1.0)
+            copy_scaled(<double*>pack.nominal_scale + filled, arrays.scale + start, size, 1.0)
         filled += size
 
 

@@ -4,12 +4,6 @@ from libc.stdint cimport uintptr_t
 from libc.stdlib cimport calloc, free
 
 
-cdef enum Regime:
-    DIRECT          # the family's one kernel, or its kernel for small whole counts
-    SMALL_REAL
-    LARGE
-
-
 cdef enum:
     # Bins are sorted by count only within blocks of this many, so that their terms stay in the cache.
     BLOCK = 2048
@@ -25,22 +19,6 @@ cdef struct Group:
 
 
 LARGEST_COMPOUND_COUNT = LARGEST_COMPOUND
-
-
-cdef inline vec run_kernel(Pack* pack, Regime regime) noexcept nogil:
-    if pack.family == POISSON:
-        return poisson(pack)
-    if pack.family == PROFILE:
-        return profile(pack)
-    if pack.family < PROFILE:
-        return matched_moments(pack)
-    if regime == DIRECT:
-        return whole_count(pack)
-    if regime == SMALL_REAL:
-        return real_count(pack)
-    if pack.family == COMPOUND:
-        return compound_sum(pack)
-    return contour(pack)
 
 
 cdef const double* read_from(const double[::1] array, Py_ssize_t size, str name) except? NULL:
@@ -74,7 +52,8 @@ cdef class Plan:
     cdef Pack blank
     cdef Arrays arrays
     cdef Group* groups
-    cdef Py_ssize_t group_count, terms, scratch_size
+    cdef const double* constant
+    cdef Py_ssize_t group_count, terms, work_size, scratch_size
     cdef void* scratch
     cdef bint scratch_in_use
     cdef tuple borrowed  # the arrays that `arrays` points into
@@ -113,10 +92,11 @@ cdef class Plan:
         self.blank.family = family
         self.blank.one_bin = offsets is not None
         self.blank.first_option, self.blank.second_option = options
-        self.borrowed = (mean, scale, extra, offsets)
+        self.borrowed = (mean, scale, extra, offsets, constant)
         if kept is None:
             kept = np.arange(bins, dtype=np.int64)
-        self.group_bins(counts, kept, read_from(constant, bins, "constant"))
+        self.constant = read_from(constant, bins, "constant")
+        self.group_bins(counts, kept)
 
     def __dealloc__(self):
         free(self.groups)
@@ -143,9 +123,7 @@ cdef class Plan:
             return LARGE
         return DIRECT if whole else SMALL_REAL
 
-    cdef void group_bins(
-        self, const double[::1] counts, const int64_t[::1] kept, const double* constant
-    ) except *:
+    cdef void group_bins(self, const double[::1] counts, const int64_t[::1] kept) except *:
         """Gather bins of one regime and of like counts, so that no lane waits long for another."""
         cdef Py_ssize_t size = kept.shape[0], i, position, at, longest = 0
         cdef int64_t[::1] keys = np.empty(size, np.int64)
@@ -177,23 +155,48 @@ cdef class Plan:
                 group.regime = <Regime>regime
             # Spare lanes repeat the last bin, so that they converge with it.
             for position in range(group.size, LANES):
-                group.bins[position], group.k[position] = at, counts[at]
-                group.constant[position] = 0.0 if constant == NULL else constant[at]
+                group.bins[position] = at
             group.size += 1
         for i in range(self.group_count):
             group = &self.groups[i]
             group.in_a_row = True
             for position in range(LANES):
                 group.in_a_row &= group.bins[position] == group.bins[0] + position
-            if self.blank.family <= PROFILE:
-                store(group.constant, load(group.constant) + poisson_peak(load(group.k)))
+        if size:
+            self.recount(&counts[0])
 
-        cdef Py_ssize_t per_row = 0  # what the kernels use of `work`, in vectors
+        cdef Py_ssize_t per_row = 3  # what the kernels use of `work`, in vectors
         if self.blank.family == LOG_GAMMA:
             per_row = 4 + sizeof(Series) // sizeof(vec)
         elif self.blank.family > PROFILE:
             per_row = max(4 + 2 * sizeof(Filter) // sizeof(vec), sizeof(Term) // sizeof(vec))
-        self.scratch_size = 2 * self.arrays.datasets + (6 + per_row) * self.blank.rows + 4 * (longest + 4)
+        cdef Py_ssize_t datasets = self.arrays.datasets
+        self.work_size = per_row * self.blank.rows + 4 * (longest + 4)
+        self.scratch_size = 12 * self.blank.rows + self.work_size + datasets * (datasets + 9) // 2 + 1
+
+    cdef void recount(self, const double* counts) noexcept nogil:
+        """Take new counts, one for every bin, kept or not.
+
+        They must be valid, no other thread may be using the plan, and its family must be PROFILE or one
+        before it: the others sort their bins by count.
+        """
+        cdef Group* group
+        cdef vec constant
+        cdef Py_ssize_t i
+        for i in range(self.group_count):
+            group = &self.groups[i]
+            store(group.k, gather(counts, group.bins))
+            constant = splat(0.0) if self.constant == NULL else gather(self.constant, group.bins)
+            if self.blank.family <= PROFILE:
+                constant += poisson_peak(load(group.k))
+            store(group.constant, constant)
+
+    def replace_counts(self, const double[::1] counts not None):
+        if self.blank.family > PROFILE:
+            raise ValueError("this family needs a new plan for new counts")
+        if not all([0 <= count <= 2.0 ** 53 for count in counts]):
+            raise ValueError("counts must be from 0 to 2**53")
+        self.recount(read_from(counts, self.arrays.bins, "counts"))
 
     cdef void* claim_scratch(self) except NULL:
         """Take the plan's own scratch space, or new space while another thread has that. Needs the GIL."""
@@ -229,12 +232,17 @@ cdef class Plan:
             else:
                 free(space)
 
-    cdef double sum_bins(self, const Arrays* arrays, Wanted wanted, vec* nominal) noexcept nogil:
+    cdef double sum_bins(self, const Arrays* arrays, Wanted wanted, vec* scratch) noexcept nogil:
         cdef Pack pack = self.blank
         cdef Py_ssize_t rows = pack.rows, i, j
         pack.wanted = wanted
-        pack.mean, pack.scale, pack.extra = nominal + rows, nominal + 2 * rows, nominal + 3 * rows
-        pack.slope, pack.shape_slope, pack.work = nominal + 4 * rows, nominal + 5 * rows, nominal + 6 * rows
+        pack.nominal_mean, pack.nominal_scale = scratch, scratch + rows
+        pack.mean, pack.scale, pack.extra = scratch + 2 * rows, scratch + 3 * rows, scratch + 4 * rows
+        pack.slope, pack.shape_slope, pack.second = scratch + 5 * rows, scratch + 6 * rows, scratch + 7 * rows
+        pack.work = scratch + 8 * rows
+        pack.hessian = pack.work + self.work_size
+        cdef Py_ssize_t entries = arrays.datasets * (arrays.datasets + 1) // 2
+        cdef bint differenced = wanted == HESSIAN and not has_own_hessian(&pack)
         fill(arrays.norm_slope, arrays.datasets, splat(0.0))
         cdef vec total = splat(0.0), lost = splat(0.0), logl, grown, taken
         cdef mask faded = less(total, 0.0), impossible
@@ -246,15 +254,24 @@ cdef class Plan:
             if pack.one_bin:
                 load_events(&pack, arrays, group.bins[0], False)
             else:
-                load_bins(&pack, nominal, arrays, group.bins, group.in_a_row, faded, False)
-            faded = equal(bin_total(&pack, pack.mean), 0.0)
+                load_bins(&pack, arrays, group.bins, group.in_a_row, faded, False)
+            faded = less(bin_total(&pack, pack.mean), 5e-324)
+            if any_lane(faded) and pack.family == PROFILE:
+                # Sources can rise to meet the data even where a subtracted mean cancels them.
+                faded = faded & equal(bin_total(&pack, pack.scale), 0.0)
             if any_lane(faded):
                 if pack.one_bin:
                     load_events(&pack, arrays, group.bins[0], True)
                 else:
-                    load_bins(&pack, nominal, arrays, group.bins, group.in_a_row, faded, True)
-                pack.mean[0] = where(equal(bin_total(&pack, pack.mean), 0.0), VANISHING, pack.mean[0])
+                    load_bins(&pack, arrays, group.bins, group.in_a_row, faded, True)
+                pack.mean[0] = where(faded & equal(bin_total(&pack, pack.mean), 0.0), VANISHING, pack.mean[0])
+            pack.wanted = SLOPES if differenced else wanted
             logl = run_kernel(&pack, group.regime) + load(group.constant)
+            pack.wanted = wanted
+            if differenced:
+                differenced_hessian(&pack, group.regime, arrays, group.bins[0], pack.hessian + entries)
+            elif wanted == HESSIAN and pack.family == GAMMA:
+                gamma_hessian(&pack)
             if any_lane(faded):
                 impossible = faded & less(0.0, pack.k)
                 any_impossible |= any_lane(impossible)
@@ -262,12 +279,16 @@ cdef class Plan:
                 for j in range(pack.rows):
                     pack.slope[j] = where(impossible, STEEP, pack.slope[j])
                     pack.shape_slope[j] = where(impossible, STEEP, pack.shape_slope[j])
+                for j in range(entries if wanted == HESSIAN else 0):
+                    pack.hessian[j] = where(impossible, 0.0, pack.hessian[j])
+            if wanted == HESSIAN:
+                store_hessian(&pack, arrays, group.bins, group.size)
             if arrays.logl != NULL:
                 put(arrays.logl, group.bins, group.size, logl)
             if wanted != VALUE and pack.one_bin:
                 store_events(&pack, arrays, group.bins[0])
             elif wanted != VALUE:
-                store_bins(&pack, nominal, arrays, group.bins, group.size)
+                store_bins(&pack, arrays, group.bins, group.size)
             # Knuth's two-sum, in a fixed order.
             logl = where(less(lane_numbers(), <double>group.size), logl, 0.0)
             grown = total + logl
@@ -296,6 +317,7 @@ cdef class Plan:
         double[::1] cell_slope=None,
         double[::1] slope=None,
         double[::1] shape_slope=None,
+        double[::1] cell_hessian=None,
     ):
         cdef Arrays arrays = self.arrays
         cdef Py_ssize_t cells = arrays.datasets * arrays.bins
@@ -310,6 +332,11 @@ cdef class Plan:
         arrays.shape_slope = write_to(shape_slope, self.terms, "shape_slope")
         if shape_slope is not None and (self.blank.one_bin or self.blank.family == PAIR):
             raise ValueError("the shape of an event's term is fixed")
+        arrays.cell_hessian = write_to(cell_hessian, cells * arrays.datasets, "cell_hessian")
+        if cell_hessian is not None:
+            if shape_slope is not None:
+                raise ValueError("one call gives shape_slope or cell_hessian, not both")
+            return self.run(&arrays, norms, HESSIAN)
         if not gradient:
             return self.run(&arrays, norms, VALUE), []
         return self.run(&arrays, norms, SLOPES if shape_slope is None else BOTH_SLOPES)

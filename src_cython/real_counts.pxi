@@ -23,6 +23,7 @@ cdef vec real_count(Pack* pack) noexcept nogil:
     cdef Pack whole = pack[0]
     whole.mean, whole.scale = pack.work, pack.work + rows
     whole.slope, whole.shape_slope = pack.work + 2 * rows, pack.work + 3 * rows
+    whole.second = whole.shape_slope
     whole.work = pack.work + 4 * rows
     whole.k = nearest(pack.k)
     whole.k += where(less(pack.k, whole.k), 1.0, 2.0)
@@ -59,11 +60,13 @@ cdef vec real_count(Pack* pack) noexcept nogil:
             weight = summand * boost
             for j in range(rows):
                 pack.slope[j] = pack.slope[j] * keep + weight * whole.slope[j]
-                pack.shape_slope[j] = pack.shape_slope[j] * keep + weight * whole.shape_slope[j]
+                size = weight * boost if pack.wanted == HESSIAN else weight
+                pack.shape_slope[j] = pack.shape_slope[j] * keep + size * whole.shape_slope[j]
         running = running & (less(u, last - 4.0) | less(1e-18, weight))
         if not any_lane(running):
             break
     for j in range(rows):
+        pack.second[j] = pack.shape_slope[j] / total
         pack.slope[j] /= total
         pack.shape_slope[j] /= total
     cdef vec constant = log_factorial(whole.k) - log_factorial(fraction - 1.0) - log_factorial(pack.k)

@@ -102,7 +102,7 @@ cdef inline vec recurrence_over(Pack* pack, Filter* outer, Py_ssize_t rows, bint
 
     cdef vec* table = NULL
     cdef vec coefficient
-    if pack.wanted == BOTH_SLOPES and not pairs:
+    if pack.wanted > SLOPES and not pairs:
         table = <vec*>(<Filter*>pack.work + rows)
         coefficient = run_filters(pack, outer, inner, total * shrink, table, rows, pairs)
     else:
@@ -124,6 +124,16 @@ cdef inline vec recurrence_over(Pack* pack, Filter* outer, Py_ssize_t rows, bint
         # At fixed θ, ∂K/∂a = −log1p(θ)/θ + Σ pᵐ⁻¹ zᵐ / (m (1 + θ)).
         back = table + longest + 1
         look_back(table, pack.k, longest, back, 0.0)
+    if table != NULL and pack.wanted == HESSIAN:
+        for m in range(2, longest + 1):
+            back[m] *= <double>(m - 1)
+        for j in range(rows):
+            series = splat(0.0)
+            for m in range(longest, 1, -1):
+                series = series * outer[j].p + back[m]
+            series = (series * shrink * outer[j].keep - 2.0 * outer[j].state) * outer[j].keep
+            pack.second[j] = (series * unit + 1.0) * outer[j].keep * outer[j].keep
+    elif table != NULL:
         for m in range(1, longest + 1):
             back[m] *= RECIPROCAL[m]
         for j in range(rows):

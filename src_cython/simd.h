@@ -8,7 +8,6 @@
 
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 #if defined(__x86_64__)
 #include <immintrin.h>
 #endif
@@ -74,13 +73,9 @@ SIMD double largest_lane(vec x) {
 
 SIMD vec magnitude(vec x) { return (vec)((vec_bits)x & 0x7fffffffffffffffULL); }
 
-SIMD vec load(const double *from) {
-    vec x;
-    memcpy(&x, from, sizeof x);
-    return x;
-}
-
-SIMD void store(double *to, vec x) { memcpy(to, &x, sizeof x); }
+/* Not memcpy, which GCC 12 makes two narrow stores and a wide load that waits for them. */
+SIMD vec load(const double *from) { return *(const vec *)from; }
+SIMD void store(double *to, vec x) { *(vec *)to = x; }
 
 /* Ask for the memory 2 kB on, which need not exist. */
 #define prefetch(position) __builtin_prefetch((const void *)((uintptr_t)(position) + 2048))

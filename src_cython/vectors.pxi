@@ -50,8 +50,9 @@ cpdef enum Family:
 
 cdef enum Wanted:
     VALUE
-    SLOPES
-    BOTH_SLOPES
+    SLOPES          # and the gradient: `slope`
+    BOTH_SLOPES     # and `shape_slope` too
+    HESSIAN         # all that SLOPES gives, and the second derivatives in the cells' factors
 
 
 cdef struct Pack:
@@ -65,11 +66,15 @@ cdef struct Pack:
     double second_option
     vec k
     vec log_excess      # scales above 0 stand for θ·exp(log_excess): see real_counts.pxi
+    vec* nominal_mean   # before the cell's factor φ; for events, only where the Hessian is wanted
+    vec* nominal_scale
     vec* mean
     vec* scale
     vec* extra
     vec* slope          # out: ∂ log L / ∂a with θ moving in proportion, as under a norm
     vec* shape_slope    # out: ∂ log L / ∂a at fixed θ
+    vec* second         # out, from sums of gamma terms: see gamma_hessian
+    vec* hessian        # out: ∂² log L / ∂φᵢ∂φⱼ for j ≤ i, row after row
     vec* work
 
 

@@ -30,6 +30,11 @@ class Plan:
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
     `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`slope` at
     fixed shape, `shape_slope` at fixed scale). It returns log L and the derivatives in the norms.
+
+    `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's
+    second derivatives in its cells' whole factors, from the right where a factor is 0. Under POISSON, and
+    PROFILE without a model error, an exact term's factor may be negative while its bin's mean is not.
+    `replace_counts` changes the counts in place, for the families up to PROFILE.
     """
 
     def __init__(
@@ -59,7 +64,9 @@ class Plan:
         cell_slope: _Floats | None = None,
         slope: _Floats | None = None,
         shape_slope: _Floats | None = None,
+        cell_hessian: _Floats | None = None,
     ) -> tuple[float, list[float]]: ...
+    def replace_counts(self, counts: _Floats) -> None: ...
 
 def supported_builds() -> list[str]: ...
 def log_poisson_peak(counts: _Floats) -> _Floats: ...
