@@ -55,6 +55,8 @@ cdef inline void load_bins(
         pack.mean[d] = factor * pack.nominal_mean[d]
         if pack.family != POISSON:
             pack.nominal_scale[d] = take(arrays.scale + start, at, in_a_row)
+            if pack.family == PROFILE:  # a subtracted cell is a known mean
+                pack.nominal_scale[d] = where(less(factor, 0.0), 0.0, pack.nominal_scale[d])
             pack.scale[d] = factor * pack.nominal_scale[d]
         pack.extra[d] = splat(0.0) if arrays.extra == NULL else take(arrays.extra + start, at, in_a_row)
 

@@ -33,7 +33,8 @@ class Plan:
 
     `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's
     second derivatives in its cells' whole factors, from the right where a factor is 0. Under POISSON, and
-    PROFILE without a model error, an exact term's factor may be negative while its bin's mean is not.
+    PROFILE without a model error, a cell's factor may be negative while its bin's mean is not. The cell is
+    then an exact mean.
     `replace_counts` changes the counts in place, for the families up to PROFILE.
     """
 

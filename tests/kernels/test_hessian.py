@@ -68,7 +68,9 @@ def check(family, k, cells, factors, options=(0.0, 0.0), tolerance=1e-8):
 
     def along(direction, step):
         moved = [mp.mpf(factor) + step * mp.mpf(x) for factor, x in zip(factors, direction, strict=True)]
-        terms = [(f * a, f * w, x) for f, cell in zip(moved, grouped, strict=True) for a, w, x in cell]
+        terms = [
+            (f * a, max(f, 0) * w, x) for f, cell in zip(moved, grouped, strict=True) for a, w, x in cell
+        ]
         return definition(family, mp.mpf(k), terms, options)
 
     directions = np.random.default_rng(1).uniform(0.1, 1, (2, size)) ** 2
@@ -168,8 +170,8 @@ def test_sources_of_equal_weight():
 @pytest.mark.parametrize("known", [-0.5, -5.0, -7.9])
 def test_a_subtracted_mean(family, k, known):
     # With no data, the profile of the last two stops where the data's mean is 0.
-    cells = [(4.0, 0.5, 8), (3.0, 1.5, 2), (2 * EMPTY, 2.0, EMPTY), EXACT, EXACT]
-    check(family, k, cells, [1.0, 1.0, 1.0, 1.0, known])
+    cells = [(4.0, 0.5, 8), (3.0, 1.5, 2), (2 * EMPTY, 2.0, EMPTY), EXACT, EXACT, (1.0, 0.25, 4)]
+    check(family, k, cells, [1.0, 1.0, 1.0, 1.0, known / 2, known / 2])
 
 
 @pytest.mark.parametrize("k", [0, 3])
