@@ -117,9 +117,10 @@ class Lowering(Builder):
             return place
         if operation not in INSTRUCTIONS:
             raise InputError(f"{operation} cannot be used on a number")
-        return self._instruction(operation, arguments)
+        return self.instruction(operation, *arguments)
 
-    def _instruction(self, operation: str, arguments: tuple[int, ...]) -> int:
+    def instruction(self, operation: str, *arguments: int) -> int:
+        """Return the place of one of the kernels' `operation` on the places `arguments`."""
         truths = [argument in self._truths for argument in arguments]
         if operation in _LOGICAL and all(truths):
             operation = _LOGICAL[operation]

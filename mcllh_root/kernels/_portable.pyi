@@ -80,3 +80,16 @@ def cell_sums(
     offsets: _Integers, weights: _Floats, factors: _Floats, multiplicity: _Floats | None = None
 ) -> tuple[_Floats, _Floats, _Floats, bool]: ...
 def run_program(code: NDArray[np.int32], registers: _Floats) -> None: ...
+
+class EventProgram:
+    """Instructions that run on blocks of events (see src_cython/blocks.pxi). Threads may share one.
+
+    Its registers are so many `columns`, then so many `numbers` that all events share, and then the
+    results. The events of cell i are ``offsets[i]:offsets[i + 1]``. `run` returns `rows` rows, with an
+    entry for each event if the program stores values, and otherwise for each cell.
+    """
+
+    def __init__(
+        self, code: NDArray[np.int32], columns: int, numbers: int, offsets: _Integers, rows: int
+    ) -> None: ...
+    def run(self, columns: tuple[_Floats, ...], numbers: _Floats) -> _Floats: ...

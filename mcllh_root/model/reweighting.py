@@ -3,77 +3,86 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Collection, Hashable, Mapping
+from threading import Lock
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..expressions import Expression, parse
+from ..expressions import parse
 from ..kernels import kernels
-from ._arrays import Floats, as_numbers
+from ._arrays import Floats, as_numbers, freeze
 from .dataset import Dataset
+from .factors import CalledFactor, CompiledFactor, Function, Parameters, Values
+from .jets import Moments, jet_indices
 from .parameters import Parameter, as_mapping, require_known
 from .terms import Weights
 
-Function = Callable[[Mapping[str, Any]], Any]
+__all__ = ["Moments", "Reweight", "jet_indices"]
 
-# About the cube root of the rounding error, which is best for differences of second order.
-_RELATIVE_STEP = 2.0**-17
-
-# About its fourth root, for second derivatives.
-_RELATIVE_SECOND_STEP = 2.0**-13
-
-
-class Moments(NamedTuple):
-    """The cells' Σw, Σw² and largest weight, each as a jet of shape (J, bins), or None if not asked for.
-
-    The first axis of a jet holds the value, the Q first derivatives in the order of `Reweight.parameters`,
-    and the second derivatives (0, 0), (1, 0), (1, 1), (2, 0)..., as far as the order that was asked for.
-    The largest weight has the derivatives of the first event that has it. It is 0 in a cell without events.
-    """
-
-    sumw: Floats
-    sumw2: Floats | None
-    largest: Floats | None
-
-
-def jet_indices(size: int, order: int) -> list[tuple[int, ...]]:
-    """Give, for each row of a jet in `size` parameters, those in which it is a derivative."""
-    first = [(i,) for i in range(size)]
-    second = [(i, j) for i in range(size) for j in range(i + 1)]
-    return [(), *(first if order > 0 else ()), *(second if order > 1 else ())]
+# Toys start their fits from the same values, so enough passes are kept to outlast the fits of one toy.
+_MOST_PASSES = 64
+_MOST_BYTES = 2**24
 
 
 class Reweight:
-    """One dataset's reweighting: an expression, a callable, or ``(callable, {parameter: derivative})``."""
+    """One dataset's reweighting. Any number of threads may use it.
+
+    Parameters
+    ----------
+    given
+        An expression, a callable, or ``(callable, {parameter: derivative})``.
+    dataset
+        It must have its events.
+    known
+        The parameters that `given` may use.
+    where
+        The dataset's name in messages.
+
+    Attributes
+    ----------
+    parameters
+        Those that it uses, in the order of its jets (see `Moments`).
+    nonlinear
+        Those whose own second derivative does not vanish identically; all, for a callable.
+    """
 
     def __init__(self, given: object, dataset: Dataset, known: Collection[str], where: str) -> None:
         self.where = f"the reweighting of {where}"
         if dataset.events is None:
             raise InputError(f"{self.where} needs single events, but the sample has only sums of weights")
         self.events = dataset.events
-        self._derivatives: dict[str, Function] = {}
-        if isinstance(given, str):
-            try:
-                expression = parse(given).bind(self.events.columns)
-            except InputError as error:
-                raise InputError(f"{self.where}: {error}") from None
-            self._function: Function = expression.evaluate
-            self.parameters = self._parameters_among(expression.names, known)
-            self._derivatives = {name: expression.derivative(name).evaluate for name in self.parameters}
-            self._expression: Expression | None = expression
-            self.nonlinear = tuple(
-                name for name in self.parameters if not expression.derivative(name).derivative(name).vanishes
-            )
-            return
+        self._arguments = given, dataset, tuple(known), where
+        self._factor = self._compiled(given, known) if isinstance(given, str) else self._called(given, known)
+        self.parameters, self.nonlinear = self._factor.parameters, self._factor.nonlinear
+        self._passes: dict[Hashable, tuple[int, Moments]] = {}
+        self._lock = Lock()
+        largest_pass = 3 * math.comb(len(self.parameters) + 2, 2) * self.events.offsets.nbytes
+        self._capacity = min(_MOST_PASSES, 1 + _MOST_BYTES // largest_pass)
+
+    def __reduce__(self) -> tuple[type[Reweight], tuple[object, ...]]:
+        return Reweight, self._arguments
+
+    def _compiled(self, text: str, known: Collection[str]) -> CompiledFactor:
+        try:
+            expression = parse(text).bind(self.events.columns)
+        except InputError as error:
+            raise InputError(f"{self.where}: {error}") from None
+        names = self._parameters_among(expression.names, known)
+        try:
+            return CompiledFactor.shared(expression, names, self.events)
+        except InputError as error:
+            raise InputError(f"{self.where}: {error}") from None
+
+    def _called(self, given: object, known: Collection[str]) -> CalledFactor:
         function, derivatives = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
-        self._function, self.parameters = self._by_name(function, known)
-        self._expression, self.nonlinear = None, self.parameters
+        function, names = self._by_name(function, known)
         derivatives = as_mapping(derivatives, f"the derivatives of {self.where}")
-        require_known(derivatives, self.parameters, "parameter", self.where)
-        for name, derivative in derivatives.items():
-            self._derivatives[name] = self._by_name(derivative, self.parameters)[0]
+        require_known(derivatives, names, "parameter", self.where)
+        derivatives = {name: self._by_name(derivative, names)[0] for name, derivative in derivatives.items()}
+        return CalledFactor(function, derivatives, names, self.events)
 
     def _parameters_among(self, names: Collection[str], known: Collection[str]) -> tuple[str, ...]:
         for name in names:
@@ -94,17 +103,18 @@ class Reweight:
             for name, argument in inspect.signature(function).parameters.items()
             if argument.default is argument.empty or name in known or name in self.events.columns
         ]
-        return lambda scope: function(**{name: scope[name] for name in names}), self._parameters_among(
-            names, known
-        )
 
-    def _per_event(self, function: Function, values: Mapping[str, float]) -> Floats:
-        result = as_numbers(function({**values, **self.events.columns}), f"the factors of {self.where}")
-        if result.shape not in ((), self.events.weights.shape):
-            raise InputError(f"{self.where} gave shape {result.shape} for {len(self.events)} events")
-        return np.ascontiguousarray(np.broadcast_to(result, len(self.events)), dtype=np.float64)
+        def per_event(values: Values) -> Floats:
+            scope = {**values, **events.columns}
+            result = as_numbers(function(**{name: scope[name] for name in names}), f"the factors of {where}")
+            if result.shape not in ((), events.weights.shape):
+                raise InputError(f"{where} gave shape {result.shape} for {len(events)} events")
+            return np.broadcast_to(result, len(events))
 
-    def _refusal(self, what: str, factors: Floats, wrong: Any, values: Mapping[str, float]) -> InputError:
+        events, where = self.events, self.where
+        return per_event, self._parameters_among(names, known)
+
+    def _refusal(self, what: str, factors: Floats, wrong: Any, values: Values) -> InputError:
         point = ", ".join(f"{name} = {values[name]:g}" for name in self.parameters)
         first = int(wrong.argmax()) if wrong.any() else int(factors.argmax())
         cell = int(np.searchsorted(self.events.offsets, first, "right")) - 1
@@ -112,76 +122,111 @@ class Reweight:
             f"{what} {factors[first]:g} for an event in bin {cell}{f' at {point}' if point else ''}"
         )
 
-    def factors(self, values: Mapping[str, float]) -> Floats:
-        """Give each event's factor, unchecked."""
-        return self._per_event(self._function, values)
+    def factors(self, values: Values) -> Floats:
+        """Give each event's factor at the parameters' `values`, unchecked."""
+        return self._factor.rows(values, [()], {})[0]  # type: ignore[no-any-return]
 
-    def event_factors(
-        self, values: Mapping[str, float], order: int, parameters: Mapping[str, Parameter]
-    ) -> Floats:
-        """Give the jet of each event's factor, of shape (J, events)."""
-        indices = jet_indices(len(self.parameters), order)
-        jet = np.empty((len(indices), len(self.events)))
-        for row, index in zip(jet, indices, strict=True):
-            names = [self.parameters[i] for i in index]
-            if not names:
-                row[:] = self.factors(values)
-                wrong = ~((row >= 0) & np.isfinite(row))
-                if wrong.any():
-                    what = f"{self.where} must be finite and not negative, but is"
-                    raise self._refusal(what, row, wrong, values)
-            elif len(names) == 1:
-                row[:] = self.slopes(names[0], values, parameters[names[0]])
-                if np.isnan(row).any():
-                    what = f"{self.where} has, in {names[0]!r}, the derivative"
-                    raise self._refusal(what, row, np.isnan(row), values)
-            elif self._expression is not None:
-                second = self._expression.derivative(names[0]).derivative(names[1])
-                row[:] = self._per_event(second.evaluate, values)
-            else:
-                row[:] = self._difference(
-                    lambda at, name=names[0]: self.slopes(name, at, parameters[name]),  # type: ignore[misc]
-                    names[1],
-                    values,
-                    parameters[names[1]],
-                    _RELATIVE_SECOND_STEP,
-                )
+    def event_factors(self, values: Values, order: int, parameters: Parameters) -> Floats:
+        """Give the jet of each event's factor.
+
+        Parameters
+        ----------
+        values
+            The parameters' values, by name.
+        order
+            That of the highest derivatives: 0, 1 or 2.
+        parameters
+            Their limits and starts, by which a callable is differenced.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (J, events).
+
+        Raises
+        ------
+        InputError
+            If a factor is negative or not finite, or a first derivative is NaN.
+        """
+        jet = self._factor.rows(values, jet_indices(len(self.parameters), order), parameters)
+        if jet.size and not (jet[0].min() >= 0 and jet[0].max() < np.inf):
+            raise self._refuse_factors(jet[0], values)
+        for name, derivatives in zip(self.parameters, jet[1:], strict=False):
+            if np.isnan(derivatives).any():
+                raise self._refuse_derivatives(name, derivatives, values)
         return jet
 
     def moments(
         self,
-        values: Mapping[str, float],
+        values: Values,
         order: int,
-        parameters: Mapping[str, Parameter],
+        parameters: Parameters,
         *,
         squares: bool = True,
         largest: bool = True,
     ) -> Moments:
-        """Give the jets of the cells' moments."""
-        events, size = self.events, len(self.parameters)
-        jet = self.event_factors(values, order, parameters) * events.weights
-        repeats = 1.0 if events.multiplicity is None else events.multiplicity
-        filled = np.flatnonzero(np.diff(events.offsets))
-        sums = np.zeros((3, len(jet), len(events.offsets) - 1))
-        with np.errstate(all="ignore"):
-            square = 2 * np.where(jet[0] == 0, 0.0, jet[0] * jet)
-            square[0] /= 2
-            for row, index in enumerate(jet_indices(size, order)):
-                if len(index) == 2:
-                    square[row] += 2 * jet[1 + index[0]] * jet[1 + index[1]]
-            if filled.size:
-                for target, terms in zip(sums, (jet, square), strict=False):
-                    target[:, filled] = np.add.reduceat(terms * repeats, events.offsets[filled], axis=1)
-        for cell in filled if largest else ():
-            start, stop = events.offsets[cell : cell + 2]
-            sums[2, :, cell] = jet[:, start + jet[0, start:stop].argmax()]
-        return Moments(sums[0], sums[1] if squares else None, sums[2] if largest else None)
+        """Give the jets of the cells' moments, from one pass over the events or from a recent one.
 
-    def slopes(self, name: str, values: Mapping[str, float], parameter: Parameter) -> Floats:
+        Parameters
+        ----------
+        values, order, parameters
+            As for `event_factors`, whose errors it shares.
+        squares, largest
+            Whether Σw² and the largest weight are wanted.
+
+        Returns
+        -------
+        Moments
+            Read-only arrays, whose bits do not depend on what else was asked for.
+        """
+        key = self._factor.key(values, parameters)
+        known_order, known = self._passes.get(key, (-1, None))
+        if (
+            known is None
+            or order > known_order
+            or (squares and known.sumw2 is None)
+            or (largest and known.largest is None)
+        ):
+            known_order, known = order, self._pass(values, order, parameters, squares, largest)
+        with self._lock:
+            self._passes.pop(key, None)
+            self._passes[key] = known_order, known
+            if len(self._passes) > self._capacity:
+                del self._passes[next(iter(self._passes))]
+        size = math.comb(len(self.parameters) + order, order)
+        wanted = zip(known, (True, squares, largest), strict=True)
+        return Moments._make(
+            jet[:size] if jet is not None and is_wanted else None for jet, is_wanted in wanted
+        )
+
+    def _pass(
+        self, values: Values, order: int, parameters: Parameters, squares: bool, largest: bool
+    ) -> Moments:
+        rows = self._factor.sums(values, order, parameters, squares, largest)
+        jets = rows[:-1].reshape(3, -1, rows.shape[1])
+        if rows[-1, 0] < 0 or not np.isfinite(jets).all():
+            jet = self.event_factors(values, min(order, 1), parameters)
+            if not np.isfinite(jets[:, 0]).all():
+                raise self._refuse_factors(jet[0], values)
+            for row, name in zip(range(1, len(jet)), self.parameters, strict=False):
+                if np.isnan(jets[0, row]).any():
+                    raise self._refuse_derivatives(name, jet[row], values)
+                # 0·∞, as for sqrt(p) at 0. The infinite derivative of Σw outweighs it.
+                jets[1, row, np.isnan(jets[1, row])] = 0.0
+        freeze(jets)
+        return Moments(jets[0], jets[1] if squares else None, jets[2] if largest else None)
+
+    def _refuse_factors(self, factors: Floats, values: Values) -> InputError:
+        what = f"{self.where} must be finite and not negative, but is"
+        return self._refusal(what, factors, ~((factors >= 0) & np.isfinite(factors)), values)
+
+    def _refuse_derivatives(self, name: str, derivatives: Floats, values: Values) -> InputError:
+        what = f"{self.where} has, in {name!r}, the derivative"
+        return self._refusal(what, derivatives, ~np.isfinite(derivatives), values)
+
+    def slopes(self, name: str, values: Values, parameter: Parameter) -> Floats:
         """Give the derivative of each event's factor in one parameter."""
-        if name in self._derivatives:
-            return self._per_event(self._derivatives[name], values)
-        return self._difference(self.factors, name, values, parameter, _RELATIVE_STEP)
+        return self._factor.rows(values, [(), (self.parameters.index(name),)], {name: parameter})[1]  # type: ignore[no-any-return]
 
     def weights(self, values: Mapping[str, float]) -> Weights:
         """Give the weights at these parameters."""
@@ -211,23 +256,3 @@ class Reweight:
                 what = f"{self.where} has, in {name!r}, the derivative"
                 raise self._refusal(what, slopes, ~np.isfinite(slopes), values)
             gradient[name] += change
-
-    def _difference(
-        self,
-        function: Callable[[Mapping[str, float]], Floats],
-        name: str,
-        values: Mapping[str, float],
-        parameter: Parameter,
-        relative: float,
-    ) -> Floats:
-        """Difference the factors alone, to second order, without stepping outside the limits."""
-        value, (low, high) = values[name], parameter.limits
-        step = relative * min(max(abs(value), abs(parameter.start) or 1.0), high - low)
-
-        def at(steps: int) -> Floats:
-            return function({**values, name: value + steps * step})
-
-        if low <= value - step and value + step <= high:
-            return (at(1) - at(-1)) / (2 * step)
-        side = 1 if value - step < low else -1
-        return (4 * at(side) - 3 * at(0) - at(2 * side)) / (2 * side * step)
