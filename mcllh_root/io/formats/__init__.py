@@ -1,0 +1,1 @@
+"""A `Tree` for each way in which events are kept."""

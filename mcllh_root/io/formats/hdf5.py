@@ -1,0 +1,187 @@
+"""HDF5 files, read through h5py: tables of records, and groups with an array for each column."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, unknown_name
+from ...expressions.jagged import Column
+from ..columns import to_column
+from ..files import TableFile
+from ..urls import same_file_key
+from .tree import Tree
+
+_SMALL_CHUNK = 2**12  # rows; to unpack such a chunk twice costs next to nothing
+
+# Threads share a handle. If one closes its own while another reads lists or text, HDF5 crashes.
+_open_files: dict[Hashable, Any] = {}
+_users: Counter[Hashable] = Counter()
+_lock = threading.Lock()
+
+
+@contextmanager
+def open_hdf5(stream: Any, path: str) -> Iterator[TableFile]:
+    """Open an HDF5 file, given as a local path or an open stream. Messages call it `path`."""
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(f"{path} is an HDF5 file, which needs: pip install 'mcllh-root[hdf5]'") from None
+    key = same_file_key(path) if isinstance(stream, str) else id(stream)
+    with _lock:
+        if key not in _open_files:
+            _open_files[key] = h5py.File(stream, "r")
+        _users[key] += 1
+    try:
+        yield HDF5File(_open_files[key], path)
+    finally:
+        with _lock:
+            _users[key] -= 1
+            if not _users[key]:
+                del _users[key]
+                _open_files.pop(key).close()
+
+
+class HDF5File(TableFile):
+    """An open ``h5py.File``. Its top group is called ``/``."""
+
+    def __init__(self, file: Any, path: str | None = None) -> None:
+        super().__init__(path or file.filename)
+        self._file = file
+
+    def classes(self) -> dict[str, str]:
+        """List the tables, and the groups that hold plain arrays themselves."""
+        found = {}
+        for steps, dataset in _datasets(self._file, (), set()):
+            if dataset.dtype.names:
+                found["/".join(steps)] = "HDF5 table"
+            else:
+                found["/".join(steps[:-1]) or "/"] = "HDF5 group"
+        return found
+
+    def holds(self, name: str) -> bool:
+        """Tell whether this names a table or a group."""
+        found = self._file.get(name)
+        return _is_group(found) or (_is_array(found) and found.dtype.names is not None)
+
+    def find(self, name: str) -> tuple[str, Any]:
+        """Give a group or a dataset."""
+        found = self._file.get(name)
+        if found is None:
+            raise unknown_name("table or group", name, self.classes(), self.file_path)
+        return "/".join(step for step in name.split("/") if step not in ("", ".")) or "/", found
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """A dataset, or one field of its records."""
+
+    dataset: Any
+    field: str | None = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.dataset.dtype if self.field is None else self.dataset.dtype[self.field]
+
+
+class HDF5Tree(Tree):
+    """The columns of a table or a group. Those of the tables and groups inside a group have dotted names."""
+
+    def __init__(self, node: Any, label: str) -> None:
+        if _is_group(node) and "pandas_type" in node.attrs and "table" not in node:
+            raise InputError(f"{label} is in a layout of pandas' own; pass what pandas.read_hdf gives")
+        if not _is_group(node) and not (_is_array(node) and node.dtype.names):
+            raise InputError(f"{label} is a single array; name the group that holds it, or a table")
+        datasets = list(_datasets(node, (), set())) if _is_group(node) else [((), node)]
+        if not datasets:
+            raise InputError(f"{label} holds no arrays")
+        columns = {}
+        for steps, dataset in datasets:
+            if steps:
+                columns[".".join(steps)] = _Stored(dataset)
+            columns |= {
+                ".".join((*steps, name)): _Stored(dataset, name) for name in dataset.dtype.names or ()
+            }
+        # A group often holds a few other arrays, such as bin edges. They are refused only if they are used.
+        nearest = min(len(steps) for steps, _ in datasets)
+        lengths = Counter(len(dataset) for steps, dataset in datasets if len(steps) == nearest)
+        size = max(lengths, key=lambda length: (lengths[length], length))
+        super().__init__(label, size, columns, (node.name or "").rpartition("/")[2])
+
+    def boundaries(self, branches: Iterable[str]) -> Sequence[int] | None:
+        """List the first rows of the largest chunks."""
+        rows = max(((self.branches[name].dataset.chunks or (0,))[0] for name in branches), default=0)
+        return range(0, self.size + 1, rows) if rows > _SMALL_CHUNK else None
+
+    def type_name(self, branch: str) -> str:
+        """Name the NumPy type of a column."""
+        import h5py
+
+        dtype = self.branches[branch].dtype
+        if h5py.check_string_dtype(dtype.base):
+            return "text"
+        items = h5py.check_vlen_dtype(dtype.base)
+        name = "object" if dtype.base.names else dtype.base.name if items is None else f"{items}[]"
+        return name + "".join(f"[{n}]" for n in (*self.branches[branch].dataset.shape[1:], *dtype.shape))
+
+    def _read(self, branch: str, members: Sequence[str], start: int, stop: int) -> Column:
+        import h5py
+
+        stored = self.branches[branch]
+        dataset = stored.dataset
+        if len(dataset) != self.size:
+            raise InputError(
+                f"the arrays of {self.label} differ in length: {branch!r} has {len(dataset):,} rows, and "
+                f"others have {self.size:,}"
+            )
+        _require_sources(dataset, f"{branch!r} in {self.label}")
+        values = (dataset if stored.field is None else dataset.fields(stored.field))[start:stop]
+        items = h5py.check_vlen_dtype(stored.dtype)
+        if h5py.check_string_dtype(stored.dtype.base):
+            values = values.astype(bytes)
+        elif items is not None and values.ndim == 1:
+            import awkward as ak
+
+            lengths = np.fromiter(map(len, values), np.int64, len(values))
+            values = ak.unflatten(_native(np.concatenate([np.empty(0, items), *values])), lengths)
+        return to_column(_native(values) if isinstance(values, np.ndarray) else values, members, branch)
+
+
+def _is_group(node: Any) -> bool:
+    return hasattr(node, "keys")
+
+
+def _is_array(node: Any) -> bool:
+    return bool(getattr(node, "shape", None))
+
+
+def _native(values: Any) -> Any:
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def _datasets(group: Any, steps: tuple[str, ...], above: set[Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Yield every array below a group, with the names that lead to it. Links may be broken, or go round."""
+    above = above | {group.id}
+    for name in group:
+        node = group.get(name)
+        if _is_array(node):
+            yield (*steps, name), node
+        elif _is_group(node) and node.id not in above and not name.startswith(("_i_", "__I3Index__")):
+            yield from _datasets(node, (*steps, name), above)  # not the indices of PyTables and IceTray
+
+
+def _require_sources(dataset: Any, what: str) -> None:
+    """Refuse a virtual dataset whose files are gone, which HDF5 would fill with zeros."""
+    folder = os.path.dirname(dataset.file.filename)  # noqa: PTH120
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        name = source.file_name
+        places = [name, os.path.join(folder, name), os.path.join(folder, os.path.basename(name))]  # noqa: PTH118, PTH119
+        if name != "." and not any(map(os.path.exists, places)):
+            raise InputError(f"{what} is a virtual dataset, and its file {name} is missing")
