@@ -13,7 +13,7 @@ from ..errors import InputError, unknown_name
 from ..expressions import Expression, parse
 from ..expressions.jagged import Column, Elastic, align, evaluate
 from .columns import slice_column, to_array, to_column
-from .trees import Tree
+from .formats.tree import Tree
 
 Quantity: TypeAlias = Expression | Callable[..., Any]
 
@@ -33,8 +33,11 @@ class Block:
         """Return a branch, or None if the tree has none of that name."""
         found = self.tree.resolve(name)
         if found is not None and found not in self._columns:
-            self._columns[found] = self.tree.read(*found, self.start, self.stop)
+            self._columns[found] = self._read(*found)
         return None if found is None else self._columns[found]
+
+    def _read(self, branch: str, members: Sequence[str]) -> Column:
+        return self.tree.read(branch, members, self.start, self.stop)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Chunk:
         if key not in self._results:
             if not isinstance(quantity, Expression):
                 self._results[key] = self._call(quantity)
-            elif any(step.operation == "pi" for step in quantity.steps) and self._has("pi"):
+            elif any(step.operation == "pi" for step in quantity.steps) and self.has("pi"):
                 self._results[key] = evaluate(quantity.bind(["pi"]), self)
             else:
                 self._results[key] = evaluate(quantity, self)
@@ -81,6 +84,10 @@ class Chunk:
         if name not in self._columns:
             self._columns[name] = self._find(name)
         return self._columns[name]
+
+    def has(self, name: str) -> bool:
+        """Tell whether the tree or a friend has a branch or an alias of this name."""
+        return any(own in block.tree.aliases or block.tree.resolve(own) for block, own in self._places(name))
 
     def position(self, name: str) -> Any:
         """Return ``Entry$`` or one of its kin."""
@@ -102,9 +109,6 @@ class Chunk:
         ]
         return [*prefixed, *((block, name) for _, block in self._blocks)]
 
-    def _has(self, name: str) -> bool:
-        return any(own in block.tree.aliases or block.tree.resolve(own) for block, own in self._places(name))
-
     def _find(self, name: str) -> Column:
         for block, own in self._places(name):
             column = block.column(own)
@@ -125,7 +129,7 @@ class Chunk:
     def _call(self, function: Callable[..., Any]) -> Column:
         """Call with the branches that the arguments name, or with all events if the only one names none."""
         parameters = arguments_of(function)
-        absent = [each.name for each in parameters if not self._has(each.name)]
+        absent = [each.name for each in parameters if not self.has(each.name)]
         if len(parameters) == len(absent) == 1:
             events = _Events(self)
             try:
@@ -190,4 +194,7 @@ def no_branch(name: str, trees: Sequence[Tree]) -> InputError:
     """Make the error for a branch that none of the trees has."""
     known = [known for tree in trees for known in (*tree.branches, *tree.aliases)]
     endings = [each.rpartition(".")[2] for each in known if "." in each and "." not in name]
-    return unknown_name("branch", name, [*known, *endings], " or ".join(tree.label for tree in trees))
+    error = unknown_name("branch", name, [*known, *endings], " or ".join(tree.label for tree in trees))
+    if len(trees) == 1 and trees[0].has_saved_friends():
+        return InputError(f"{error} (the friends saved with this tree are read only if named in `friends`)")
+    return error

@@ -15,19 +15,19 @@ from ..expressions.vectors import COORDINATES
 
 def to_column(array: Any, members: Sequence[str] = (), name: str = "") -> Column:
     """Convert an array with one item per event, after going down to the `members` of its objects."""
-    if hasattr(array, "to_numpy") and not hasattr(array, "layout"):  # a column of a data frame
-        array = np.asarray(array)
+    if hasattr(array, "to_numpy") and not hasattr(array, "layout"):
+        array = _from_frame(array)
     if type(array) is np.ndarray and array.dtype.kind != "O" and not (members or array.dtype.names):
         sizes = np.cumprod(array.shape)
         levels = tuple(
             np.arange(size + 1) * length for size, length in zip(sizes, array.shape[1:], strict=False)
         )
-        return Column(array.astype(str).ravel() if array.dtype.kind in "ST" else array.ravel(), levels)
+        return Column(_as_text(array.ravel()), levels)
 
     import awkward as ak
 
     is_objects = isinstance(array, np.ndarray) and array.dtype.kind == "O"
-    array = ak.from_iter(array) if is_objects else ak.Array(array)
+    array = ak.from_iter(_with_none(array)) if is_objects else ak.Array(array)
     for member in members:
         if member not in array.fields:
             raise unknown_name("member", member, array.fields, repr(name))
@@ -84,6 +84,79 @@ def to_array(column: Column) -> Any:
     for offsets in reversed(column.levels):
         array = ak.Array(ak.contents.ListOffsetArray(ak.index.Index64(offsets), array.layout))
     return array
+
+
+def take_column(column: Column, events: Array, found: Array) -> Column:
+    """Take events in any order. `events` has one for each that is `found`, and the others are missing."""
+    lost = ~found
+    if column.lost is not None:
+        lost[found] = column.lost[events]
+    levels, chosen = [], events
+    for offsets in column.levels:
+        starts = offsets[chosen]
+        lengths = offsets[chosen + 1] - starts
+        ends = np.cumsum(lengths, dtype=np.int64)
+        levels.append(np.concatenate([[0], ends]))
+        chosen = np.repeat(starts + lengths - ends, lengths) + np.arange(levels[-1][-1])
+    missing = None if column.missing is None else column.missing[chosen]
+    if levels:
+        levels[0] = levels[0][np.concatenate([[0], np.cumsum(found)])]
+        return Column(column.values[chosen], tuple(levels), missing, lost if lost.any() else None)
+    values = np.zeros(len(found), column.values.dtype)
+    values[found] = column.values[chosen]
+    if missing is not None:
+        lost[found] |= missing
+    return Column(values, missing=lost if lost.any() else None)
+
+
+def _as_text(values: Array) -> Array:
+    """Make any kind of text into the one that expressions compare."""
+    if values.dtype.kind == "T":
+        return np.array(values.tolist(), str)
+    if values.dtype.kind != "S":
+        return values
+    try:
+        return values.astype(str)
+    except UnicodeDecodeError:
+        return np.char.decode(values, "utf-8", "replace")
+
+
+def _from_frame(series: Any) -> Any:
+    """Convert a column of pandas, Arrow or polars. NumPy alone would make NaN or objects of its gaps."""
+    if hasattr(series, "to_arrow"):
+        series = series.to_arrow()
+    if hasattr(series, "null_count"):
+        if hasattr(series.type, "index_type"):  # categories, whose narrow indices awkward cannot take
+            series = series.cast(series.type.value_type)
+        if series.null_count == 0 and str(series.type).startswith(("bool", "int", "uint", "float", "double")):
+            return np.asarray(series)
+
+        import awkward as ak
+
+        return ak.from_arrow(series)
+    if not hasattr(series, "isna") or (isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"):
+        return np.asarray(series)
+    missing = np.asarray(series.isna())
+    if not missing.any():
+        return np.asarray(series)
+
+    import awkward as ak
+
+    present = np.asarray(series[~missing], str if str(series.dtype).startswith("str") else None)
+    content = ak.from_iter(_with_none(present)) if present.dtype.kind == "O" else ak.Array(present)
+    return content[ak.mask(np.cumsum(~missing) - 1, ~missing)]
+
+
+def _with_none(objects: Array) -> list[Any]:
+    """List objects, with None for the NA of pandas, and for a NaN that stands among text or truth values."""
+    items = objects.tolist()
+    kinds = set(map(type, items))
+    gaps = {kind for kind in kinds if kind.__name__ == "NAType"}
+    if float in kinds and kinds & {str, bytes, bool, np.bool_, np.str_}:
+        gaps.add(float)
+    if not gaps:
+        return items  # type: ignore[no-any-return]
+    return [None if type(x) in gaps and (type(x) is not float or x != x) else x for x in items]
 
 
 def _from_awkward(array: Any) -> Column:

@@ -10,9 +10,9 @@ from typing import Any
 from .._tables import Table
 from ..errors import InputError, unknown_name
 from ..model.histogram import Contents
-from .files import HISTOGRAM_CLASS, TREE_CLASSES, find_object, object_classes, open_file, reading
+from .files import HISTOGRAM_CLASS, TREE_CLASSES, find_object, object_classes, reading
 from .sources import source_parts
-from .trees import as_tree
+from .trees import as_tree, open_source
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def describe_file(source: str | os.PathLike[str]) -> FileDescription:
     if more or part.path is None:
         raise InputError(f"{os.fspath(source)!r} matches {len(more) + 1} files; inspect one at a time")
     description = FileDescription(part.path)
-    with open_file(part.path) as directory:
+    with open_source(part.path) as directory:
         classes = object_classes(directory)
         if part.object_name is not None:
             wanted = part.object_name.strip("/")

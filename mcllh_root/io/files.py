@@ -1,24 +1,54 @@
-"""Open ROOT files and find objects in them. Whatever goes wrong becomes a message that names the file."""
+"""Open ROOT files, and find objects in files. Whatever goes wrong becomes a message that names the file."""
 
 from __future__ import annotations
 
 import io
 import os
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from ..errors import InputError, listing, unknown_name
-from .sources import Part, is_from_uproot, is_url
+from .urls import is_url
 
-TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "Parquet table", "HDF5 table", "HDF5 group")
 HISTOGRAM_CLASS = re.compile(r"TH[123][CSILFD]")
+
+
+class TableFile(ABC):
+    """An open file of events that is not a ROOT file. It stands wherever a ROOT directory does."""
+
+    def __init__(self, file_path: str) -> None:
+        self.file_path = file_path
+
+    @abstractmethod
+    def classes(self) -> dict[str, str]:
+        """Give the kind of each object that holds events, by name."""
+
+    @abstractmethod
+    def holds(self, name: str) -> bool:
+        """Tell whether `find` takes this name."""
+
+    @abstractmethod
+    def find(self, name: str) -> tuple[str, Any]:
+        """Give an object, and its name as `classes` spells it."""
+
+
+def comes_from(package: str, thing: object) -> bool:
+    """Tell whether an object is of a class of that package, without importing it."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)
+
+
+def is_from_uproot(thing: object) -> bool:
+    """Tell whether uproot read this from a file."""
+    return comes_from("uproot", thing)
 
 
 @contextmanager
 def reading(what: object) -> Iterator[None]:
-    """Report a failure inside uproot, where damaged bytes can raise anything, as a fault of `what`."""
+    """Report a failure inside a reader, where damaged bytes can raise anything, as a fault of `what`."""
     try:
         yield
     except (InputError, MemoryError):
@@ -44,25 +74,23 @@ def open_file(path: str | os.PathLike[str]) -> Iterator[Any]:
 
 
 @contextmanager
-def open_part(part: Part) -> Iterator[Any]:
-    """Give the tree, histogram or arrays that a part stands for."""
-    if part.path is None:
-        yield held_object(part.held)
-    else:
-        with open_file(part.path) as directory:
-            yield find_object(directory, part.object_name)[1]
+def open_stream(url: str) -> Iterator[Any]:
+    """Open a URL for reading bytes at any place."""
+    import fsspec
 
-
-def held_object(held: Any) -> Any:
-    """Return a thing in memory or, if it is an open file or directory, the one candidate in it."""
-    if is_from_uproot(held) and hasattr(held, "classnames"):
-        return find_object(held, None)[1]
-    return held
+    with ExitStack() as stack:
+        try:
+            stream = stack.enter_context(_download(url) or fsspec.open(url, "rb", expand=False))
+        except FileNotFoundError as error:
+            raise InputError(f"there is no file at {url}") from error
+        yield stream
 
 
 def object_classes(directory: Any) -> dict[str, str]:
     """Give the class of the highest cycle of each object, in any subdirectory."""
     with reading(directory.file_path):
+        if isinstance(directory, TableFile):
+            return directory.classes()
         keys = [(*key.rpartition(";"), kind) for key, kind in directory.classnames().items()]
     latest = {name: kind for name, _, _, kind in sorted(keys, key=lambda key: abs(int(key[2])))}
     return {name: latest[name] for name, *_ in keys}
@@ -71,6 +99,14 @@ def object_classes(directory: Any) -> dict[str, str]:
 def is_readable_class(kind: str) -> bool:
     """Tell whether objects of a ROOT class can be a source."""
     return kind in TREE_CLASSES or HISTOGRAM_CLASS.fullmatch(kind) is not None
+
+
+def holds_object(directory: Any, name: str) -> bool:
+    """Tell whether a file has an object of this name that is more than a directory."""
+    if isinstance(directory, TableFile):
+        return directory.holds(name)
+    key = object_key(directory, name)
+    return key is not None and not key.fClassName.startswith("TDirectory")
 
 
 def object_key(directory: Any, name: str) -> Any:
@@ -100,6 +136,9 @@ def find_object(directory: Any, name: str | None) -> tuple[str, Any]:
                 f"{path} holds several objects; name one, as in 'file:object': {listing(candidates)}"
             )
         name = candidates[0]
+    if isinstance(directory, TableFile):
+        with reading(f"{path}:{name}"):
+            return directory.find(name)
     key = object_key(directory, name)
     if key is None:
         raise unknown_name("object", name, directory.keys(cycle=";" in name), path)
@@ -126,17 +165,21 @@ class _Download(io.BytesIO):
         return self.url
 
 
-def _open_remote(url: str) -> Any:
+def _download(url: str) -> _Download | None:
+    """Fetch a file from a plain web server, which answers a request for a range with the whole of it."""
     import fsspec
+
+    if not url.startswith(("http://", "https://")):
+        return None
+    answer = fsspec.filesystem("http").cat_file(url, 0, 1)
+    return _Download(url, answer) if len(answer) > 1 else None
+
+
+def _open_remote(url: str) -> Any:
     import uproot
 
     try:
-        if url.startswith(("http://", "https://")):
-            # A plain web server answers a request for a range with the whole file, which uproot misreads.
-            answer = fsspec.filesystem("http").cat_file(url, 0, 1)
-            if len(answer) > 1:
-                return uproot.ReadOnlyFile(_Download(url, answer), array_cache=None)
-        return uproot.ReadOnlyFile(url, array_cache=None)
+        return uproot.ReadOnlyFile(_download(url) or url, array_cache=None)
     except FileNotFoundError as error:
         raise InputError(f"there is no file at {url}") from error
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -16,12 +15,12 @@ from ..model.binning import Binning
 from ..model.dataset import Dataset
 from ..model.histogram import Contents
 from ..model.report import Report
+from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
 from .histograms import data_hist, histogram_counts_of, histogram_dataset
 from .request import Parsed, Request, named
 from .scales import scale_value
-from .scan import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, scan
-from .sources import Part, is_from_uproot, is_url
+from .sources import file_identity
 from .survey import Survey, TreeOutline, file_of, survey
 
 if TYPE_CHECKING:
@@ -69,7 +68,7 @@ def read_all(
             assert outcome.binning is not None
             results[request], binnings[request] = outcome, outcome.binning
 
-    tallies = scan(list(chains.values()), chunk_size, executor)
+    tallies = fill_chains(list(chains.values()), chunk_size, executor)
     for (request, chain), tally in zip(chains.items(), tallies, strict=True):
         with named(request.name):
             results[request] = _finish(request, chain, tally)
@@ -85,8 +84,8 @@ def _prepare(parsed: Parsed, binning: object, looked: Survey) -> Dataset | Data 
     """Add up a request's histograms, or say how to fill it from its trees."""
     request = parsed.request
     found = [looked.found[part] for part in parsed.parts]
-    _refuse_repeats(parsed.parts, found)
-    files = {_same_file(part): file_of(part) for part in parsed.parts}.values()
+    looked.refuse_repeats(parsed.parts)
+    files = {file_identity(part): file_of(part) for part in parsed.parts}.values()
     totals = {term: sum(looked.sums[file, term] for file in files) for term in parsed.terms}
     scale = scale_value(parsed.scale, totals)
     histograms = [(each.name, each) for each in found if isinstance(each, Contents)]
@@ -136,39 +135,12 @@ def _friends(parsed: Parsed, looked: Survey) -> list[tuple[str, list[TreeOutline
     friends = []
     for alias, parts in parsed.friends:
         found = [looked.found[part] for part in parts]
-        _refuse_repeats(parts, found)
+        looked.refuse_repeats(parts)
         trees = [each for each in found if isinstance(each, TreeOutline)]
         if len(trees) < len(found):
             raise InputError(f"a friend must be a tree, but {parts[0]} is a histogram")
         friends.append((alias or trees[0].name, trees))
     return friends
-
-
-def _same_file(part: Part) -> object:
-    """Give what is equal for two ways to reach one file."""
-    path = (
-        getattr(getattr(part.held, "file", None), "file_path", None)
-        if is_from_uproot(part.held)
-        else part.path
-    )
-    if not isinstance(path, str):
-        return part.identity
-    return path if is_url(path) else os.path.realpath(path)
-
-
-def _refuse_repeats(parts: list[Part], found: list[TreeOutline | Contents]) -> None:
-    seen = set()
-    for part, each in zip(parts, found, strict=True):
-        name = each.name if isinstance(each, Contents) else str(each.part)
-        if part.path is not None:
-            key = _same_file(part), name.removeprefix(part.path)
-        elif isinstance(each, TreeOutline):
-            key = _same_file(part), name
-        else:
-            continue  # adding a histogram in memory to itself is no slip of a glob
-        if key in seen:
-            raise InputError(f"{name} is listed twice, which would count its events twice")
-        seen.add(key)
 
 
 def _finish(request: Request, chain: Chain, tally: Tally) -> Dataset | Data:

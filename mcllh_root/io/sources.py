@@ -5,19 +5,22 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..errors import InputError, unknown_name
 from ..model.histogram import is_histogram
+from .files import comes_from, find_object, holds_object, is_from_uproot
+from .trees import held_object, open_source, origin
+from .urls import FILE_SUFFIX, local_path, matching_urls, same_file_key, url_splits
+from .urls import is_url as is_url
 
 Directory: TypeAlias = "str | os.PathLike[str] | None"
 
-_URL_START = re.compile(r"(?:\w+::)*[A-Za-z][\w+.-]+://[^/]*")
 _DRIVE = re.compile(r"[A-Za-z]:[\\/]")
-_ROOT_SUFFIX = re.compile(r"\.root(?:\.\d+)?(?:\?[^:]*)?(?=:|$)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -32,25 +35,31 @@ class Part:
     def __str__(self) -> str:
         if self.path is not None:
             return f"{self.path}:{self.object_name}" if self.object_name else self.path
-        if is_from_uproot(self.held) and hasattr(self.held, "object_path"):
-            return f"{self.held.file.file_path}:{self.held.object_path.lstrip('/')}"
+        if place := origin(self.held):
+            return ":".join(place)
         return f"the {'histogram' if is_histogram(self.held) else type(self.held).__name__} in memory"
 
 
-def is_from_uproot(thing: object) -> bool:
-    """Tell whether uproot read this from a file."""
-    return any(kind.__module__.partition(".")[0] == "uproot" for kind in type(thing).__mro__)
+@contextmanager
+def open_part(part: Part) -> Iterator[Any]:
+    """Give the tree, histogram or arrays that a part stands for."""
+    if part.path is None:
+        yield held_object(part.held)
+    else:
+        with open_source(part.path) as directory:
+            yield find_object(directory, part.object_name)[1]
 
 
-def is_url(path: str) -> bool:
-    """Tell a URL from a local path."""
-    return _URL_START.match(path) is not None
+def file_identity(part: Part) -> Hashable:
+    """Give what is equal for all ways to reach the file of a part: paths, links, URLs and open objects."""
+    path = part.path or (origin(part.held) or [None])[0]
+    return same_file_key(path) if path else part.identity
 
 
 def source_parts(source: object, directory: Directory = None) -> list[Part]:
     """List what a source names, in order, with globs expanded and paths made absolute."""
     if isinstance(source, (str, os.PathLike)):
-        return _in_files(*split_source(os.fspath(source), directory), directory)
+        return _in_files(*_split_by_trial(os.fspath(source), directory), directory)
     if isinstance(source, (list, tuple)) and not is_histogram(source):
         if _is_pair(source, directory):
             return _in_files(os.fspath(source[0]), source[1], directory)
@@ -72,7 +81,7 @@ def friend_sources(friends: object) -> list[tuple[str | None, object]]:
     if friends is None:
         return []
     if isinstance(friends, dict) and all(_names_files(source) for source in friends.values()):
-        is_by_path = any(_ROOT_SUFFIX.search(str(key)) for key in friends)
+        is_by_path = any(FILE_SUFFIX.search(str(key)) for key in friends)
         return [(None, friends)] if is_by_path else list(friends.items())
     is_several = isinstance(friends, (list, tuple)) and not _is_pair(friends, None)
     return [(None, source) for source in friends] if is_several else [(None, friends)]  # type: ignore[attr-defined]
@@ -80,14 +89,28 @@ def friend_sources(friends: object) -> list[tuple[str | None, object]]:
 
 def split_source(text: str, directory: Directory = None) -> tuple[str, str | None]:
     """Split ``"path:object"``. Either may hold colons, so files that exist decide first."""
-    start = _URL_START.match(text) or _DRIVE.match(text)
-    colons = [i for i in range(start.end() if start else 0, len(text)) if text[i] == ":"]
-    ends = [len(text), *reversed(colons)]
-    end = None if is_url(text) else next((i for i in ends if _matches(text[:i], directory)), None)
+    if is_url(text) and local_path(text) is None:
+        return url_splits(text)[0]
+    start = _DRIVE.search(text) if is_url(text) else _DRIVE.match(text)
+    first = start.end() if start else text.index("://") + 3 if is_url(text) else 0
+    colons = [i for i in range(first, len(text)) if text[i] == ":"]
+    end = next((i for i in (len(text), *reversed(colons)) if _matches(text[:i], directory)), None)
     if end is None:
-        suffix = _ROOT_SUFFIX.search(text, start.end() if start else 0)
+        suffix = FILE_SUFFIX.search(text, first)
         end = suffix.end() if suffix else colons[-1] if colons else len(text)
     return text[:end], text[end + 1 :].strip() or None
+
+
+def _split_by_trial(text: str, directory: Directory) -> tuple[str, str | None]:
+    """Split a source. Spelling cannot tell where a URL's query ends, so the server decides that."""
+    splits = url_splits(text) if is_url(text) else []
+    opens = []
+    for url, name in splits if len(splits) > 1 else ():
+        with suppress(InputError), open_source(_in_files(url, None, None)[0].path or url) as file:
+            if name is not None and holds_object(file, name):
+                return url, name
+            opens.append((url, name))
+    return opens[0] if opens else split_source(text, directory)
 
 
 def _names_files(source: object) -> bool:
@@ -97,6 +120,7 @@ def _names_files(source: object) -> bool:
         isinstance(source, (str, os.PathLike, Mapping))
         or is_from_uproot(source)
         or hasattr(source, "columns")
+        or (comes_from("h5py", source) and source.dtype.names is not None)  # type: ignore[attr-defined]
     )
 
 
@@ -107,13 +131,15 @@ def _is_pair(items: list[Any] | tuple[Any, ...], directory: Directory) -> bool:
     name = items[1]
     if not isinstance(name, str):
         return name is None
-    if split_source(os.fspath(items[0]), directory)[1] is not None:
+    path = os.fspath(items[0])
+    if not (is_url(path) and "?" in path) and split_source(path, directory)[1] is not None:
         return False
-    return not (_ROOT_SUFFIX.search(name) or is_url(name) or _matches(name, directory))
+    return not (FILE_SUFFIX.search(name) or is_url(name) or _matches(name, directory))
 
 
 def _in_files(pattern: str, object_name: str | None, directory: Directory) -> list[Part]:
-    paths = _remote_matches(pattern) if is_url(pattern) else _matches(pattern, directory)
+    is_remote = is_url(pattern) and local_path(pattern) is None
+    paths = matching_urls(pattern) if is_remote else _matches(pattern, directory)
     if not paths:
         raise _no_file(pattern, directory)
     return [Part(path, object_name) for path in paths]
@@ -128,6 +154,7 @@ def _matches(pattern: str, directory: Directory) -> list[str]:
     """Find the local files of a path or a glob. A file whose name looks like a glob stands for itself."""
     if "\0" in pattern:
         return []
+    pattern = local_path(pattern) or pattern
     paths = [_absolute(pattern, directory)]
     if not os.path.isfile(paths[0]) and glob.has_magic(pattern):  # noqa: PTH113 (never raises)
         expanded = os.path.expanduser(pattern)  # noqa: PTH111
@@ -137,19 +164,8 @@ def _matches(pattern: str, directory: Directory) -> list[str]:
     return [str(path.parent.resolve() / path.name) for path in paths if os.path.isfile(path)]  # noqa: PTH113
 
 
-def _remote_matches(url: str) -> list[str]:
-    if "*" not in url.partition("?")[0]:
-        return [url]
-    import fsspec
-
-    try:
-        filesystem, pattern = fsspec.core.url_to_fs(url)
-        return [filesystem.unstrip_protocol(path) for path in sorted(filesystem.glob(pattern))]
-    except Exception as error:  # each protocol has errors of its own
-        raise InputError(f"cannot list the files of {url}: {error!r:.200}") from error
-
-
 def _no_file(pattern: str, directory: Directory) -> InputError:
+    pattern = local_path(pattern) or pattern
     if is_url(pattern):
         return InputError(f"no file matches {pattern!r}")
     path = _absolute(pattern, directory)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, Protocol, TypeVar
@@ -15,21 +15,27 @@ from .._parallel import ordered_map
 from ..errors import InputError
 from ..model.histogram import Contents, is_histogram
 from .chunks import no_branch
-from .files import find_object, held_object, open_file, reading
+from .files import comes_from, find_object, is_from_uproot, reading
+from .formats.hdf5 import HDF5File
+from .formats.tree import Tree
 from .request import Parsed, named
 from .scales import sum_in_file
-from .sources import Part, is_from_uproot
-from .trees import Tree, as_tree
+from .sources import Part, file_identity
+from .trees import as_tree, held_object, open_source, origin
 
 
 @dataclass(frozen=True)
 class TreeOutline:
-    """A tree under its full name. `cuts` runs from 0 to its size, and splits it into blocks to read."""
+    """A tree under its full name. `cuts` runs from 0 to its size, and splits it into blocks to read.
+
+    `index` has the two expressions by which its entries are found, if it is a friend and has an index.
+    """
 
     part: Part
     name: str
     cuts: tuple[int, ...]
     weight: float
+    index: tuple[str, str] | None = None
 
     @property
     def size(self) -> int:
@@ -43,6 +49,22 @@ class Survey:
 
     found: dict[Part, TreeOutline | Contents] = field(default_factory=dict)
     sums: dict[tuple[Part, str], float] = field(default_factory=dict)
+    object_names: dict[Part, str] = field(default_factory=dict)  # as their files spell them
+
+    def refuse_repeats(self, parts: Sequence[Part]) -> None:
+        """Refuse a list that names one object twice, in whatever ways."""
+        if len(parts) == 1:
+            return
+        seen: set[Hashable] = set()
+        for part in parts:
+            found = self.found[part]
+            if isinstance(found, Contents) and part.path is None:
+                continue  # adding a histogram in memory to itself is no slip of a glob
+            key = file_identity(part), self.object_names[part]
+            if key in seen:
+                name = found.name if isinstance(found, Contents) else found.part
+                raise InputError(f"{name} is listed twice, which would count its events twice")
+            seen.add(key)
 
 
 @dataclass
@@ -50,6 +72,7 @@ class _Wanted:
     asker: str
     required: dict[str, str] = field(default_factory=dict)  # each branch, with who first asked for it
     possible: set[str] = field(default_factory=set)
+    is_friend: bool = False
 
 
 @dataclass
@@ -103,6 +126,9 @@ def survey(requests: Sequence[Parsed], block_size: int, executor: Executor | Non
             wanted.possible.update(certain, possible)
             if not parsed.friends:
                 wanted.required = dict.fromkeys(certain, asker) | wanted.required
+        for _, parts in parsed.friends:
+            for part in parts:
+                visits[file_of(part)].parts[part].is_friend = True
         for part in parsed.parts:
             visit = visits[file_of(part)]
             visit.terms = dict.fromkeys(parsed.terms, asker) | visit.terms
@@ -110,6 +136,7 @@ def survey(requests: Sequence[Parsed], block_size: int, executor: Executor | Non
     for result in run_tasks(_look, list(visits.values()), executor, "opening"):
         whole.found.update(result.found)
         whole.sums.update(result.sums)
+        whole.object_names.update(result.object_names)
     return whole
 
 
@@ -118,22 +145,23 @@ def _look(visit: _Visit) -> Survey:
     result = Survey()
     with ExitStack() as stack:
         with named(next(iter(visit.parts.values())).asker):
-            directory = stack.enter_context(open_file(place.path)) if place.path else None
+            directory = stack.enter_context(open_source(place.path)) if place.path else None
         for part, wanted in visit.parts.items():
             with named(wanted.asker):
                 name, found = (
                     find_object(directory, part.object_name) if place.path else (None, held_object(part.held))
                 )
                 resolved = replace(part, object_name=name)
+                result.object_names[part] = name or _name_in_file(found)
                 if is_histogram(found):
                     with reading(resolved):
                         result.found[part] = Contents.of(found, str(resolved))
                     continue
                 tree = as_tree(found, str(resolved))
-            name = str(found.name) if is_from_uproot(found) else ""
-            branches = _branches(tree, name, wanted)
+                index = tree.index() if wanted.is_friend else None
+            cuts = _cuts(tree, _branches(tree, wanted), visit.block_size)
             result.found[part] = TreeOutline(
-                resolved, name, _cuts(tree, branches, visit.block_size), tree.weight
+                resolved, tree.name, cuts, tree.weight, index.expressions if index else None
             )
         for term, asker in visit.terms.items():
             with named(asker):
@@ -143,18 +171,29 @@ def _look(visit: _Visit) -> Survey:
     return result
 
 
+def _name_in_file(held: Any) -> str:
+    """Name an open object as `find_object` would."""
+    name = (origin(held) or ("", ""))[1]
+    if is_from_uproot(held) and ";" in name:
+        with suppress(InputError):  # its file may be closed
+            return find_object(held.file.root_directory, name)[0]
+    return name
+
+
 def _directory_of(part: Part, term: str) -> Any:
+    if comes_from("h5py", part.held):
+        return HDF5File(part.held.file)
     if not is_from_uproot(part.held):
         raise InputError(f"the scale uses {term!r}, but {part} has no file to find it in")
     return part.held.file.root_directory
 
 
-def _branches(tree: Tree, tree_name: str, wanted: _Wanted) -> list[str]:
+def _branches(tree: Tree, wanted: _Wanted) -> list[str]:
     """List the branches that will be read."""
     branches = []
     for name in [*wanted.required, *sorted(wanted.possible - wanted.required.keys())]:
         with named(wanted.required.get(name, wanted.asker)):
-            own = name.removeprefix(f"{tree_name}.")
+            own = name.removeprefix(f"{tree.name}.")
             found = tree.resolve(name) or tree.resolve(own)
             if found:
                 branches.append(found[0])

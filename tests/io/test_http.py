@@ -6,8 +6,12 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import h5py
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
-from support.trees import assert_same, random_events, write_tree
+from support.trees import assert_same, entries, random_events, write_tree
 
 import mcllh_root as mc
 
@@ -57,3 +61,37 @@ def test_a_served_file_reads_as_on_disk(tmp_path, handler):
             with pytest.raises(mc.InputError, match=cause) as caught:
                 mc.read_dataset(f"{address}/{name}:events", **OPTIONS)
             assert f"{address}/{name}" in str(caught.value)
+
+
+class Signed(Ranges):
+    """Serves a file only to a request with the whole of its token."""
+
+    def send_head(self):
+        if not self.path.endswith("?token=ab:cd"):
+            return self.send_error(403)
+        return super().send_head()
+
+
+@pytest.mark.parametrize("handler", [Ranges, Signed])
+def test_a_query_may_hold_colons(tmp_path, handler):
+    write_tree(tmp_path / "a.root", {"x": [1.0]}, other={"x": np.array([2.0])})
+    write_tree(tmp_path / "b.root", {"x": [3.0]})
+    with serving(handler, tmp_path) as address:
+        url = f"{address}/a.root?token=ab:cd"
+        assert entries(f"{url}:events", "x") + entries((url, "other"), "x") == [1, 2]
+        with pytest.raises(mc.InputError, match="no object"):
+            entries(f"{url}:absent", "x")
+        if handler is Signed:
+            assert entries(f"{address}/b.root?token=ab:cd", "x") == [3]
+
+
+@pytest.mark.parametrize("handler", [Ranges, WholeFiles])
+def test_globs_and_other_formats_on_a_server(tmp_path, handler):
+    for i in (1, 2, 33):
+        write_tree(tmp_path / f"a{i}.root", {"x": [float(i)]})
+    pq.write_table(pa.table({"x": [4.0]}), tmp_path / "a.parquet")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["events/x"] = [5.0]
+    names = ["a?.root:events", "a[23]*.root?at=1:2", "a.parquet?key=1", "a.h5:events"]
+    with serving(handler, tmp_path) as address:
+        assert [entries(f"{address}/{name}", "x") for name in names] == [[1, 2], [2, 33], [4], [5]]

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from ..errors import InputError
 from .chunks import Block, Chunk, Numbering
-from .files import open_part
 from .filling import Fill, Tally
+from .formats.tree import Tree
+from .friends import Friend, line_up
 from .request import named
-from .sources import Part
+from .sources import Part, open_part
 from .survey import TreeOutline, run_tasks
 from .trees import as_tree
 
@@ -35,16 +35,15 @@ class Chain:
 
 @dataclass(frozen=True)
 class _View:
-    """How a tree looks to a fill: its numbering, and its friends with its first entry in each."""
+    """How a tree looks to a fill: its numbering, and its friends with where it starts in each."""
 
     numbering: Numbering
-    friends: tuple[tuple[str, Part, int], ...]
+    friends: tuple[tuple[str, Part, int | None], ...]
 
 
 @dataclass(frozen=True)
 class _Task:
     part: Part
-    tree_name: str
     cuts: tuple[int, ...]
     chunk_size: int
     fills: dict[_View, list[tuple[int, str, Fill]]]  # each with the number and name of its chain
@@ -55,19 +54,19 @@ class _Task:
         return any(part.path is None for part in parts)
 
 
-def scan(chains: Sequence[Chain], chunk_size: int, executor: Executor | None) -> list[Tally]:
+def fill_chains(chains: Sequence[Chain], chunk_size: int, executor: Executor | None) -> list[Tally]:
     """Fill every chain. The tasks and the order of merging are the same on any workers."""
     uses: dict[Part, tuple[TreeOutline, dict[_View, list[tuple[int, str, Fill]]]]] = {}
     for number, chain in enumerate(chains):
         starts = [0, *accumulate(tree.size for tree in chain.trees)]
         with named(chain.name):
-            friends = [(alias, _line_up(chain.trees, trees)) for alias, trees in chain.friends]
+            friends = [(alias, line_up(chain.trees, trees)) for alias, trees in chain.friends]
         for i, tree in enumerate(chain.trees):
             view = _View(Numbering(starts[i], starts[-1]), tuple((alias, *at[i]) for alias, at in friends))
             fills = uses.setdefault(tree.part, (tree, {}))[1]
             fills.setdefault(view, []).append((number, chain.name, chain.fill))
     tasks = [
-        _Task(tree.part, tree.name, cuts, chunk_size, fills)
+        _Task(tree.part, cuts, chunk_size, fills)
         for tree, fills in uses.values()
         for cuts in _split(tree.cuts, chunk_size * CHUNKS_PER_TASK)
     ]
@@ -86,23 +85,11 @@ def _split(cuts: tuple[int, ...], task_size: int) -> list[tuple[int, ...]]:
     return [cuts[first : last + 1] for first, last in pairwise(ends)]
 
 
-def _line_up(trees: Sequence[TreeOutline], friends: Sequence[TreeOutline]) -> list[tuple[Part, int]]:
-    """Find each tree's friend, and its first entry there. A friend has a file for each, or one for all."""
-    starts = [0, *accumulate(tree.size for tree in trees)]
-    if len(friends) == len(trees):
-        for tree, friend in zip(trees, friends, strict=True):
-            if friend.size != tree.size:
-                raise InputError(
-                    f"the friend {friend.part} has {friend.size:,} entries, but {tree.part} has {tree.size:,}"
-                )
-        return [(friend.part, 0) for friend in friends]
-    if len(friends) == 1 and friends[0].size == starts[-1]:
-        return [(friends[0].part, start) for start in starts[:-1]]
-    raise InputError(
-        f"the friend {friends[0].part} has {sum(friend.size for friend in friends):,} entries in "
-        f"{len(friends)} file(s), but the source has {starts[-1]:,} in {len(trees)}; a friend needs the "
-        "same entries, with a file for each of the source's or one for all"
-    )
+def _blocks(tree: Tree, task: _Task) -> Iterator[tuple[int, int]]:
+    """Yield the ranges of entries to read at once."""
+    for start, stop in pairwise(task.cuts):
+        inside = range(start, stop, task.chunk_size * CHUNKS_PER_BLOCK)[1:] if tree.streams else ()
+        yield from pairwise([start, *inside, stop])
 
 
 def _run(task: _Task) -> dict[int, Tally]:
@@ -111,17 +98,18 @@ def _run(task: _Task) -> dict[int, Tally]:
     with ExitStack() as stack:
         trees = {part: as_tree(stack.enter_context(open_part(part)), str(part)) for part in parts}
         tree = trees[task.part]
-        for start, stop in pairwise(task.cuts):
+        friends = {part: Friend(trees[part]) for view in task.fills for _, part, _ in view.friends}
+        for start, stop in _blocks(tree, task):
             main = Block(tree, start, stop)
-            friends = {
-                (part, shift): Block(trees[part], start + shift, stop + shift)
+            beside = {
+                (part, shift): friends[part].beside(main, shift)
                 for view in task.fills
                 for _, part, shift in view.friends
             }
             for view, fills in task.fills.items():
                 blocks = [
-                    (task.tree_name, main),
-                    *((alias, friends[part, shift]) for alias, part, shift in view.friends),
+                    (tree.name, main),
+                    *((alias, beside[part, shift]) for alias, part, shift in view.friends),
                 ]
                 # An empty tree still gets one chunk, so that its expressions are checked.
                 for first in range(start, max(stop, start + 1), task.chunk_size):
