@@ -52,9 +52,10 @@ def _is_analysis(source: str) -> bool:
     from ..config.loading import is_root_file
     from ..io.sources import split_source
     from ..io.templates_reader import holds_templates
+    from ..io.trees import file_format
 
     path, object_name = split_source(source)
-    if object_name is not None:
+    if object_name is not None or file_format(path) != "ROOT":
         return False
     return holds_templates(path) if is_root_file(path) else Path(path).suffix.lower() != ".root"
 

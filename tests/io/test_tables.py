@@ -1,5 +1,6 @@
 """Events in Parquet and HDF5 files, and in data frames."""
 
+import json
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +15,7 @@ import pytest
 from support.trees import entries, random_events
 
 import mcllh_root as mc
+from mcllh_root.cli import main
 
 EVENTS = random_events(300)
 EDGES = [0, 2, 5, 9]
@@ -97,6 +99,15 @@ def test_an_analysis_file_names_them(folder):
         counts, {"a": mc.Dataset.from_moments(2.0 * counts, 4.0 * counts)}, method="poisson"
     )
     assert mc.load(folder / "a.yaml").logl() == pytest.approx(by_hand.logl())
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "w"), [("groups.parquet", 300, "double"), ("part_0.h5", 100, "float64")]
+)
+def test_inspect_lists_their_columns(folder, capsys, name, size, w):
+    assert main(["inspect", str(folder / name), "--json"]) == 0
+    (table,) = json.loads(capsys.readouterr().out)["trees"]
+    assert (table["entries"], table["branches"]["w"]) == (size, w)
 
 
 def test_a_large_row_group_is_read_in_runs(tmp_path):
