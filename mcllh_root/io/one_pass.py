@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, warn
 from ..expressions import Expression
 from ..model._arrays import Floats
+from ..model.alignment import on_bins
 from ..model.binning import Binning
-from ..model.dataset import Dataset
+from ..model.dataset import Dataset, from_contents
 from ..model.histogram import Contents
+from ..model.rebinning import Rebinner
 from ..model.report import Report
+from ..model.selection import selected
 from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
-from .histograms import data_hist, histogram_counts_of, histogram_dataset
+from .histograms import data_hist
 from .request import Parsed, Request, named
 from .scales import scale_value
 from .sources import file_identity
@@ -29,7 +32,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Observed counts in the shape of their binning, and what was left out of them."""
+    """Observed counts in the shape of their binning, and what was left out of them.
+
+    They may be negative or NaN, which a likelihood refuses unless it masks those bins.
+    """
 
     counts: Floats
     binning: Binning
@@ -54,19 +60,29 @@ def read_all(
             parsed.append(Parsed(request))
     looked = survey(parsed, chunk_size * CHUNKS_PER_BLOCK, executor)
 
+    preparer = _Preparer(looked)
     binnings: dict[Request, Binning] = {}
+    labelled: dict[Request, Binning] = {}
     results: dict[Request, Dataset | Data] = {}
     chains: dict[Request, Chain] = {}
     for each in sorted(parsed, key=lambda each: len(_lenders(each.request))):
         request = each.request
+        lender = request.binning if isinstance(request.binning, Request) else None
         with named(request.name):
-            binning = binnings[request.binning] if isinstance(request.binning, Request) else request.binning
-            outcome = _prepare(each, binning, looked)
-        if isinstance(outcome, Chain):
-            chains[request], binnings[request] = outcome, outcome.fill.binning
-        else:
-            assert outcome.binning is not None
-            results[request], binnings[request] = outcome, outcome.binning
+            outcome = preparer.prepare(each, request.binning if lender is None else binnings[lender])
+            if isinstance(outcome, Chain):
+                chains[request], binning = outcome, outcome.fill.binning
+            else:
+                assert outcome.binning is not None
+                results[request], binning = outcome, outcome.binning
+            binnings[request] = binning
+            if lender is not None and any(binning.categories):
+                # Where the data have no labels, nothing says which of two orders is theirs.
+                earlier = labelled.get(lender, binning)
+                earlier.require_same(
+                    binning, "the data have no labels to put the region's histograms in order"
+                )
+                labelled[lender] = earlier.completed(binning)
 
     tallies = fill_chains(list(chains.values()), chunk_size, executor)
     for (request, chain), tally in zip(chains.items(), tallies, strict=True):
@@ -80,32 +96,55 @@ def _lenders(request: Request) -> list[Request]:
     return [request, *(_lenders(request.binning) if isinstance(request.binning, Request) else ())]
 
 
-def _prepare(parsed: Parsed, binning: object, looked: Survey) -> Dataset | Data | Chain:
-    """Add up a request's histograms, or say how to fill it from its trees."""
-    request = parsed.request
-    found = [looked.found[part] for part in parsed.parts]
-    looked.refuse_repeats(parsed.parts)
-    files = {file_identity(part): file_of(part) for part in parsed.parts}.values()
-    totals = {term: sum(looked.sums[file, term] for file in files) for term in parsed.terms}
-    scale = scale_value(parsed.scale, totals)
-    histograms = [(each.name, each) for each in found if isinstance(each, Contents)]
-    trees = [each for each in found if isinstance(each, TreeOutline)]
-    if histograms and trees:
-        raise InputError(
-            f"{histograms[0][0]} is a histogram and {trees[0].part} holds events; make a sample of each"
+class _Preparer:
+    """Adds up a request's histograms, or says how to fill it from its trees."""
+
+    def __init__(self, looked: Survey) -> None:
+        self._looked = looked
+        self._rebinner = Rebinner()
+        self._scales: dict[Expression, float] = {}
+
+    def prepare(self, parsed: Parsed, binning: object) -> Dataset | Data | Chain:
+        request = parsed.request
+        found = [self._looked.found[part] for part in parsed.parts]
+        self._looked.refuse_repeats(parsed.parts)
+        scale = self._scale(parsed)
+        histograms = [each for each in found if isinstance(each, Contents)]
+        if len(histograms) == len(found):
+            parsed.refuse_event_keys(histograms[0].name)
+            parts = [part for each in histograms for part in selected(each, request.select)]
+            return self._add(request, parts, binning, scale)
+        trees = [each for each in found if isinstance(each, TreeOutline)]
+        if histograms:
+            raise InputError(
+                f"{histograms[0].name} is a histogram and {trees[0].part} holds events; make a sample of each"
+            )
+        if request.select:
+            raise InputError(f"{trees[0].part} holds events, so `select` cannot apply to it; use `selection`")
+        return Chain(
+            request.name, _fill(parsed, binning, scale, trees), trees, _friends(parsed, self._looked)
         )
-    if trees:
-        return Chain(request.name, _fill(parsed, binning, scale, trees), trees, _friends(parsed, looked))
-    parsed.refuse_event_keys(histograms[0][0])
-    if isinstance(binning, Binning) and _lenders(request)[-1].binning is None:
-        for name, contents in histograms:  # nobody chose these edges, so a difference is a mistake
-            binning.require_same(contents.binning, f"the data and {name} (to cut or rebin, give `binning`)")
-    if request.is_data:
-        return Data(*histogram_counts_of(histograms, binning=binning, flow=request.flow))
-    dataset = histogram_dataset(
-        histograms, binning=binning, flow=request.flow, scale=scale, exact=request.exact
-    )
-    return dataset if request.keep_events else dataset.without_events()
+
+    def _scale(self, parsed: Parsed) -> float:
+        if parsed.terms:
+            files = {file_identity(part): file_of(part) for part in parsed.parts}.values()
+            totals = {term: sum(self._looked.sums[file, term] for file in files) for term in parsed.terms}
+            return scale_value(parsed.scale, totals)
+        if parsed.scale not in self._scales:
+            self._scales[parsed.scale] = scale_value(parsed.scale, {})
+        return self._scales[parsed.scale]
+
+    def _add(self, request: Request, parts: list[Contents], binning: object, scale: float) -> Dataset | Data:
+        if request.is_data:
+            return Data(*self._rebinner.data(parts, binning, request.flow))
+        # If nobody chose the data's edges, a difference is a mistake and no call to rebin.
+        is_chosen = _lenders(request)[-1].binning is not None
+        sums = self._rebinner.simulation(parts, binning if is_chosen else None, request.flow, request.exact)
+        dataset = from_contents(*sums, scale, request.exact)
+        if not is_chosen and isinstance(binning, Binning):
+            what = f"the data and {parts[0].name} (to cut or rebin, give `binning`)"
+            dataset = on_bins(dataset, binning, what)
+        return dataset if request.keep_events else dataset.without_events()
 
 
 def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) -> Fill:
@@ -124,7 +163,7 @@ def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) 
         selections=parsed.selections,
         weight=parsed.weight,
         columns=parsed.columns,
-        binning=Binning(binning.edges, labels, binning.categories),
+        binning=replace(binning, labels=labels),
         flow=request.flow,
         scale=scale,
         keep_events=request.keep_events and not request.is_data,

@@ -7,6 +7,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..model.dataset import Dataset
+from ..model.selection import Selection
 from .one_pass import Data, read_all
 from .request import Request
 
@@ -30,6 +31,7 @@ def read_dataset(
     exact: bool = False,
     columns: Sequence[str] | Mapping[str, Formula] = (),
     friends: object = None,
+    select: Selection | None = None,
     keep_events: bool = True,
     executor: Executor | None = None,
     chunk_size: int | None = None,
@@ -47,7 +49,8 @@ def read_dataset(
         spelling of ``TTree::Draw`` or NumPy, or a function whose arguments are named after branches.
     binning
         A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a list
-        of these, one per variable. Histograms are cut and rebinned to it.
+        of these, one per variable. Histograms are cut and rebinned to it, with categories matched by
+        label. The mapping also takes ``"log": True``, and a ``"label"`` for plots.
     selection
         A cut, or a list of cuts that must all hold.
     weight
@@ -64,6 +67,9 @@ def read_dataset(
     friends
         Further trees with the same entries, whose branches expressions can use: a source, a list of
         sources, or a mapping from an alias to a source.
+    select
+        For a histogram's axes of categories, by name or position: the label to take, a list of labels to
+        sum, or None to keep the categories as bins.
     keep_events
         False keeps only the sums in each bin, so that memory does not grow with the events.
     executor
@@ -77,6 +83,20 @@ def read_dataset(
     -------
     Dataset
         Its ``report`` counts the entries that were read, selected and dropped.
+
+    Raises
+    ------
+    InputError
+        If any part of the source cannot be read as asked. The message names the file and the cause.
+
+    Examples
+    --------
+    >>> events = {"mass": [85.0, 91.0, 92.0, 95.0], "charge": [0, 0, 2, 0], "w": [1.0, 0.5, 1.0, 2.0]}
+    >>> sample = read_dataset(
+    ...     events, variable="mass", binning=[80, 90, 100], selection="charge == 0", weight="w"
+    ... )
+    >>> sample.sumw, sample.report.selected
+    (array([1. , 2.5]), 3)
     """
     request = Request(
         source,
@@ -89,6 +109,7 @@ def read_dataset(
         exact=exact,
         columns=columns,
         friends=friends,
+        select=select,
         keep_events=keep_events,
     )
     dataset: Dataset = read_all([request], executor=executor, chunk_size=chunk_size)[0]
@@ -103,17 +124,50 @@ def read_data(
     selection: Formula | Sequence[Formula] | None = None,
     flow: str = "drop",
     friends: object = None,
+    select: Selection | None = None,
     executor: Executor | None = None,
     chunk_size: int | None = None,
 ) -> hist.Hist[Any]:
-    """Read observed counts from histograms or from events.
+    """Read observed counts from histograms or from events. Data have no weights.
 
-    The arguments are those of `read_dataset`. Data have no weights.
+    Parameters
+    ----------
+    source
+        Files, histograms or named arrays, in any form that `read_dataset` takes.
+    variable
+        What to bin events by, or a list with one per axis: text, or a function of branches.
+    binning
+        The bins, in any form that `read_dataset` takes. Events need one, and histograms are cut and
+        rebinned to it.
+    selection
+        A cut on events, or a list of cuts that must all hold.
+    flow
+        ``"drop"`` leaves out what lies outside the binning. ``"fold"`` adds it to the outer bins.
+    friends
+        Further trees with the same entries, whose branches expressions can use.
+    select
+        For a histogram's axes of categories, by name or position: the label to take, a list of labels to
+        sum, or None to keep the categories as bins.
+    executor
+        Any `concurrent.futures.Executor`, to read files and ranges of entries side by side.
+    chunk_size
+        The number of entries that are evaluated at once.
 
     Returns
     -------
     hist.Hist
-        The counts, which can also serve as the `binning` of the samples.
+        The counts, which can also serve as the `binning` of the samples. Bins that are negative or NaN
+        stay so, and a `Likelihood` refuses them unless it masks them.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read as asked, or holds weighted data.
+
+    Examples
+    --------
+    >>> read_data({"mass": [85.0, 91.0, 92.0]}, variable="mass", binning=[80, 90, 100]).values()
+    array([1., 2.])
     """
     request = Request(
         source,
@@ -123,6 +177,7 @@ def read_data(
         selection=selection,
         flow=flow,
         friends=friends,
+        select=select,
     )
     data: Data = read_all([request], executor=executor, chunk_size=chunk_size)[0]
     return data.to_hist()

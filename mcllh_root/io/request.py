@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -50,20 +50,24 @@ class Request:
     weight: Any = None
     columns: Any = ()
     friends: Any = None
+    select: Any = None
     scale: float | str = 1.0
     exact: bool = False
     keep_events: bool = True
 
 
-@contextmanager
-def named(name: str) -> Iterator[None]:
-    """Start the message of any `InputError` with `name`."""
-    try:
-        yield
-    except InputError as error:
-        if not name:
-            raise
-        raise InputError(f"{name}: {error}") from error.__cause__
+class named:
+    """Start the message of any `InputError` with `name`. As a generator, this would cost 4 times as much."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._name and isinstance(error, InputError):
+            raise InputError(f"{self._name}: {error}") from error.__cause__
 
 
 class Parsed:
@@ -79,11 +83,9 @@ class Parsed:
         self.columns = _kept_columns(request.columns)
         if self.columns and not request.keep_events:
             raise InputError("`columns` are kept with the events, so they need keep_events=True")
-        scale = _quantity(request.scale, "scale")
-        if not isinstance(scale, Expression) or isinstance(request.scale, bool):
+        if not isinstance(request.scale, (str, float, Real, Expression)) or isinstance(request.scale, bool):
             raise InputError(f"`scale` must be a number or text, not {request.scale!r:.60}")
-        self.scale = scale
-        self.terms = summed_terms(scale)
+        self.scale, self.terms = _scale(request.scale)
         self.parts = source_parts(request.source, request.directory)
         self.friends = [
             (alias, source_parts(source, request.directory))
@@ -114,6 +116,14 @@ class Parsed:
                 raise InputError(
                     f"{histogram} is a histogram, so `{key}` cannot apply to it{hints.get(key, '')}"
                 )
+
+
+@lru_cache(maxsize=1024)
+def _scale(given: str | float | Expression) -> tuple[Expression, tuple[str, ...]]:
+    """Parse a scale, which all the variations of a sample share, and list its sums over files."""
+    scale = _quantity(given, "scale")
+    assert isinstance(scale, Expression)
+    return scale, summed_terms(scale)
 
 
 def _is_blank(given: object) -> bool:

@@ -15,6 +15,7 @@ from ..expressions.jagged import align
 from ..expressions.operations import OPERATIONS
 from ..expressions.steps import quote_name, render
 from ..expressions.tokens import abbreviate
+from ..model.categories import places
 from ..model.histogram import Contents, is_histogram
 from .chunks import Block, Chunk, Numbering
 from .files import find_object, is_readable_class, object_classes, object_key
@@ -94,9 +95,12 @@ def _bin_content(term: Expression, prefix: str, histogram: Contents) -> float:
         if operations == ["constant", "name", "index"] and values.ndim == 1:
             wanted, labels = term.steps[0].value, histogram.binning.categories[0]
             if isinstance(wanted, str):
-                if wanted not in labels:
-                    raise unknown_name("bin label", wanted, map(str, labels), histogram.name)
-                return float(values[labels.index(wanted) + 1])
+                bins = places(labels)
+                if wanted not in bins:
+                    raise unknown_name("bin label", wanted, bins, histogram.name)
+                if len(bins[wanted]) > 1:
+                    raise InputError(f"{histogram.name} has several bins labelled {wanted!r}; give a number")
+                return float(values[bins[wanted][0] + 1])
             if wanted in range(len(values)):
                 return float(values[int(wanted)])
     name = quote_name(prefix)

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ._arrays import Floats, freeze
+from ._arrays import Floats, Integers, freeze
+from .axes import read_axes
+from .bin_map import BinMap
 from .binning import Binning
-from .counts import as_counts
+from .categories import differ
+from .counts import RawData
 from .dataset import Dataset
+from .events import Events
+from .histogram import first_bin
 from .mask import read_mask
 
 
@@ -34,31 +41,103 @@ def aligned(
     Returns
     -------
     counts : ndarray
-        The data, read-only.
+        The data, read-only. Masked bins that hold no possible count, such as NaN, become 0.
     datasets : dict
-        The samples.
+        The samples, with their categories in the order of the data.
     kept : ndarray
         True for the bins that take part, read-only.
     binning : Binning or None
-        The first that the data, `binning` or a sample has.
+        The first that the data, `binning` or a sample has, with any labels that only the others have.
     """
-    counts, own_binning = as_counts(data)
-    binning = own_binning or binning
+    raw = RawData.of(data)
+    shape = raw.values.shape
+    binning = of_data = raw.binning or binning
+    samples = {}
     for sample, dataset in datasets.items():
+        what = f"the data and sample {sample!r}"
+        samples[sample] = dataset = dataset if of_data is None else on_bins(dataset, of_data, what)
         if binning is not None and dataset.binning is not None:
-            binning.require_same(dataset.binning, f"the data and sample {sample!r}")
-        if dataset.shape != counts.shape:
-            raise InputError(f"the data have shape {counts.shape}, but sample {sample!r} has {dataset.shape}")
+            # Where the data have no labels, nothing says which of two samples' orders is theirs.
+            binning.require_same(dataset.binning, what)
+            binning = binning.completed(dataset.binning)
+        if dataset.shape != shape:
+            raise InputError(f"the data have shape {shape}, but sample {sample!r} has {dataset.shape}")
         binning = binning or dataset.binning
-    kept = read_mask(mask, counts.shape, binning)
+    if binning is not None and any(binning.categories):  # the labels by which variations will be matched
+        samples = {sample: _with_categories(dataset, binning) for sample, dataset in samples.items()}
+    kept = read_mask(mask, shape, binning)
+    counts = raw.counts(kept)
     freeze(counts, kept)
-    return counts, dict(datasets), kept, binning
+    return counts, samples, kept, binning
 
 
 def aligned_sumw(variation: Dataset, nominal: Dataset, what: str) -> Floats:
     """Give a variation's Σw, flat and in the order of the nominal's bins. `what` names the two in errors."""
-    if variation.binning is not None and nominal.binning is not None:
-        nominal.binning.require_same(variation.binning, what)
-    if variation.shape != nominal.shape:
+    if nominal.binning is not None:
+        variation = on_bins(variation, nominal.binning, what)
+    if variation.sumw.shape != nominal.sumw.shape:
         raise InputError(f"{what} have different shapes: {nominal.shape} and {variation.shape}")
     return variation.sumw.ravel()
+
+
+def on_bins(dataset: Dataset, binning: Binning, what: str) -> Dataset:
+    """Put a dataset's categories in the order of a binning, and refuse any other difference.
+
+    A category that the dataset lacks is empty, with a warning. `what` names the two in messages.
+    """
+    own = dataset.binning
+    if own is None or own is binning or own.key == binning.key:
+        return dataset
+    if own.ndim != binning.ndim or not any(map(differ, own.categories, binning.categories)):
+        binning.require_same(own, what)
+        return dataset
+    pairs = zip(read_axes(own), read_axes(binning), strict=True)
+    target = Binning.from_axes(
+        [theirs if differ(mine.categories, theirs.categories) else mine for mine, theirs in pairs]
+    )
+    binning.require_same(target, what)
+    bin_map = BinMap(own, target, "drop", what)
+    destinations = bin_map.destinations(flow=False)
+    lost = (destinations < 0) & ((dataset.sumw != 0) | (dataset.sumw2 != 0))
+    if lost.any():
+        raise InputError(
+            f"{what}: the bins' labels differ: {first_bin(lost, own)} is filled, but has no place in "
+            f"{binning}; to add or leave out categories, read both with one `binning`"
+        )
+    sources = np.flatnonzero(destinations >= 0)
+    origins = np.full(target.size, -1)
+    origins[destinations.flat[sources]] = sources
+    if np.count_nonzero(origins >= 0) < len(sources):
+        raise InputError(f"{what}: the binnings differ: {binning} against {own}")
+    bin_map.warn_of_absent_labels(what)
+    return _rearranged(dataset, origins, target)
+
+
+def _with_categories(dataset: Dataset, binning: Binning) -> Dataset:
+    has_them = dataset.binning is not None and dataset.binning.categories == binning.categories
+    return dataset if has_them else replace(dataset, binning=binning)
+
+
+def _rearranged(dataset: Dataset, origins: Integers, binning: Binning) -> Dataset:
+    """Fill each bin from the flat bin in `origins`, or leave it empty for −1."""
+
+    def moved(values: NDArray[Any]) -> NDArray[Any]:
+        return np.append(values, 0)[origins].reshape(binning.shape)
+
+    events = dataset.events
+    if events is not None:
+        lengths = moved(np.diff(events.offsets)).ravel()
+        offsets = np.append(0, np.cumsum(lengths))
+        order = np.arange(offsets[-1]) + np.repeat(events.offsets[origins] - offsets[:-1], lengths)
+        multiplicity = None if events.multiplicity is None else events.multiplicity[order]
+        columns = {name: column[order] for name, column in events.columns.items()}
+        events = Events(offsets, events.weights[order], multiplicity, columns)
+    return replace(
+        dataset,
+        count=moved(dataset.count),
+        sumw=moved(dataset.sumw),
+        sumw2=moved(dataset.sumw2),
+        max_weight=None if dataset.max_weight is None else moved(dataset.max_weight),
+        events=events,
+        binning=binning,
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ import numpy as np
 
 from ..errors import InputError, unknown_name
 from ._arrays import Floats, as_floats
+from .categories import Categories
 
 MOST_BINS = 10_000_000
 MOST_AXES = 16
 
-Categories = tuple[str | int, ...]
+# A numerical `hist` axis has no place for bin labels but its metadata.
+BIN_LABELS = "bin_labels"
 
 
 def is_values_and_edges(given: object) -> bool:
@@ -31,19 +34,38 @@ def is_values_and_edges(given: object) -> bool:
         return False
 
 
-class _Axis(NamedTuple):
+def is_from_pyroot(given: object) -> bool:
+    """Tell whether this is a histogram of PyROOT, or RDataFrame's promise of one."""
+    return hasattr(type(given), "GetNcells") or (
+        hasattr(type(given), "GetValue") and hasattr(given, "GetNcells")
+    )
+
+
+def pyroot_histogram(given: Any) -> Any:
+    """Give the histogram itself, with any event loop run and any buffered entries in their bins."""
+    histogram = given.GetValue() if hasattr(type(given), "GetValue") else given
+    histogram.GetBinContent(0)  # this empties the buffer, which may still change the axes
+    return histogram
+
+
+class Axis(NamedTuple):
+    """The fields of a `Binning` for one axis, unchecked, and the `name` by which `select` knows it."""
+
     edges: Any
     label: str = ""
     categories: Categories = ()
+    circular: bool = False
+    name: str = ""
 
 
-def read_axes(spec: Any, nested: bool = False) -> list[_Axis]:
-    """Give the unchecked edges, the title and the bins' names of each axis."""
+def read_axes(spec: Any, nested: bool = False) -> list[Axis]:
+    """Read the axes of any form of binning."""
     if hasattr(spec, "categories") and hasattr(spec, "edges"):  # a Binning
-        return list(map(_Axis, spec.edges, spec.labels, spec.categories))
+        return list(map(Axis, spec.edges, spec.labels, spec.categories, spec.circular))
     if isinstance(spec, Mapping):
-        return [_Axis(_regular_edges(spec))]
-    if hasattr(spec, "GetNcells"):
+        return [_mapping_axis(spec)]
+    if is_from_pyroot(spec):
+        spec = pyroot_histogram(spec)
         axes = (spec.GetXaxis(), spec.GetYaxis(), spec.GetZaxis())
         return [_pyroot_axis(axis) for axis in axes[: spec.GetDimension()]]
     if hasattr(spec, "axes") and hasattr(spec, "variances"):
@@ -56,19 +78,24 @@ def read_axes(spec: Any, nested: bool = False) -> list[_Axis]:
             f"not {spec!r:.60}"
         )
     if nested or len(spec) == 0 or isinstance(next(iter(spec)), (Real, str)):
-        return [_Axis(as_floats(spec, "the edges of a binning"))]
+        return [Axis(as_floats(spec, "the edges of a binning"))]
     if len(spec) > MOST_AXES:
         raise InputError(f"a binning may have at most {MOST_AXES} axes, not {len(spec)}")
     # Regular axes are counted before they are made, so that too many bins are refused at once.
-    check_size([_regular_bins(part) if isinstance(part, Mapping) else 1 for part in spec])
+    check_size([_stated_bins(part) if isinstance(part, Mapping) else 1 for part in spec])
     return [axis for part in spec for axis in read_axes(part, nested=True)]
 
 
-def _regular_bins(spec: Mapping[str, Any]) -> int:
+def _stated_bins(spec: Mapping[str, Any]) -> int:
+    """Check a mapping's keys, and give the number of bins whose edges are still to be made."""
     for key in spec:
-        if key not in ("bins", "range"):
-            raise unknown_name("key", key, ("bins", "range"), "a binning")
-    if len(spec) != 2:
+        if key not in (known := ("bins", "range", "log", "edges", "label")):
+            raise unknown_name("key", key, known, "a binning")
+    if "edges" in spec:
+        if spec.keys() - {"edges", "label"}:
+            raise InputError("a binning has either `edges`, or `bins` and `range` with or without `log`")
+        return 1
+    if not spec.keys() >= {"bins", "range"}:
         raise InputError("a regular binning needs both keys: {bins: N, range: [low, high]}")
     bins = spec["bins"]
     if isinstance(bins, bool) or not isinstance(bins, Integral) or int(bins) < 1:
@@ -77,25 +104,33 @@ def _regular_bins(spec: Mapping[str, Any]) -> int:
     return int(bins)
 
 
-def _regular_edges(spec: Mapping[str, Any]) -> Floats:
-    bins = _regular_bins(spec)
+def _mapping_axis(spec: Mapping[str, Any]) -> Axis:
+    bins = _stated_bins(spec)
+    label, log = spec.get("label", ""), spec.get("log", False)
+    if not isinstance(label, str):
+        raise InputError(f"a binning's `label` must be text, not {label!r:.60}")
+    if not isinstance(log, (bool, np.bool_)):
+        raise InputError(f"a binning's `log` must be true or false, not {log!r:.60}")
+    if "edges" in spec:
+        return Axis(as_floats(spec["edges"], "the edges of a binning"), label)
     ends = as_floats(spec["range"], "the ends of a binning's `range`")
     if ends.shape != (2,) or not 0 < float(ends[1]) - float(ends[0]) < math.inf:
         raise InputError(f"a binning's `range` must be finite, [low, high], not {spec['range']!r:.60}")
-    return np.linspace(ends[0], ends[1], bins + 1)
+    if log and ends[0] <= 0:
+        raise InputError(f"a logarithmic binning's `range` must start above 0, not at {ends[0]:g}")
+    return Axis((np.geomspace if log else np.linspace)(ends[0], ends[1], bins + 1), label)
 
 
-def _histogram_axis(axis: Any) -> _Axis:
+def _histogram_axis(axis: Any) -> Axis:
     """Read an axis of uproot, of boost-histogram and hist, or of any other UHI histogram."""
     if hasattr(axis, "member"):
-        edges = root_edges(*(axis.member(key) for key in ("fNbins", "fXmin", "fXmax", "fXbins")))
-        label = axis_label(axis.member("fTitle"), axis.member("fName"))
-        return _Axis(edges, label, tuple(map(str, axis.labels() or ())))
-    label = axis_label(getattr(axis, "label", ""), getattr(axis, "name", ""))
+        return _uproot_axis(axis)
+    name = str(getattr(axis, "name", "") or "")
+    label = axis_label(getattr(axis, "label", ""), name)
     kinds = {kind.__name__ for kind in type(axis).__mro__}
     if axis.traits.discrete and not kinds & {"Integer", "Boolean"}:
-        names = tuple(name if isinstance(name, str) else int(name) for name in axis)
-        return _Axis(np.arange(len(names) + 1.0), label, names)
+        names = tuple(each if isinstance(each, str) else int(each) for each in axis)
+        return Axis(np.arange(len(names) + 1.0), label, names, name=name)
     edges = getattr(axis, "edges", None)
     if edges is None:
         edges = [*(low for low, _ in axis), axis[len(axis) - 1][1]]
@@ -103,7 +138,28 @@ def _histogram_axis(axis: Any) -> _Axis:
     if "Regular" in kinds and getattr(axis, "transform", None) is None:
         # boost-histogram rounds its inner edges otherwise than ROOT, which moves values that lie on them.
         edges = np.linspace(edges[0], edges[-1], len(edges))
-    return _Axis(edges, label)
+    metadata = getattr(axis, "metadata", None)
+    kept = metadata.get(BIN_LABELS) if isinstance(metadata, Mapping) else None
+    names = tuple(kept.get(key, "") for key in bin_keys(edges)) if kept else ()
+    return Axis(edges, label, names, bool(getattr(axis.traits, "circular", False)), name)
+
+
+def bin_keys(edges: Floats) -> list[str]:
+    """Name each bin by its edges, so that its label survives a slicing of the axis."""
+    return [f"{low:.12g} {high:.12g}" for low, high in pairwise(edges.tolist())]
+
+
+def _uproot_axis(axis: Any) -> Axis:
+    edges = root_edges(*(axis.member(key) for key in ("fNbins", "fXmin", "fXmax", "fXbins")))
+    bins, name = len(edges) - 1, str(axis.member("fName") or "")
+    # Uproot's labels() takes the order of the list, but ROOT keeps each label's bin in its fUniqueID.
+    stored = list(axis.member("fLabels", none_if_missing=True) or ())
+    numbers = [label.member("@fUniqueID") for label in stored]
+    if len(stored) == bins and not any(numbers):  # as early versions of uproot wrote them
+        numbers = list(range(1, bins + 1))
+    by_bin = dict(zip(numbers[::-1], map(str, stored[::-1]), strict=True))  # the first counts, as in ROOT
+    names = tuple(by_bin.get(i + 1, "") for i in range(bins)) if stored else ()
+    return Axis(edges, axis_label(axis.member("fTitle"), name), names, name=name)
 
 
 def axis_label(title: object, name: object) -> str:
@@ -127,14 +183,14 @@ def root_edges(bins: int, low: float, high: float, stored: Any) -> Floats:
     return np.linspace(low, high, bins + 1)
 
 
-def _pyroot_axis(axis: Any) -> _Axis:
+def _pyroot_axis(axis: Any) -> Axis:
     bins = axis.GetNbins()
     if axis.IsVariableBinSize():
         edges = np.array([axis.GetXbins().At(i) for i in range(bins + 1)])
     else:
         edges = np.linspace(axis.GetXmin(), axis.GetXmax(), bins + 1)
     names = tuple(str(axis.GetBinLabel(i + 1)) for i in range(bins)) if axis.GetLabels() else ()
-    return _Axis(edges, str(axis.GetTitle()), names)
+    return Axis(edges, axis_label(axis.GetTitle(), axis.GetName()), names, name=str(axis.GetName()))
 
 
 def check_size(shape: Sequence[int]) -> None:

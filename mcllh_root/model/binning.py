@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, listing, unknown_name
 from ..kernels import kernels
 from ._arrays import Floats, Integers, as_floats, freeze
-from .axes import Categories, check_size, is_values_and_edges, read_axes
+from .axes import Axis, check_size, is_values_and_edges, read_axes
+from .categories import Categories, differ, filled_in
 
 # What `Binning.index` gives for an entry that lies in no bin.
 UNDERFLOW, OVERFLOW, NAN = -1, -2, -3
@@ -34,23 +35,38 @@ class Binning:
     edges
         One increasing float64 array per axis.
     labels
-        The title of each axis, which may be empty.
+        What plots call each axis, such as ``"mass [GeV]"``, or nothing. It plays no part in comparisons.
     categories
-        The names of the bins of each axis, or no names.
+        For each axis, the label of each bin (empty where a bin has none), or no labels at all.
+    circular
+        Whether each axis wraps around, as an angle does.
     """
 
     edges: tuple[Floats, ...]
     labels: tuple[str, ...] = ()
     categories: tuple[Categories, ...] = ()
+    circular: tuple[bool, ...] = ()
 
     def __post_init__(self) -> None:
         check_size([max(np.size(edges) - 1, 1) for edges in self.edges])
         object.__setattr__(self, "edges", tuple(_checked_edges(edges) for edges in self.edges))
-        object.__setattr__(self, "labels", tuple(self.labels) or ("",) * self.ndim)
-        object.__setattr__(self, "categories", tuple(self.categories) or ((),) * self.ndim)
+        categories = [tuple(names) if set(names) - {""} else () for names in self.categories]
+        labels = (self.labels,) if isinstance(self.labels, str) else self.labels
+        fields = {"labels": (labels, ""), "categories": (categories, ()), "circular": (self.circular, False)}
+        for name, (given, default) in fields.items():
+            if len(given) not in (0, self.ndim):
+                raise InputError(f"a binning's `{name}` needs one entry for each of its {self.ndim} axes")
+            object.__setattr__(self, name, tuple(given) or (default,) * self.ndim)
 
     def __reduce__(self) -> tuple[type[Binning], tuple[object, ...]]:
-        return Binning, (self.edges, self.labels, self.categories)
+        return Binning, (self.edges, self.labels, self.categories, self.circular)
+
+    @classmethod
+    def from_axes(cls, axes: Sequence[Axis]) -> Binning:
+        """Make a binning from what `read_axes` gives."""
+        check_size([1] * len(axes))
+        edges, labels, categories, circular, _ = zip(*axes, strict=True)
+        return cls(edges, labels, categories, circular)
 
     @classmethod
     def of(cls, spec: object, variables: int | None = None) -> Binning:
@@ -60,17 +76,14 @@ class Binning:
         ----------
         spec
             A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a
-            list of these, one per variable.
+            list of these, one per variable. With ``"log": True`` the bins have equal ratios, not widths.
+            ``"label"`` names the axis in plots, and goes with ``{"edges": [...]}`` too.
         variables
             The number of axes that the binning must have, if that is known.
         """
         if variables == 1 and is_values_and_edges(spec):
             spec = spec[1:]  # type: ignore[index]
-        if isinstance(spec, Binning):
-            binning = spec
-        else:
-            edges, labels, categories = zip(*read_axes(spec), strict=True)
-            binning = cls(edges, labels, categories)
+        binning = spec if isinstance(spec, Binning) else cls.from_axes(read_axes(spec))
         if variables is not None and variables != binning.ndim:
             raise InputError(
                 f"the binning has {binning.ndim} {'axis' if binning.ndim == 1 else 'axes'} for "
@@ -93,22 +106,56 @@ class Binning:
         """The number of bins in all."""
         return math.prod(self.shape)
 
+    @cached_property
+    def key(self) -> tuple[object, ...]:
+        """What is equal, and quick to compare, for two binnings that differ in their `labels` at most."""
+        return tuple(edges.tobytes() for edges in self.edges), self.categories, self.circular
+
+    def is_categorical(self, axis: int) -> bool:
+        """Tell whether every bin of an axis has a label, and the edges only count the bins from 0."""
+        names, edges = self.categories[axis], self.edges[axis]
+        return bool(names) and "" not in names and np.array_equal(edges, np.arange(len(edges)))
+
+    def completed(self, other: Binning) -> Binning:
+        """Take the labels of axes and bins that this one lacks from a binning of the same bins."""
+        if other is self or (other.labels == self.labels and other.categories == self.categories):
+            return self
+        labels = tuple(mine or theirs for mine, theirs in zip(self.labels, other.labels, strict=True))
+        categories = tuple(map(filled_in, self.categories, other.categories))
+        if (labels, categories) == (self.labels, self.categories):
+            return self
+        return replace(self, labels=labels, categories=categories)
+
+    def wrapped(self, columns: Sequence[ArrayLike]) -> list[Floats]:
+        """Give one float64 column per axis, with the finite values of circular axes moved into range."""
+        arrays = [np.ascontiguousarray(column, dtype=np.float64) for column in columns]
+        for axis in np.flatnonzero(self.circular):
+            low, high = self.edges[axis][[0, -1]]
+            arrays[axis] = values = arrays[axis].copy()
+            outside = np.isfinite(values) & ((values < low) | (values >= high))
+            # A value just below the range would otherwise round to its top edge.
+            values[outside] = np.minimum(
+                low + (values[outside] - low) % (high - low), np.nextafter(high, low)
+            )
+        return arrays
+
     def index(self, columns: Sequence[ArrayLike], flow: str = "drop") -> Integers:
         """Give each entry's flat bin in C order, or `UNDERFLOW`, `OVERFLOW` or `NAN`.
 
-        There is one column per axis. With ``flow="fold"``, entries outside go to the outer bins.
+        There is one column per axis. With ``flow="fold"``, entries outside go to the outer bins, but
+        for infinities on a circular axis, which has no outer bins.
         """
         check_flow(flow)
-        if any(names and not isinstance(names[0], str) for names in self.categories):
+        if any(not isinstance(name, str) for names in self.categories for name in names):
             raise InputError("an axis of integer categories has no edges to bin events by; give edges")
         flat: Integers | None = None
-        for column, edges in zip(columns, self.edges, strict=True):
-            bins = len(edges) - 1
+        for column, edges, circular in zip(self.wrapped(columns), self.edges, self.circular, strict=True):
+            bins, fold = len(edges) - 1, flow == "fold" and not circular
             # The kernel gives −1 below the edges, `bins` above them and `bins + 1` for NaN.
-            index = kernels.bin_index(np.ascontiguousarray(column, dtype=np.float64), edges)
-            if flow == "fold":
+            index = kernels.bin_index(column, edges)
+            if fold:
                 np.maximum(index, 0, out=index)
-            index[index == bins] = bins - 1 if flow == "fold" else OVERFLOW
+            index[index == bins] = bins - 1 if fold else OVERFLOW
             index[index > bins] = NAN
             if flat is None:
                 flat = index
@@ -128,10 +175,11 @@ class Binning:
 
     def require_same(self, other: Binning, what: str) -> None:
         """Raise an error that starts with `what` and shows both, unless only float32 rounding differs."""
-        if other is self:
+        if other is self or other.key == self.key:
             return
         if self.shape != other.shape:
-            raise InputError(f"{what}: the binnings differ: {self} against {other}")
+            hint = select_hint(self, other) or select_hint(other, self)
+            raise InputError(f"{what}: the binnings differ: {self} against {other}{hint}")
         for mine, theirs in zip(self.edges, other.edges, strict=True):
             differs = ~same_edges(mine, theirs)
             if differs.any():
@@ -141,8 +189,10 @@ class Binning:
                     f"(edge {i} is {mine[i]:.10g} against {theirs[i]:.10g})"
                 )
         for my_names, their_names in zip(self.categories, other.categories, strict=True):
-            if my_names and their_names and my_names != their_names:
-                raise InputError(f"{what}: the bins' labels differ: {my_names} against {their_names}")
+            if differ(my_names, their_names):
+                raise InputError(
+                    f"{what}: the bins' labels differ: {_show(my_names)} against {_show(their_names)}"
+                )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Binning):
@@ -153,10 +203,20 @@ class Binning:
         return hash(self.shape)
 
     def __str__(self) -> str:
-        return " × ".join(_show_edges(edges) for edges in self.edges)
+        return " × ".join(
+            f"{len(names)} categories {_show(names)}" if self.is_categorical(axis) else _show_edges(edges)
+            for axis, (edges, names) in enumerate(zip(self.edges, self.categories, strict=True))
+        )
 
     def __repr__(self) -> str:
         return f"<Binning: {self}>"
+
+
+def select_hint(binning: Binning, wanted: Binning) -> str:
+    """End a message with the way to be rid of category axes, if there are more axes than `wanted`."""
+    if binning.ndim > wanted.ndim and any(binning.categories):
+        return "; to choose from an axis of categories by label, give `select`"
+    return ""
 
 
 def same_edges(edges: Floats, others: Floats) -> NDArray[np.bool_]:
@@ -188,6 +248,10 @@ def _checked_edges(given: object) -> Floats:
 def _interval(low: float, high: float) -> str:
     digits = next((n for n in range(6, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 17)
     return f"[{low:.{digits}g}, {high:.{digits}g})"
+
+
+def _show(names: Categories) -> str:
+    return f"({listing(map(repr, names))})"
 
 
 def _show_edges(edges: Floats) -> str:

@@ -2,37 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ._arrays import Floats, as_numbers
 from .binning import Binning
-from .histogram import LARGEST_COUNT, Contents, is_histogram, refuse_bins, whole_numbers, within_rounding
+from .histogram import (
+    LARGEST_COUNT,
+    Contents,
+    extremes,
+    first_bin,
+    is_histogram,
+    refuse_bins,
+    whole_numbers,
+    within_rounding,
+)
+
+# Variances this many times the contents are not those of counts.
+_OVERDISPERSED = 1.5
 
 
 def as_counts(data: object) -> tuple[Floats, Binning | None]:
-    """Give a new float64 array of counts, and their binning if `data` has one.
-
-    `data` is an array, a NumPy ``(values, edges)`` pair or a histogram. Whole numbers lose their rounding
-    noise. Other numbers are accepted as Asimov data, unless their variances show them to be weighted.
-    """
-    if isinstance(binning := getattr(data, "binning", None), Binning) and hasattr(data, "counts"):
-        return as_counts(data.counts)[0], binning  # as the readers give them
-    if is_histogram(data):
-        contents = Contents.of(data, "the data")
-        return histogram_counts(contents), contents.binning
-    values = np.atleast_1d(as_numbers(data, "the data"))
-    if values.size == 0:
-        raise InputError("the data have no bins")
-    return _counts(values, None, None, "the data"), None
-
-
-def histogram_counts(contents: Contents, *, flow: bool = False) -> Floats:
-    """Read a histogram as data, with or without its under- and overflow."""
-    return _counts(*contents.stored(flow), contents.binning, contents.name)
+    """Give a new float64 array of counts, and their binning if `data` has one. See `RawData`."""
+    raw = RawData.of(data)
+    return raw.counts(), raw.binning
 
 
 def is_asimov(counts: Floats) -> bool:
@@ -40,17 +37,78 @@ def is_asimov(counts: Floats) -> bool:
     return bool((counts != np.rint(counts)).any())
 
 
-def _counts(values: NDArray[Any], variances: Floats | None, binning: Binning | None, name: str) -> Floats:
-    if not (values.min() >= 0 and values.max() < LARGEST_COUNT):
-        refuse_bins(~np.isfinite(values), values, binning, f"{name} must be finite")
-        refuse_bins(values < 0, values, binning, f"these likelihoods are for counts, but {name} go below 0")
-        refuse_bins(values > LARGEST_COUNT, values, binning, f"{name} may hold counts of at most 2^53")
-    if values.dtype.kind != "f":
+def is_possible(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Flag the values that are finite and not negative."""
+    possible: NDArray[np.bool_] = np.isfinite(values) & (values >= 0)
+    return possible
+
+
+@dataclass(frozen=True, eq=False)
+class RawData:
+    """Data as they were stored, before it is known which bins take part. `name` is for messages."""
+
+    values: NDArray[Any]
+    variances: Floats | None
+    binning: Binning | None
+    name: str = "the data"
+
+    @classmethod
+    def of(cls, data: object) -> RawData:
+        """Take an array, a NumPy ``(values, edges)`` pair, a histogram, or what the readers give."""
+        if isinstance(binning := getattr(data, "binning", None), Binning) and hasattr(data, "counts"):
+            return cls(cls.of(data.counts).values, None, binning)
+        if is_histogram(data):
+            contents = Contents.of(data, "the data")
+            return cls(*contents.stored(flow=False), contents.binning)
+        values = np.atleast_1d(as_numbers(data, "the data"))
+        if values.size == 0:
+            raise InputError("the data have no bins")
+        return cls(values, None, None)
+
+    def counts(self, kept: NDArray[np.bool_] | None = None) -> Floats:
+        """Give a new float64 array of counts.
+
+        Whole numbers lose their rounding noise. Other numbers are accepted as Asimov data, unless their
+        variances show them to be weighted. Only bins that are `kept` are judged; in the others, what
+        cannot be a count becomes 0.
+        """
+        if kept is None or kept.all():
+            return self._checked(self.values, self.variances)
+        judged, others = self.values.copy(), self.values.copy()
+        judged[~kept] = 0
+        others[kept | ~is_possible(others) | (others > np.float64(LARGEST_COUNT))] = 0
+        counts = self._checked(judged, None if self.variances is None else np.where(kept, self.variances, 0))
+        whole = whole_numbers(others)
+        return counts + (others if whole is None else whole)
+
+    def _checked(self, values: NDArray[Any], variances: Floats | None) -> Floats:
+        binning, name = self.binning, self.name
+        least, most = extremes(values)
+        if not 0 <= least <= most < LARGEST_COUNT:
+            refuse_bins(~np.isfinite(values), values, binning, f"{name} must be finite, or masked")
+            why = f"these likelihoods are for counts, but {name} go below 0 where they are not masked"
+            refuse_bins(values < 0, values, binning, why)
+            refuse_bins(values > LARGEST_COUNT, values, binning, f"{name} may hold counts of at most 2^53")
+        counts = whole_numbers(values)
+        if counts is not None:
+            if variances is not None:
+                self._warn_of_subtraction(counts, variances)
+            return counts
+        if variances is not None and not within_rounding(values, variances):
+            why = (
+                f"these likelihoods are for counts, but {name} are weighted (not whole, with other variances)"
+            )
+            refuse_bins(values != np.rint(values), values, binning, why)
         return values.astype(np.float64, order="C")
-    counts = whole_numbers(values)
-    if counts is not None:
-        return counts
-    if variances is not None and not within_rounding(values, variances):
-        why = f"these likelihoods are for counts, but {name} are weighted (not whole, with other variances)"
-        refuse_bins(values != np.rint(values), values, binning, why)
-    return values.astype(np.float64, order="C")
+
+    def _warn_of_subtraction(self, counts: Floats, variances: Floats) -> None:
+        # Counts are often stored with the upper error of Garwood's interval, which is below 1 + √(n + 1).
+        above = variances > np.maximum(_OVERDISPERSED * counts, (1 + np.sqrt(counts + 1)) ** 2)
+        if above.any():
+            i = int(above.argmax())
+            warn(
+                f"{self.name} are taken as counts, but their variances are well above their contents, as "
+                f"after a subtraction or with weights: {first_bin(above, self.binning)} has "
+                f"{counts.flat[i]:.10g} ± {np.sqrt(variances.flat[i]):.3g}. Errors will come out too small; "
+                "fit the raw counts, with what was subtracted as a sample"
+            )

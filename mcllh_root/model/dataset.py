@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +16,34 @@ from ._arrays import Floats, Integers, as_floats, freeze
 from .binning import NAN, OVERFLOW, UNDERFLOW, Binning
 from .events import Events, cell_sums
 from .histogram import Contents, refuse_bins
+from .rebinning import Rebinner
 from .report import Report
+from .selection import Selection, selected
 
 _MOST_ROWS = 50
+
+
+class _Count:
+    """The field `Dataset.count`. If none is given, it is the effective count, worked out on first use.
+
+    Most datasets of a large analysis are variations, of which only Σw is ever read.
+    """
+
+    @overload
+    def __get__(self, dataset: None, owner: object) -> None: ...
+    @overload
+    def __get__(self, dataset: Dataset, owner: object) -> Floats: ...
+    def __get__(self, dataset: Dataset | None, owner: object) -> Floats | None:
+        if dataset is None:
+            return None  # the field's default
+        count: Floats | None = vars(dataset)["count"]
+        if count is None:
+            vars(dataset)["count"] = count = effective_count(dataset.sumw, dataset.sumw2)
+            freeze(count)
+        return count
+
+    def __set__(self, dataset: Dataset, count: Floats | None) -> None:
+        vars(dataset)["count"] = count
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -30,22 +55,28 @@ class Dataset:
 
     Attributes
     ----------
-    count, sumw, sumw2
+    count, sumw, sumw2 : ndarray
         Per bin, the number of events, Σw and Σw². The count is infinite in an exact cell, which is one
-        with a positive Σw and no Σw².
-    max_weight
+        with a positive Σw and no Σw². Where the events are unknown, it is ``max(1, (Σw)²/Σw²)``.
+    max_weight : ndarray or None
         Per bin, the largest event weight. None for input that never had events.
-    events
-        The single events, or None.
-    binning
+    events : Events or None
+        The single events.
+    binning : Binning or None
         The edges, or None for plain arrays.
-    exact
+    exact : bool
         The whole sample is a known mean with no simulation error.
-    report
-        How many entries were read, selected and dropped, or None.
+    report : Report or None
+        How many entries were read, selected and dropped.
+
+    Examples
+    --------
+    >>> sample = Dataset.from_events([0.5, 0.7, 1.5], [1.0, 2.0, 0.5], binning=[0, 1, 2])
+    >>> sample.count, sample.sumw, sample.sumw2
+    (array([2., 1.]), array([3. , 0.5]), array([5.  , 0.25]))
     """
 
-    count: Floats
+    count: _Count = _Count()
     sumw: Floats
     sumw2: Floats
     max_weight: Floats | None = None
@@ -55,14 +86,14 @@ class Dataset:
     report: Report | None = None
 
     def __post_init__(self) -> None:
+        fields = vars(self)
         if self.exact:
-            object.__setattr__(self, "sumw2", np.zeros(self.shape))
-            object.__setattr__(self, "count", effective_count(self.sumw, self.sumw2))
-        freeze(self.count, self.sumw, self.sumw2, self.max_weight)
+            fields["sumw2"], fields["count"] = np.zeros(self.shape), None
+        freeze(fields["count"], self.sumw, self.sumw2, self.max_weight)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        freeze(self.count, self.sumw, self.sumw2, self.max_weight)
+        vars(self).update(state)
+        freeze(state["count"], self.sumw, self.sumw2, self.max_weight)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,15 +102,32 @@ class Dataset:
 
     def without_events(self) -> Dataset:
         """Give the same sums and largest weights, without the memory of the events."""
-        return replace(self, events=None)
+        return self if self.events is None else replace(self, events=None)
 
     @classmethod
     def from_bins(
         cls, weights: Iterable[ArrayLike], *, binning: object = None, exact: bool = False
     ) -> Dataset:
-        """Make a dataset from one array of event weights per bin. Weights of 0 are dropped.
+        """Make a dataset from the weights of the events in each bin.
 
-        With a `binning` of several axes, the bins come in C order.
+        Parameters
+        ----------
+        weights
+            One flat array for each bin, in C order if there are several axes. Weights of 0 are dropped.
+        binning
+            The bins, in any form that `from_events` takes. By default the dataset has no edges.
+        exact
+            Take the sample as a known mean with no simulation error.
+
+        Returns
+        -------
+        Dataset
+            It holds the events, so every method can use it.
+
+        Examples
+        --------
+        >>> Dataset.from_bins([[0.5, 1.5], [], [2.0]]).sumw
+        array([2., 0., 2.])
         """
         if not isinstance(weights, Iterable):
             raise InputError("from_bins takes one array of weights per bin")
@@ -114,7 +162,7 @@ class Dataset:
             One per event, or one for all. The default is 1. Events of weight 0 are dropped.
         binning
             A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a
-            list of these, one per axis.
+            list of these, one per axis. The mapping also takes ``"log": True`` and a ``"label"``.
         flow
             ``"drop"`` leaves out and counts events outside the binning. ``"fold"`` adds them to the
             outer bins.
@@ -122,6 +170,18 @@ class Dataset:
             Further values per event, by name, that a reweighting may use.
         exact
             Take the sample as a known mean with no simulation error.
+
+        Returns
+        -------
+        Dataset
+            It holds the events, so every method can use it. Its ``report`` counts those that were dropped.
+
+        Examples
+        --------
+        >>> decades = {"bins": 2, "range": [1, 100], "log": True}
+        >>> sample = Dataset.from_events([2, 20, 30, 500], binning=decades)
+        >>> sample.count, sample.report.overflow
+        (array([1., 2.]), 1)
         """
         variables = np.atleast_2d(as_floats(values, "the events' values"))
         edges = Binning.of(binning, 1 if len(variables) == 1 else None)
@@ -137,38 +197,82 @@ class Dataset:
         return _from_index(index, event_weights, kept, edges.shape, edges, exact)
 
     @classmethod
-    def from_histogram(cls, histogram: object, *, scale: float = 1.0, exact: bool = False) -> Dataset:
-        """Make a dataset from a histogram of uproot, PyROOT or the UHI protocol, or ``(values, edges)``.
+    def from_histogram(
+        cls, histogram: object, *, scale: float = 1.0, exact: bool = False, select: Selection | None = None
+    ) -> Dataset:
+        """Make a dataset from a histogram in memory.
 
-        Whole numbers without other variances are that many events, each of weight `scale`. With variances,
-        a bin has the effective count ``max(1, (Σw)²/Σw²)``. Other contents without variances are refused
-        unless the histogram is `exact`.
+        Parameters
+        ----------
+        histogram
+            A histogram of uproot, PyROOT or the UHI protocol, or NumPy's ``(values, edges)``. Whole numbers
+            without other variances are that many events. With variances, a bin has the effective count
+            ``max(1, (Σw)²/Σw²)``. Other contents without variances are refused unless they are `exact`.
+        scale
+            A factor on all weights.
+        exact
+            Take the sample as a known mean with no simulation error.
+        select
+            For axes of categories, by name or position: the label to take, a list of labels to sum, or
+            None to keep the categories as bins.
+
+        Returns
+        -------
+        Dataset
+            Its ``report`` has the contents of the under- and overflow bins, which are left out.
+
+        Examples
+        --------
+        >>> import hist
+        >>> filled = hist.Hist.new.StrCat(["top", "w", "z"], name="process").Reg(2, 0, 2).Double()
+        >>> filled = filled.fill(["top", "w", "z", "z"], [0.5, 0.5, 0.5, 1.5])
+        >>> Dataset.from_histogram(filled, select={"process": ["w", "z"]}, scale=0.5).sumw
+        array([1. , 0.5])
         """
-        contents = Contents.of(histogram)
-        sumw, sumw2 = contents.moments(exact=exact)
-        return from_contents(sumw, sumw2, contents.binning, scale, exact)
+        parts = selected(Contents.of(histogram), select)
+        return from_contents(*Rebinner().simulation(parts, None, "drop", exact), scale, exact)
 
     @classmethod
     def from_moments(
         cls, sumw: ArrayLike, sumw2: ArrayLike, count: ArrayLike | None = None, *, binning: object = None
     ) -> Dataset:
-        """Make a dataset from Σw and Σw² per bin.
+        """Make a dataset from the sums of weights in each bin.
 
-        The `count` of events may be any positive number. It defaults to ``max(1, (Σw)²/Σw²)``.
+        Parameters
+        ----------
+        sumw, sumw2
+            Σw and Σw², in one shape. A bin with a positive Σw and no Σw² is exact.
+        count
+            The number of events in each bin, which may be any positive number. The default is the
+            effective count, ``max(1, (Σw)²/Σw²)``.
+        binning
+            The bins, in any form that `from_events` takes. By default the dataset has no edges.
+
+        Returns
+        -------
+        Dataset
+            It has no single events, so methods that need those refuse it.
+
+        Examples
+        --------
+        >>> Dataset.from_moments([6.0, 5.0], [4.0, 0.0]).count
+        array([ 9., inf])
         """
-        first, second = (np.atleast_1d(as_floats(x, "the sums of weights")) for x in (sumw, sumw2))
-        given = None if count is None else np.atleast_1d(as_floats(count, "the counts"))
-        edges = None if binning is None else Binning.of(binning)
-        shapes = [x.shape for x in (first, second, given, edges) if x is not None]
-        if len(set(shapes)) > 1 or first.size == 0:
-            raise InputError(f"sumw, sumw2, count and binning must have one shape, with bins, not {shapes}")
+        first, second = _bin_values(sumw, "the sums of weights"), _bin_values(sumw2, "the sums of weights")
+        counts = None if count is None else _bin_values(count, "the counts")
+        edges = binning if binning is None or isinstance(binning, Binning) else Binning.of(binning)
+        for other in (second, counts, edges):
+            if other is not None and (other.shape != first.shape or first.size == 0):
+                shapes = [x.shape for x in (first, second, counts, edges) if x is not None]
+                raise InputError(
+                    f"sumw, sumw2, count and binning must have one shape, with bins, not {shapes}"
+                )
         _check_sums(first, second, edges)
-        counts = effective_count(first, second)
-        if given is not None:
+        if counts is not None:
             has_events = second > 0
-            wrong = has_events & (first > 0) & ~((given > 0) & np.isfinite(given))
-            refuse_bins(wrong | ~(given >= 0), given, edges, "a filled cell needs a positive, finite count")
-            counts = np.where(has_events, given, counts)
+            wrong = has_events & (first > 0) & ~((counts > 0) & np.isfinite(counts))
+            refuse_bins(wrong | ~(counts >= 0), counts, edges, "a filled cell needs a positive, finite count")
+            counts = np.where(has_events, counts, effective_count(first, second))
         return cls(count=counts, sumw=first, sumw2=second, binning=edges)
 
     def __repr__(self) -> str:
@@ -203,26 +307,21 @@ def effective_count(sumw: Floats, sumw2: Floats) -> Floats:
 
 
 def from_contents(
-    values: Floats,
-    variances: Floats | None,
-    binning: Binning,
-    scale: float,
-    exact: bool,
-    report: Report | None = None,
+    values: Floats, variances: Floats | None, binning: Binning, report: Report, scale: float, exact: bool
 ) -> Dataset:
-    """Make a dataset from what `Contents.moments` gives: without variances, the values count events."""
-    if isinstance(scale, bool) or not isinstance(scale, Real) or not math.isfinite(scale):
+    """Take over what `Rebinner.simulation` gives: without variances, the values count events."""
+    if isinstance(scale, bool) or not isinstance(scale, (float, Real)) or not math.isfinite(scale):
         raise InputError(f"`scale` must be a finite number, not {scale!r:.60}")
     scale = float(scale)
-    with np.errstate(over="ignore", invalid="ignore"):
-        sumw = np.ascontiguousarray(values * scale)
-        sumw2 = np.ascontiguousarray((values if variances is None else variances) * scale * scale)
+    sumw, sumw2 = values, values if variances is None else variances
+    if scale != 1:
+        with np.errstate(over="ignore", invalid="ignore"):
+            sumw, sumw2 = sumw * scale, sumw2 * scale * scale
     _check_sums(sumw, sumw2, binning)
-    events = largest = None
-    count = effective_count(sumw, sumw2)
+    count = events = largest = None
     if variances is None:
         filled = sumw != 0
-        count = np.where(sumw2 > 0, values, count)
+        count = np.where(sumw2 > 0, values, np.where(sumw > 0, np.inf, 0.0))
         largest = np.where(filled, max(scale, 0.0), 0.0)
         offsets = np.concatenate([[0], np.cumsum(filled.ravel())])
         events = Events(offsets, np.full(offsets[-1], scale), values[filled])
@@ -289,7 +388,17 @@ def _per_event(given: ArrayLike, length: int, what: str) -> Floats:
     return array
 
 
+def _bin_values(given: ArrayLike, what: str) -> Floats:
+    """Copy to float64 with at least one axis. Plain arrays of floats need no checks."""
+    if type(given) is np.ndarray and given.ndim and given.dtype.kind == "f":
+        return given.astype(np.float64, "C")
+    return np.atleast_1d(as_floats(given, what))
+
+
 def _check_sums(sumw: Floats, sumw2: Floats, binning: Binning | None) -> None:
+    # A NaN or an infinity in either array shows in their product.
+    if math.isfinite(np.vdot(sumw, sumw2)) and sumw2.item(sumw2.argmin()) >= 0:
+        return
     refuse_bins(~np.isfinite(sumw), sumw, binning, "the sum of weights must be finite")
     wrong = ~(np.isfinite(sumw2) & (sumw2 >= 0))
     refuse_bins(wrong, sumw2, binning, "the sum of squared weights must be finite and not negative")

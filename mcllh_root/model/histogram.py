@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ._arrays import Floats, as_floats, as_numbers
-from .axes import is_values_and_edges
+from ._arrays import Floats, as_numbers
+from .axes import is_from_pyroot, is_values_and_edges, pyroot_histogram, read_axes
 from .binning import Binning
+from .histogram_libraries import read_pyroot, read_uhi, read_uproot
 
 LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 ULPS = 4
@@ -22,7 +24,7 @@ def is_histogram(given: object) -> bool:
     return (
         isinstance(given, Contents)
         or (hasattr(type(given), "variances") and hasattr(given, "axes"))
-        or hasattr(type(given), "GetNcells")
+        or is_from_pyroot(given)
         or is_values_and_edges(given)
     )
 
@@ -38,23 +40,37 @@ def within_rounding(stored: NDArray[Any], target: Floats) -> bool:
 def whole_numbers(stored: NDArray[Any]) -> Floats | None:
     """Round to whole numbers if all are whole but for rounding noise. Otherwise give None."""
     rounded: Floats = np.rint(stored.astype(np.float64, order="C")) + 0.0  # no negative zero
+    gaps = np.abs(stored - rounded)
+    worst = gaps.argmax()
+    if gaps.item(worst) == 0:
+        return rounded
+    if stored.itemsize >= 4 and gaps.item(worst) > ULPS * 2.0**-23 * abs(stored.item(worst)):
+        return None  # beyond float32's rounding, as most weighted contents are
     return rounded if within_rounding(stored, rounded) else None
+
+
+def extremes(values: NDArray[Any]) -> tuple[float, float]:
+    """Give the least and the greatest value, or NaN. On few bins this is 4 times as fast as min and max."""
+    return values.item(values.argmin()), values.item(values.argmax())
+
+
+def first_bin(flags: NDArray[np.bool_], binning: Binning | None) -> str:
+    """Name the first flagged bin of an array, which may include under- and overflow."""
+    i = int(flags.argmax())
+    if binning is None:
+        return f"bin {i}"
+    if flags.shape == binning.shape:
+        return f"bin {binning.describe(i)}"
+    position = np.array(np.unravel_index(i, flags.shape)) - 1
+    if not np.all((position >= 0) & (position < binning.shape)):
+        return "an under- or overflow bin"
+    return f"bin {binning.describe(int(np.ravel_multi_index(tuple(position), binning.shape)))}"
 
 
 def refuse_bins(wrong: NDArray[np.bool_], values: NDArray[Any], binning: Binning | None, why: str) -> None:
     """Raise an error that gives `why`, and the first bin that is `wrong` with its value."""
     if wrong.any():
-        i = int(wrong.argmax())
-        if binning is None:
-            where = f"bin {i}"
-        elif values.shape == binning.shape:
-            where = f"bin {binning.describe(i)}"
-        else:
-            position = np.array(np.unravel_index(i, values.shape)) - 1
-            inside = np.all((position >= 0) & (position < binning.shape))
-            flat = int(np.ravel_multi_index(tuple(position), binning.shape, mode="clip"))
-            where = f"bin {binning.describe(flat)}" if inside else "an under- or overflow bin"
-        raise InputError(f"{why}: {where} has {values.flat[i]:.10g}")
+        raise InputError(f"{why}: {first_bin(wrong, binning)} has {values.flat[wrong.argmax()]:.10g}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +87,8 @@ class Contents:
         Σw², or None for a histogram that does not keep it.
     rescaled
         The histogram itself says that it was scaled or filled with weights, and has lost its variances.
+    axis_names
+        The names of the axes in the histogram's own library, or none.
     """
 
     name: str
@@ -78,12 +96,15 @@ class Contents:
     values: NDArray[Any]
     variances: Floats | None = None
     rescaled: bool = False
+    axis_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, histogram: Any, name: str = "the histogram") -> Contents:
         """Copy a histogram of uproot, PyROOT or the UHI protocol, or a NumPy ``(values, edges)`` pair."""
         if isinstance(histogram, Contents):
             return histogram
+        if is_from_pyroot(histogram):
+            histogram = pyroot_histogram(histogram)
         kind = getattr(histogram, "classname", None) or type(histogram).__name__
         if not is_histogram(histogram) or "TH2Poly" in str(kind):
             raise InputError(f"{name} is a {kind}, not a histogram")
@@ -92,9 +113,15 @@ class Contents:
             return cls(name, Binning.of(histogram[1] if len(histogram) == 2 else histogram[1:]), values)
         if "TProfile" in str(kind) or getattr(histogram, "kind", "COUNT") != "COUNT":
             raise InputError(f"{name} is a profile ({kind}): it holds means, not a histogram's counts")
-        read = _read_pyroot if hasattr(histogram, "GetNcells") else _read_uhi
-        binning = Binning.of(histogram)
-        return cls(name, binning, *read(histogram, binning, name))
+        read = read_pyroot if is_from_pyroot(histogram) else read_uhi
+        if hasattr(histogram, "member"):
+            read = read_uproot
+        try:
+            axes = read_axes(histogram)
+            binning = Binning.from_axes(axes)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        return cls(name, binning, *read(histogram, binning, name), tuple(axis.name for axis in axes))
 
     @property
     def inner(self) -> tuple[slice, ...]:
@@ -112,8 +139,10 @@ class Contents:
         An `exact` histogram needs no statistics, and gets variances of 0 if it has none.
         """
         values, variances = self.stored(flow)
-        refuse_bins(~np.isfinite(values), values, self.binning, f"{self.name} is not finite")
-        counts = None if self.rescaled or (values < 0).any() else whole_numbers(values)
+        least, most = extremes(values)
+        if not -math.inf < least <= most < math.inf:
+            refuse_bins(~np.isfinite(values), values, self.binning, f"{self.name} is not finite")
+        counts = None if self.rescaled or least < 0 else whole_numbers(values)
         if counts is not None and (variances is None or within_rounding(values, variances)):
             refuse_bins(values > LARGEST_COUNT, values, self.binning, f"{self.name} has counts over 2^53")
             return counts, None
@@ -124,43 +153,8 @@ class Contents:
                 f"{self.name} is scaled or weighted but has no Sumw2, so its statistics are lost; mark it "
                 "`exact` if it has no simulation error, or give the raw counts with `scale`"
             )
-        wrong = ~(np.isfinite(variances) & (variances >= 0))
-        refuse_bins(wrong, variances, self.binning, f"{self.name} has a negative or infinite variance")
+        least, most = extremes(variances)
+        if not 0 <= least <= most < math.inf:
+            why = f"{self.name} has a NaN, negative or infinite variance"
+            refuse_bins(~(np.isfinite(variances) & (variances >= 0)), variances, self.binning, why)
         return values.astype(np.float64), variances.copy()
-
-
-def _read_uhi(histogram: Any, binning: Binning, name: str) -> tuple[NDArray[Any], Floats | None, bool]:
-    try:
-        values, variances = histogram.values(flow=True), histogram.variances(flow=True)
-    except TypeError:  # flow is not part of the protocol
-        values, variances = histogram.values(), histogram.variances()
-    values = as_numbers(values, f"the contents of {name}")
-
-    # Without Sumw2, the libraries report the contents as the variances.
-    rescaled = False
-    if hasattr(histogram, "weighted"):
-        has_sumw2 = bool(histogram.weighted)
-    elif hasattr(histogram, "storage_type"):
-        has_sumw2 = histogram.storage_type.__name__ == "Weight"
-        rescaled = variances is None
-    else:
-        has_sumw2 = variances is not None and not np.array_equal(values, variances)
-
-    padding = []
-    for axis, bins, stored in zip(histogram.axes, binning.shape, values.shape, strict=True):
-        under = stored == bins + 2 or (stored == bins + 1 and getattr(axis.traits, "underflow", False))
-        padding.append((int(not under), bins + 2 - stored - int(not under)))
-    sumw2 = np.pad(as_floats(variances, f"the variances of {name}"), padding) if has_sumw2 else None
-    return np.pad(values, padding), sumw2, rescaled
-
-
-def _read_pyroot(histogram: Any, binning: Binning, name: str) -> tuple[NDArray[Any], Floats | None, bool]:
-    # These calls exist in every ROOT 6, whereas its UHI interface is recent.
-    cells = range(histogram.GetNcells())
-    shape = [bins + 2 for bins in binning.shape]
-    precision = np.float32 if histogram.InheritsFrom("TArrayF") else np.float64
-    values = np.array([histogram.GetBinContent(i) for i in cells], precision).reshape(shape, order="F")
-    if not histogram.GetSumw2N():
-        return values, None, False
-    sumw2 = histogram.GetSumw2()
-    return values, np.array([sumw2.At(i) for i in cells]).reshape(shape, order="F"), False

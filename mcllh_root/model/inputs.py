@@ -10,10 +10,9 @@ import numpy as np
 
 from ..errors import InputError, listing
 from ._arrays import Floats
+from .alignment import aligned
 from .binning import Binning
-from .counts import as_counts
 from .dataset import Dataset
-from .mask import read_mask
 from .methods import Method, get_method
 from .parameters import as_mapping, require_known
 from .priors import Cells, Flags
@@ -53,8 +52,6 @@ class Inputs:
         binning: Binning | None = None,
     ) -> Inputs:
         """Check the arguments of a `Likelihood`. `binning` serves data that have none of their own."""
-        counts, own_binning = as_counts(data)
-        binning = own_binning or binning
         samples = dict(as_mapping(datasets, "`datasets`"))
         if not samples:
             raise InputError("a likelihood needs at least one dataset")
@@ -62,13 +59,7 @@ class Inputs:
             if not isinstance(dataset, Dataset):
                 hint = "; mc.fit_resimulated takes callables" if callable(dataset) else ""
                 raise InputError(f"sample {sample!r} must be a Dataset, not {type(dataset).__name__}{hint}")
-            if binning is not None and dataset.binning is not None:
-                binning.require_same(dataset.binning, f"the data and sample {sample!r}")
-            if dataset.shape != counts.shape:
-                raise InputError(
-                    f"the data have shape {counts.shape}, but sample {sample!r} has {dataset.shape}"
-                )
-            binning = binning or dataset.binning
+        counts, samples, kept, binning = aligned(data, samples, mask, binning)
         by_sample = {
             key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
         }
@@ -77,9 +68,6 @@ class Inputs:
         require_known([negative], ("warn", "error"), "value", "`negative`")
         if not isinstance(name, str):
             raise InputError(f"the name of a region must be text, not {name!r:.60}")
-        kept = read_mask(mask, counts.shape, binning)
-        for array in (counts, kept):
-            array.setflags(write=False)
         return cls(
             name=name,
             counts=counts,
@@ -158,7 +146,7 @@ class Inputs:
                 if self.negative == "error":
                     raise InputError(fault)
                 yield f"{fault}, where it counts as empty"
-            if not filled.any():
+            if self.mask.any() and not filled.any():
                 yield f"{self.label(sample)} has no filled bin, and takes no part"
         for name, given in self.systematics.items():
             if not self.place and not entries_in(given, self.name, name):

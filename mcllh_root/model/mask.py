@@ -15,24 +15,20 @@ from .binning import Binning, same_edges
 def read_mask(given: object, shape: tuple[int, ...], binning: Binning | None) -> NDArray[np.bool_]:
     """Give a new array in `shape`, true for the bins to keep.
 
-    `given` is None, truth values in that shape or flat, or ``{"exclude": [[low, high], ...]}``.
+    `given` is None, truth values in that shape or flat, one for all, or ``{"exclude": [[low, high], ...]}``.
     """
-    if given is None:
-        return np.ones(shape, dtype=bool)
+    if given is None or isinstance(given, (bool, np.bool_)):
+        return np.full(shape, given is None or given, dtype=bool)
     if isinstance(given, Mapping):
         for key in given.keys() - {"exclude"}:
             raise unknown_name("key", key, ["exclude"], "the mask")
-        kept = _outside(given.get("exclude", []), binning)
-    else:
-        values = as_numbers(given, "the values of the mask")
-        if not ((values == 0) | (values == 1)).all():
-            raise InputError("the mask must hold truth values, true for the bins to keep")
-        if values.shape not in (shape, (np.prod(shape),)):
-            raise InputError(f"the mask has shape {values.shape}, but the data have {shape}")
-        kept = values.astype(bool).reshape(shape)
-    if not kept.any():
-        raise InputError("the mask keeps no bin; it is true for the bins to keep")
-    return kept
+        return _outside(given.get("exclude", []), binning)
+    values = as_numbers(given, "the values of the mask")
+    if not ((values == 0) | (values == 1)).all():
+        raise InputError("the mask must hold truth values, true for the bins to keep")
+    if values.shape not in (shape, (np.prod(shape),)):
+        raise InputError(f"the mask has shape {values.shape}, but the data have {shape}")
+    return values.astype(bool).reshape(shape)
 
 
 def _outside(ranges: object, binning: Binning | None) -> NDArray[np.bool_]:

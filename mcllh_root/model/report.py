@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -37,4 +37,6 @@ class Report:
         )
 
     def __add__(self, other: Report) -> Report:
-        return Report(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Report(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )

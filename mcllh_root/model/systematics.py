@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError
 from ._arrays import Floats
+from .alignment import aligned_sumw
 from .dataset import Dataset
 from .parameters import as_mapping, as_number, require_known
 
@@ -174,9 +175,4 @@ def _varied(given: object, sample: str, samples: Sequence[str], nominal: Dataset
         raise InputError(
             f"{where} needs a Dataset as the variation of {sample!r}, not {type(given).__name__}"
         )
-    what = f"sample {sample!r} and its variation in {where}"
-    if given.binning is not None and nominal.binning is not None:
-        nominal.binning.require_same(given.binning, what)
-    if given.shape != nominal.shape:
-        raise InputError(f"{what} have different shapes: {nominal.shape} and {given.shape}")
-    return scale * given.sumw.ravel()
+    return scale * aligned_sumw(given, nominal, f"sample {sample!r} and its variation in {where}")

@@ -203,7 +203,6 @@ def test_masks(outline, mask, binning, kept):
     [
         ("[true]", r"shape \(1,\), but the data have \(2,\)"),
         ("[[true], []]", "rectangular"),
-        ("{exclude: [[0, 2]]}", "keeps no bin"),
         ("{exclude: [[2, 1]]}", r"needs \[low, high\]"),
         ("{exclude: [[0, [1]]]}", r"needs \[low, high\]"),
     ],

@@ -90,6 +90,10 @@ def test_bins_are_described_by_their_edges_or_labels():
         ({"bins": 2, "range": [1, 0]}, r"\[low, high\]"),
         ({"bins": 2, "range": [0, np.inf]}, "finite"),
         ({"bins": 2}, "both keys"),
+        ({"bins": 2, "range": [0, 1], "log": True}, "above 0"),
+        ({"bins": 2, "range": [1, 2], "log": "yes"}, "true or false"),
+        ({"edges": [1, 2], "log": True}, "either"),
+        ({"edges": [1, 2], "label": 3}, "must be text"),
         ({"bin": 2, "range": [0, 1]}, "did you mean 'bins'"),
         ({"bins": 10**15, "range": [0, 1]}, f"at most {MOST_BINS:,} bins"),
         ([{"bins": 10**6, "range": [0, 1]}] * 3, f"at most {MOST_BINS:,} bins"),
@@ -144,3 +148,30 @@ def test_binning_pickles_and_does_not_share_the_callers_array():
     copy = pickle.loads(pickle.dumps(binning))
     assert (copy, copy.labels) == (Binning.of([0, 1]), ("x",))
     assert not copy.edges[0].flags.writeable
+
+
+def test_a_logarithmic_binning_has_equal_ratios_and_exact_ends():
+    (edges,) = Binning.of({"bins": 6, "range": [0.3, 19.2], "log": True}).edges
+    assert edges == pytest.approx([0.3 * 2**i for i in range(7)], rel=1e-15)
+    assert (edges[0], edges[-1]) == (0.3, 19.2)
+
+
+@pytest.mark.parametrize(
+    ("spec", "label"),
+    [
+        ({"bins": 1, "range": [0, 1], "label": "m [GeV]"}, "m [GeV]"),
+        ({"edges": [0, 1], "label": "m [GeV]"}, "m [GeV]"),
+        (hist.axis.Regular(1, 0, 1, name="m", label="mass"), "mass"),
+        (hist.axis.Regular(1, 0, 1, name="m"), "m"),
+        (hist.Hist.new.Reg(1, 0, 1).Double(), ""),
+    ],
+)
+def test_axes_have_labels_that_play_no_part_in_comparisons(spec, label):
+    binning, other = Binning.of(spec), Binning.of({"edges": [0, 1], "label": "other"})
+    assert (binning.labels, binning) == ((label,), other)
+    assert binning.completed(other).labels == (label or "other",)
+
+
+def test_values_beside_the_seam_of_a_circle_stay_in_its_bins():
+    binning = Binning.of(hist.axis.Regular(2, 0, 2, circular=True))
+    assert binning.index([[-1e-300, 2, -2, 5, np.nan]]).tolist() == [1, 0, 0, 1, NAN]

@@ -1,8 +1,10 @@
 import hist
 import numpy as np
 import pytest
+from scipy import stats
 
-from mcllh_root import InputError
+from mcllh_root import AnalysisWarning, Dataset, InputError, Likelihood, fit
+from mcllh_root.model.alignment import aligned
 from mcllh_root.model.counts import as_counts, is_asimov
 
 
@@ -78,3 +80,31 @@ def test_numpy_histograms_of_any_dimension_bring_their_binning():
 def test_counts_do_not_share_the_callers_array():
     data = np.array([1.5, 2.0])
     assert not np.shares_memory(as_counts(data)[0], data)
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 10, 100, 10_000])
+def test_garwood_errors_pass_but_those_of_a_subtraction_do_not(count):
+    upper = stats.gamma.isf(stats.norm.sf(1), count + 1) - count
+    assert as_counts(with_variances([count, 5], [upper**2, np.nan]))[0].tolist() == [count, 5]
+    with pytest.warns(AnalysisWarning, match="subtraction"):
+        as_counts(with_variances([count, 5], [2 * count + 20, 5]))
+
+
+def test_masked_bins_are_not_judged():
+    counts = aligned(with_variances([4 + 2.0**-50, 2.5], [4, 90]), {}, [True, False])[0]
+    assert counts.tolist() == [4, 2.5]
+
+
+@pytest.mark.parametrize(("mask", "kept"), [(False, False), ([False, False], False), (True, True)])
+def test_a_mask_may_keep_no_bin_or_all(mask, kept):
+    assert aligned([1, 2], {}, mask)[2].tolist() == [kept, kept]
+
+
+@pytest.mark.parametrize("mask", [False, [0, 0], {"exclude": [[0, 2]]}])
+def test_a_region_that_is_masked_whole_plays_no_part(mask):
+    samples = {"a": Dataset.from_moments([8, 2], [0, 0], binning=[0, 1, 2])}
+    control = Likelihood([12, 3], samples, norms={"a": "n"}, name="control")
+    blind = Likelihood([np.nan, -1], samples, norms={"a": "n"}, name="blind", mask=mask)
+    both = Likelihood.combine([control, blind])
+    assert both.logl(n=2) == pytest.approx(stats.poisson.logpmf([12, 3], [16, 4]).sum())
+    assert fit(both).values["n"] == pytest.approx(1.5, abs=0.01)

@@ -204,7 +204,6 @@ def test_summaries_show_names_as_text_and_say_asimov():
         ({"method": "exact_cpd"}, "those of sample 'top' differ in bins 0, 1"),
         ({"mask": [2, 0, 1]}, "truth values"),
         ({"mask": [True]}, r"shape \(1,\)"),
-        ({"mask": [False] * 3}, "keeps no bin"),
         ({"negative": "eror"}, "did you mean 'error'"),
         ({"parameters": {"muu": {}}}, "did you mean 'mu'"),
         ({"parameters": {"mu": {"limit": [0, 1]}}}, "did you mean 'limits'"),
