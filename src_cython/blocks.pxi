@@ -46,27 +46,35 @@ cdef inline vec is_at_most(vec x, vec y) noexcept nogil:
     return where(less(x, y) | equal(x, y), 1.0, 0.0)
 
 
+cdef inline void fill_arithmetic(int operation, Py_ssize_t n, vec* out, vec* x, vec* y) noexcept nogil:
+    """Add, subtract or multiply, with the loop unrolled: its own steps would take as long as the work."""
+    cdef Py_ssize_t _, k
+    for _ in range(n // ABREAST):
+        for k in range(ABREAST):
+            if operation == OP_MULTIPLY:
+                out[k] = x[k] * y[k]
+            else:
+                out[k] = x[k] + y[k] if operation == OP_ADD else x[k] - y[k]
+        out, x, y = out + ABREAST, x + ABREAST, y + ABREAST
+
+
 cdef void operate_on_block(int operation, Py_ssize_t n, vec* out, vec* x, vec* y, vec* z) noexcept nogil:
     """Do to n vectors what `operate` does to numbers."""
     cdef Py_ssize_t i
     if operation == OP_ADD:
-        for i in range(n):
-            out[i] = x[i] + y[i]
+        fill_arithmetic(OP_ADD, n, out, x, y)
     elif operation == OP_SUBTRACT:
-        for i in range(n):
-            out[i] = x[i] - y[i]
+        fill_arithmetic(OP_SUBTRACT, n, out, x, y)
+    elif operation == OP_SQUARE:
+        fill_arithmetic(OP_MULTIPLY, n, out, x, x)
     elif operation == OP_MULTIPLY:
-        for i in range(n):
-            out[i] = x[i] * y[i]
+        fill_arithmetic(OP_MULTIPLY, n, out, x, y)
     elif operation == OP_DIVIDE:
         for i in range(n):
             out[i] = x[i] / y[i]
     elif operation == OP_NEGATIVE:
         for i in range(n):
             out[i] = -x[i]
-    elif operation == OP_SQUARE:
-        for i in range(n):
-            out[i] = x[i] * x[i]
     elif operation == OP_CHAIN:
         for i in range(n):
             out[i] = where(equal(y[i], 0.0), 0.0, x[i] * y[i])
@@ -203,17 +211,18 @@ cdef inline Py_ssize_t find_parts(EventBlock* block, const int64_t* offsets, Py_
 
 
 cdef void run_block(const int32_t* code, Py_ssize_t instructions, EventBlock* block) noexcept nogil:
-    cdef Py_ssize_t i, vectors = (block.size + LANES - 1) // LANES
+    cdef Py_ssize_t i, vectors = ((block.size - 1) // (LANES * ABREAST) + 1) * ABREAST
     cdef const int32_t* row
     cdef double* x
     cdef double* y
     cdef double* z
-    cdef Py_ssize_t line = 0, lines = block.columns * (EVENT_BLOCK // 8), share = lines // instructions + 1, j
+    cdef Py_ssize_t fetched = 0, share = EVENT_BLOCK // (8 * instructions) + 1, j, _
     for i in range(instructions):
         # The next block's columns are fetched meanwhile, a few cache lines with each instruction.
-        for j in range(line, min(line + share, lines)):
-            prefetch(block.registers[j // (EVENT_BLOCK // 8)] + 8 * (j % (EVENT_BLOCK // 8)))
-        line += share
+        for _ in range(min(share, (EVENT_BLOCK - fetched) // 8)):
+            for j in range(block.columns):
+                prefetch(block.registers[j] + fetched)
+            fetched += 8
         row = code + 5 * i
         x, y, z = block.registers[row[2]], block.registers[row[3]], block.registers[row[4]]
         if row[0] < OP_STORE:
