@@ -2,6 +2,7 @@
 
 The first line names the format, its version and the run. Each further line holds a batch of consecutive toys.
 A line counts only once its line feed is written, so a killed job loses at most its last batches.
+Whoever appends holds a lock on the file, and first cuts off an unfinished line. Nothing else is ever cut.
 """
 
 from __future__ import annotations
@@ -10,10 +11,12 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -22,6 +25,9 @@ from ...model._arrays import Floats
 
 FORMAT = "mcllh-root toys"
 VERSION = 1
+
+_BLOCK = 2**16
+_BATCH_START = b'{"statistic": '
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +46,17 @@ class Batch:
 
 
 class Store:
-    """All toys of one `run`, which is whatever must agree for toys to be merged."""
+    """All toys of one `run`, which is whatever must agree for toys to be merged.
+
+    Parameters
+    ----------
+    run
+        Plain values that name the run. They go into the file's first line.
+    save
+        A file to resume from, if it exists, and to append to. Several processes may share it.
+    merge
+        Files to read only.
+    """
 
     def __init__(
         self,
@@ -50,15 +66,12 @@ class Store:
     ) -> None:
         self._header = {"format": FORMAT, "version": VERSION, **run}
         self._batches: dict[tuple[str, float], list[Batch]] = {}
-        self._path = None if save is None else Path(save)
+        self._path = None if save is None else Path(save).absolute()
         for path in merge:
             self._read(Path(path))
         if self._path is not None:
-            whole = self._read(self._path) if self._path.exists() else 0
-            if whole:
-                self._write("", keep=whole)
-            else:
-                self._write(json.dumps(self._header) + "\n", keep=0)
+            self._append(b"")
+            self._read(self._path)
 
     @property
     def indices(self) -> range:
@@ -79,44 +92,49 @@ class Store:
         return results, known
 
     def add(self, batch: Batch) -> None:
-        """Keep a batch, and append it to the file if there is one."""
-        self._keep(batch)
+        """Append a batch to the file, if there is one, and keep it. One that cannot be saved is not kept."""
         if self._path is not None:
             ratio, cost = ([_encode(x) for x in column] for column in batch.results.T.tolist())
             place = {"statistic": batch.statistic, "value": batch.value, "first": batch.first}
-            self._write(json.dumps({**place, "ratio": ratio, "cost": cost}, allow_nan=False) + "\n")
+            self._append(_line({**place, "ratio": ratio, "cost": cost}))
+        self._keep(batch)
 
     def _keep(self, batch: Batch) -> None:
         self._batches.setdefault((batch.statistic, batch.value), []).append(batch)
 
-    def _write(self, text: str, keep: int | None = None) -> None:
+    def _append(self, line: bytes) -> None:
+        """Write after the last whole line. Since the last time, anything may have happened to the file."""
         assert self._path is not None
         try:
-            with self._path.open("ab") as file:
-                if keep is not None:
-                    file.truncate(keep)
-                file.write(text.encode())
+            with _locked(self._path, to_write=True) as file:
+                if not self._has_header(file, self._path):
+                    line = _line(self._header) + line
+                if line:
+                    _cut_unfinished_line(file)
+                    file.write(line)
         except OSError as error:
-            raise InputError(f"cannot save toys to {self._path}: {error.strerror}") from None
+            raise InputError(f"cannot save toys to {self._path}: {error.strerror or error}") from None
 
-    def _read(self, path: Path) -> int:
-        """Take in a file's batches, and give the length of its whole lines."""
+    def _read(self, path: Path) -> None:
         try:
-            with path.open("rb") as file:
-                first = file.readline(1 << 16)
-                if not first.endswith(b"\n") and json.dumps(self._header).encode().startswith(first):
-                    return 0  # the job was killed before it had written its header
-                self._check(first, path)
-                whole = len(first)
-                for number, line in enumerate(file, 2):
-                    if not line.endswith(b"\n"):
-                        _log.warning("%s ends in an unfinished line, whose toys will be run again", path)
-                        break
-                    self._keep(_decode(line, f"line {number} of {path}"))
-                    whole += len(line)
+            with _locked(path, to_write=False) as file:
+                for number, line in enumerate(file if self._has_header(file, path) else (), 2):
+                    # Release 0.1.0 went on after a failed write, so a batch may follow a part of another.
+                    start = max(line.rfind(_BATCH_START), 0)
+                    if start or not line.endswith(b"\n"):
+                        _log.warning("%s has an unfinished line, whose toys will be run again", path)
+                    if line.endswith(b"\n"):
+                        self._keep(_decode(line[start:], f"line {number} of {path}"))
         except OSError as error:
-            raise InputError(f"cannot read toys from {path}: {error.strerror}") from None
-        return whole
+            raise InputError(f"cannot read toys from {path}: {error.strerror or error}") from None
+
+    def _has_header(self, file: IO[bytes], path: Path) -> bool:
+        """Read and check the first line. A job may have been killed before it had written all of it."""
+        first = file.readline(_BLOCK)
+        if not first.endswith(b"\n") and _line(self._header).startswith(first):
+            return False
+        self._check(first, path)
+        return True
 
     def _check(self, line: bytes, path: Path) -> None:
         try:
@@ -135,6 +153,37 @@ class Store:
                 raise InputError(
                     f"the toys in {path} are for another {key}: {header.get(key)!r}, not {ours!r}"
                 )
+
+
+@contextmanager
+def _locked(path: Path, *, to_write: bool) -> Iterator[IO[bytes]]:
+    """Open a file at its start, once nobody is writing to it. A killed job leaves no lock behind."""
+    with path.open("a+b" if to_write else "rb") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # some network file systems are mounted without locks
+                fcntl.flock(file, fcntl.LOCK_EX if to_write else fcntl.LOCK_SH)
+        if to_write:
+            file.seek(0)
+        yield file
+
+
+def _cut_unfinished_line(file: IO[bytes]) -> None:
+    size = end = file.seek(0, os.SEEK_END)
+    while end:
+        start = file.seek(max(end - _BLOCK, 0))
+        whole = file.read(end - start).rfind(b"\n") + 1
+        end = start + whole
+        if whole:
+            break
+    if end < size:
+        file.truncate(end)
+    file.seek(end)
+
+
+def _line(record: Mapping[str, object]) -> bytes:
+    return json.dumps(record, allow_nan=False).encode() + b"\n"
 
 
 def _encode(number: float) -> float | str | None:

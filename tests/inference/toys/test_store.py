@@ -1,5 +1,8 @@
+import fcntl
 import json
 import math
+import resource
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -94,3 +97,78 @@ def test_missing_places_are_named(tmp_path):
         Store(RUN, merge=[tmp_path / "absent"])
     with pytest.raises(mc.InputError, match=r"cannot save .*absent"):
         Store(RUN, tmp_path / "absent" / "toys")
+
+
+def batch(first, size=3):
+    return Batch("s", 0.5, first, np.arange(2.0 * first, 2 * (first + size)).reshape(size, 2))
+
+
+def saved_toys(path, size):
+    found, known = Store(RUN, merge=[path]).get("s", 0.5, range(size))
+    np.testing.assert_array_equal(found[known], batch(0, size).results[known])
+    return np.flatnonzero(known).tolist()
+
+
+@pytest.mark.parametrize("room", [0, 30, 100_000])
+def test_a_run_goes_on_after_a_failed_write(tmp_path, room):
+    path = tmp_path / "toys"
+    store = Store(RUN, path)
+    store.add(batch(0))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size + room, limits[1]))
+    try:
+        with pytest.raises(mc.InputError, match="cannot save"):
+            store.add(batch(6, 10_000))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert store.indices == range(3)  # so the lost toys are run and saved when they are next wanted
+    store.add(batch(3))
+    assert [json.loads(line).get("first") for line in path.read_text().splitlines()] == [None, 0, 3]
+    assert saved_toys(path, 9) == list(range(6))
+
+
+def test_a_batch_that_follows_a_part_of_another_is_read(tmp_path):
+    header, line = VERSION_1.splitlines(keepends=True)
+    (tmp_path / "toys").write_text(header + line.replace('"first": 2', '"first": 7')[:70] + line)
+    assert Store(RUN, tmp_path / "toys").indices == range(2, 4)
+
+
+def test_opening_a_file_cuts_nothing(tmp_path):
+    (tmp_path / "toys").write_text(VERSION_1[:-9])
+    Store(RUN, tmp_path / "toys")
+    assert (tmp_path / "toys").read_text() == VERSION_1[:-9]
+
+
+def test_jobs_that_share_a_file_lose_nothing(tmp_path):
+    # Each has its own open file, and so its own lock, as a process would.
+    def job(number):
+        for first in range(500 * number, 20_000, 2000):
+            Store(RUN, tmp_path / "toys").add(batch(first, 500))
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(job, range(4)))
+    assert saved_toys(tmp_path / "toys", 20_000) == list(range(20_000))
+
+
+def test_a_writer_waits_for_the_line_that_another_is_writing(tmp_path):
+    store = Store(RUN, tmp_path / "toys")
+    line = VERSION_1.splitlines(keepends=True)[1].encode()
+    with ThreadPoolExecutor(1) as pool, (tmp_path / "toys").open("ab", buffering=0) as other:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        other.write(line[:30])
+        adding = pool.submit(store.add, batch(4))
+        assert not wait([adding], 0.1).done
+        other.write(line[30:])
+    assert Store(RUN, merge=[tmp_path / "toys"]).indices == range(2, 7)
+
+
+def test_a_file_that_is_removed_or_replaced_during_a_run(tmp_path):
+    path = tmp_path / "toys"
+    store = Store(RUN, path)
+    path.unlink()
+    store.add(batch(0))
+    assert saved_toys(path, 3) == [0, 1, 2]
+    path.unlink()
+    Store(RUN | {"seed": 2}, path)
+    with pytest.raises(mc.InputError, match="another seed"):
+        store.add(batch(3))
