@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import closing
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from ._version import __version__
+from .errors import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -28,14 +32,66 @@ def ordered_map(
     Without an executor the tasks run here. With a `description`, work that takes over a second shows a
     progress bar if standard error is a terminal. The first failure cancels the tasks that have not started.
     """
-    results = map(function, tasks) if executor is None else _submit_in_order(function, tasks, executor)
+    if executor is None:
+        results: Iterator[Result] = map(function, tasks)
+    elif any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__):
+        results = _on_dask(function, tasks, executor)
+    else:
+        results = _submit_in_order(function, tasks, executor)
     hidden = None if description else True  # None hides the bar off a terminal
     yield from tqdm(results, description, total=len(tasks), disable=hidden, leave=False, delay=1)
 
 
-def _submit_in_order(
+def sealed(function: Callable[[Any], Any]) -> Callable[[bytes], tuple[str | None, Any]]:
+    """Wrap a function so that it can be sent to a Dask worker, whatever is installed there.
+
+    A worker that cannot unpickle a task dies without a word, and the scheduler unpickles tasks too. So the
+    wrapper is sent by value and refers to nothing of ours, and the work travels inside it as bytes. As each
+    task checks its own worker, it does not matter when a worker joins.
+
+    The wrapper takes a pickled task. It gives what is wrong with the worker, or else None and the result.
+    """
+    import cloudpickle
+
+    pickled, version = cloudpickle.dumps(function), __version__
+
+    def mcllh(task: bytes) -> tuple[str | None, Any]:
+        import importlib
+        import pickle
+        import socket
+        import sys
+
+        worker = f"a Dask worker on {socket.gethostname()} ({sys.executable})"
+        try:
+            found = getattr(importlib.import_module("mcllh_root"), "__version__", "of an unknown version")
+        except Exception as error:
+            return f"{worker} cannot import mcllh-root ({error}); install version {version} there", None
+        if found != version:
+            return f"{worker} has mcllh-root {found}, but this is version {version}; they must agree", None
+        try:
+            work, argument = pickle.loads(pickled), pickle.loads(task)
+        except Exception as error:
+            return f"{worker} lacks something that the work of mcllh-root needs: {error!r}", None
+        return None, work(argument)
+
+    return mcllh
+
+
+def _on_dask(
     function: Callable[[Task], Result], tasks: Sequence[Task], executor: Executor
 ) -> Iterator[Result]:
+    import cloudpickle
+
+    with closing(_submit_in_order(sealed(function), map(cloudpickle.dumps, tasks), executor)) as answers:
+        for problem, result in answers:
+            if problem:
+                raise InputError(problem)
+            yield result
+
+
+def _submit_in_order(
+    function: Callable[[Task], Result], tasks: Iterable[Task], executor: Executor
+) -> Generator[Result, None, None]:
     waiting = iter(tasks)
     pending: deque[Future[Result]] = deque()
     try:

@@ -5,12 +5,14 @@ from __future__ import annotations
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+from .._parallel import sealed
 from ..errors import InputError, warn
 
 CONNECT_TIMEOUT = "10s"
@@ -79,6 +81,11 @@ def _dask(address: str) -> Iterator[Executor]:
     with client:
         if not client.nthreads():  # type: ignore[no-untyped-call]
             warn(f"the Dask scheduler at {address} has no workers yet; waiting for one")
+        # Every task checks its worker too. This stops the run before any work, and gives the address.
+        answers = client.run(sealed(bool), pickle.dumps(None), on_error="ignore")
+        for worker, (problem, _) in answers.items():
+            if problem:
+                raise InputError(f"{worker}: {problem}")
         try:
             # Not pure: a file may have changed since the cluster last ran the same task.
             yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]

@@ -1,13 +1,17 @@
 """Local processes and a real Dask cluster. Every socket here is on 127.0.0.1."""
 
+import importlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -67,29 +71,40 @@ def wait_until(condition):
         time.sleep(0.05)
 
 
+NO_PACKAGE = "raise ModuleNotFoundError(\"No module named 'mcllh_root'\")"
+
+
+def dask(role, scratch, package=None):
+    """Start a scheduler or a worker. `package` is the text of a module that hides mcllh_root from it."""
+    words = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    words += ["--scheduler-file", scratch / "scheduler.json"]
+    words += ["--port", 0] if role == "scheduler" else ["--nthreads", 1, "--no-nanny"]
+    home = Path(tempfile.mkdtemp(dir=scratch))
+    environment = os.environ | {"DASK_TEMPORARY_DIRECTORY": str(home)}
+    if package:
+        (home / "mcllh_root.py").write_text(package)
+        environment["PYTHONPATH"] = str(home)
+    return process("dask", role, *words, cwd=home, env=environment)
+
+
+def address_in(scratch):
+    file = scratch / "scheduler.json"
+    wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+    return json.loads(file.read_text())["address"]
+
+
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
+    """Two workers, and a scheduler that does not have the package."""
     from distributed import Client
 
     scratch = tmp_path_factory.mktemp("dask")
-    file = scratch / "scheduler.json"
-    local = [
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-        "--scheduler-file",
-        file,
-    ]
-    worker = ["dask", "worker", *local, "--nthreads", 1, "--no-nanny", "--local-directory", scratch]
     with (
-        process("dask", "scheduler", *local, "--port", 0),
-        process(*worker) as first,
-        process(*worker) as second,
+        dask("scheduler", scratch, NO_PACKAGE),
+        dask("worker", scratch) as first,
+        dask("worker", scratch) as second,
     ):
-        wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
-        address = json.loads(file.read_text())["address"]
+        address = address_in(scratch)
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)
         yield address, [first, second]
@@ -134,6 +149,32 @@ def test_a_worker_killed_on_the_way_changes_nothing(folder, cluster):
     serial = mc.read_dataset(folder / "part_*.root", **options)
     assert (spread.sumw.tolist(), spread.sumw2.tolist()) == (serial.sumw.tolist(), serial.sumw2.tolist())
     np.testing.assert_array_equal(spread.events.weights, serial.events.weights)
+
+
+@pytest.mark.parametrize(
+    ("package", "message"),
+    [(NO_PACKAGE, "cannot import mcllh-root"), ("__version__ = '0.0.1'", "has mcllh-root 0.0.1")],
+    ids=["absent", "another version"],
+)
+@pytest.mark.filterwarnings("ignore:.*no workers yet")
+def test_a_worker_without_this_version_stops_the_run(folder, tmp_path, capsys, package, message):
+    with (
+        dask("scheduler", tmp_path),
+        open_executor(1, address_in(tmp_path)) as executor,
+        dask("worker", tmp_path, package),  # it joins late
+    ):
+        with pytest.raises(mc.InputError, match=message):
+            mc.load(folder / "analysis.yaml", executor=executor)
+        assert main(["eval", str(folder / "analysis.yaml"), "--scheduler", address_in(tmp_path)]) == 2
+    assert re.search(f"error: tcp://127.0.0.1:.*{message}", capsys.readouterr().err)
+
+
+def test_a_function_that_the_workers_cannot_import_is_named(folder, cluster, tmp_path, monkeypatch):
+    (tmp_path / "my_cuts.py").write_text("def variable(x): return x")
+    monkeypatch.syspath_prepend(tmp_path)
+    options = {"variable": importlib.import_module("my_cuts").variable, "binning": [0, 1]}
+    with open_executor(1, cluster[0]) as executor, pytest.raises(mc.InputError, match=r"lacks .*my_cuts"):
+        mc.read_dataset(folder / "part_0.root", executor=executor, **options)
 
 
 @pytest.mark.parametrize("scheme", ["tcp", "tpc"])
