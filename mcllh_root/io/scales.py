@@ -18,7 +18,7 @@ from ..expressions.tokens import abbreviate
 from ..model.categories import places
 from ..model.histogram import Contents, is_histogram
 from .chunks import Block, Chunk, Numbering
-from .files import find_object, is_readable_class, object_classes, object_key
+from .files import find_object, holds_object, is_readable_class, object_classes
 from .trees import as_tree
 
 _BLOCK = 2**20
@@ -76,8 +76,7 @@ def _owner(name: str, directory: Any) -> tuple[str, str]:
     pieces = name.split(".")
     for length in range(len(pieces), 0, -1):
         for separator in "./":
-            key = object_key(directory, separator.join(pieces[:length]))
-            if key is not None and not key.fClassName.startswith("TDirectory"):
+            if holds_object(directory, separator.join(pieces[:length])):
                 return ".".join(pieces[:length]), separator.join(pieces[:length])
     known = [
         key.replace("/", ".") for key, kind in object_classes(directory).items() if is_readable_class(kind)

@@ -110,6 +110,13 @@ def test_inspect_lists_their_columns(folder, capsys, name, size, w):
     assert (table["entries"], table["branches"]["w"]) == (size, w)
 
 
+def test_a_scale_from_sums_in_an_hdf5_file(folder):
+    found = mc.read_dataset(f"{folder}/columns.hdf5:/", scale="1 / meta.sumw", **OPTIONS)
+    assert found.sumw == pytest.approx(expected_sums() / 4, rel=1e-13)
+    with pytest.raises(mc.InputError, match="a scale uses"):
+        mc.read_dataset(folder / "groups.parquet", scale="1 / meta.sumw", **OPTIONS)
+
+
 def test_a_large_row_group_is_read_in_runs(tmp_path):
     x = np.arange(150_000.0)
     pq.write_table(pa.table({"x": x}), tmp_path / "a.parquet")
