@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import heapq
 import sys
 import warnings
 from collections.abc import Iterable
@@ -39,10 +40,19 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
     """Make the error for a misspelt `kind` of name, such as "branch", with the nearest known names."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
-    # difflib is quadratic in the length of the name.
-    nearest = difflib.get_close_matches(str(name)[:200].lower(), by_lower_case, n=3, cutoff=0.6)
+    wanted = str(name)[:200].lower()  # difflib is quadratic in the length of the name
+    nearest = difflib.get_close_matches(wanted, _shortlist(wanted, by_lower_case), n=3, cutoff=0.6)
     if nearest:
         hint = f"did you mean {' or '.join(repr(by_lower_case[match]) for match in nearest)}?"
     else:
         hint = f"there are: {listing(by_lower_case.values(), 12)}" if by_lower_case else "there are none"
     return InputError(f"no {kind} {name!r}{f' in {where}' if where else ''}; {hint}")
+
+
+def _shortlist(name: str, known: Iterable[str]) -> list[str]:
+    """Pick the names that share most pairs of letters with one. difflib would take minutes over a million."""
+    pairs = {name[i : i + 2] for i in range(len(name) - 1)}
+    possible = (each for each in known if 3 * len(each) >= len(name) and 3 * len(name) >= len(each))
+    return heapq.nlargest(
+        500, possible, key=lambda each: sum(map(each.__contains__, pairs)) / (len(each) + len(name) + 1)
+    )

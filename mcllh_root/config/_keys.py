@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 KeyPath: TypeAlias = tuple[str | int, ...]
-Lines: TypeAlias = dict[KeyPath, int]
+LineFinder: TypeAlias = Callable[[KeyPath], int | None]  # of a path, or of as much of it as the file has
 
 
 class Fault(ValueError):

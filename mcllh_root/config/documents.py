@@ -2,36 +2,42 @@
 
 from __future__ import annotations
 
-import json
+import gc
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ._keys import Fault, KeyPath, Lines, show_path
-from ._yaml import parse_yaml
+from ._json import parse_json
+from ._keys import Fault, KeyPath, LineFinder, show_path
+from ._yaml import MOST_LEVELS, TOO_DEEP, parse_yaml
+from .texts import decode
 
 MOST_BYTES = 5_000_000
 EMPTY = "the file is empty; an analysis needs `data` and `samples`"
 
+_DEEP_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]{{0,99}}+"|'[^'\n]{{0,99}}+')[ \t]*+){{{MOST_LEVELS}}}"""
+)
+
 
 @dataclass(frozen=True)
 class Document:
-    """The values of a file. Finding `lines` may take a second pass, so it waits for an error."""
+    """The values of a file. `line_of` may take a second pass, so it waits for an error."""
 
     name: str
     values: Any = None
-    lines: Callable[[], Lines] = dict
+    line_of: LineFinder | None = None
 
     def error(self, path: KeyPath, problem: object, line: int | None = None) -> InputError:
         """Make the error for a problem at a key: ``file, line 3: samples.top.scale: problem``."""
-        if line is None:
-            lines = self.lines()
-            line = next((lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in lines), None)
+        if line is None and path and self.line_of:
+            line = self.line_of(path)
         place = f"{self.name}, line {line}" if line else self.name
         return InputError(f"{place}: {show_path(path)}: {problem}" if path else f"{place}: {problem}")
 
@@ -44,65 +50,38 @@ def read_document(path: Path) -> Document:
     try:
         if len(content) > MOST_BYTES:
             raise Fault(f"an analysis file may have at most {MOST_BYTES:,} bytes")
-        return Document(str(path), *_PARSERS[formats[-1] if formats else ".yaml"](_decode(content)))
+        text = decode(content)
+        if not text.strip():
+            raise Fault(EMPTY)
+        with _without_collection():
+            return Document(str(path), *_PARSERS[formats[-1] if formats else ".yaml"](text))
     except Fault as fault:
         raise Document(str(path)).error(fault.path, fault, fault.line) from None
     except RecursionError:
-        raise InputError(f"{path}: lists or mappings are nested too deeply") from None
+        raise InputError(f"{path}: {TOO_DEEP}") from None
 
 
-def _decode(content: bytes) -> str:
-    # The rule that JSON has for byte-order marks, UTF-16 and UTF-32 is also YAML's.
-    encoding = json.detect_encoding(content)
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would go over a million new lists again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        problem = f"the byte 0x{error.object[error.start]:02x} is not {error.encoding.upper()} text"
-        line = error.object.count(b"\n", 0, error.start) + 1
-        raise Fault(f"{problem}; save the file as UTF-8", line=line) from None
-    # Some tools add a second byte-order mark, or end a file with Ctrl-Z or NULs.
-    text = re.sub(r"\r\r\n|\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a\0")
-    if not text.strip():
-        raise Fault(EMPTY)
-    # Text copied from a web page has no-break spaces in its indentation and after its punctuation.
-    return re.sub(r"(?m)(?:^|(?<=[:=,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
-def _from_yaml(text: str) -> tuple[Any, Callable[[], Lines]]:
-    values, lines = parse_yaml(text)
-    return values, lambda: lines
+def _from_toml(text: str) -> tuple[Any, LineFinder]:
+    def line_of(path: KeyPath) -> int | None:
+        lines = dict(reversed(_toml_keys(text)))
+        return next((lines[path[:n]] for n in range(len(path), 0, -1) if path[:n] in lines), None)
 
-
-def _from_json(text: str) -> tuple[Any, Callable[[], Lines]]:
-    # JSON is also YAML, and that parser knows the lines.
-    def parse_as_yaml() -> tuple[Lines, Fault | None]:
-        try:
-            return parse_yaml(text.replace("\t", " "))[1], None
-        except Fault as fault:
-            return {}, fault
-
-    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        for key, times in Counter(key for key, _ in pairs).items():
-            if times > 1:
-                located = parse_as_yaml()[1]
-                raise located if located and located.path else Fault("this key is given twice", (key,))
-        return dict(pairs)
-
+    if deep := _DEEP_KEY.search(text):  # tomllib's time and memory are quadratic in the parts of a key
+        raise Fault(TOO_DEEP, line=text.count("\n", 0, deep.start()) + 1)
     try:
-        return json.loads(text, object_pairs_hook=mapping), lambda: parse_as_yaml()[0]
-    except json.JSONDecodeError as error:
-        found = text[error.pos :].partition("\n")[0][:40]
-        problem = f"not valid JSON: {error.msg.removesuffix(' at')} at {repr(found) if found else 'the end'}"
-        raise Fault(problem, line=error.lineno) from None
-    except Fault:
-        raise
-    except ValueError:
-        raise Fault("a number has too many digits") from None
-
-
-def _from_toml(text: str) -> tuple[Any, Callable[[], Lines]]:
-    try:
-        return tomllib.loads(text), lambda: dict(reversed(_toml_keys(text)))
+        return tomllib.loads(text), line_of
     except ValueError as error:
         problem, _, place = str(error).partition(" (at ")
         number = re.match(r"line (\d+)", place)
@@ -138,4 +117,4 @@ def _toml_keys(text: str) -> list[tuple[KeyPath, int]]:
     return keys
 
 
-_PARSERS = {".yaml": _from_yaml, ".yml": _from_yaml, ".toml": _from_toml, ".json": _from_json}
+_PARSERS = {".yaml": parse_yaml, ".yml": parse_yaml, ".toml": _from_toml, ".json": parse_json}

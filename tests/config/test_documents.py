@@ -1,4 +1,5 @@
 import json
+import sys
 import tomllib
 
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from mcllh_root import InputError
 from mcllh_root.config._yaml import MOST_VALUES
 from mcllh_root.config.documents import MOST_BYTES, read_document
+from mcllh_root.errors import unknown_name
 
 VALUES = {"data": "données.root:h", "samples": {"no": {"source": "a.root", "scale": 0.001, "exact": False}}}
 TEXTS = {
@@ -30,8 +32,11 @@ SAVED = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
+@pytest.fixture(params=["ruamel.yaml", "libyaml"])
+def read(tmp_path, monkeypatch, request):
+    if request.param == "libyaml":  # which otherwise reads only long files
+        monkeypatch.setattr("mcllh_root.config._yaml._LONG_TEXT", 0)
+
     def read(content, suffix="yaml"):
         path = tmp_path / f"analysis.{suffix}"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -72,6 +77,10 @@ def test_anchors_and_merge_keys(read):
     [
         ("yaml", "a:\n  b: 1\n  c: 1\n  b: 2\n", "line 4: a.b: this key is given twice, first on line 2"),
         ("json", '{"a": {\n"b": 1,\n"b": 2}}', "line 3: a.b: this key is given twice"),
+        ("json", '[0, {"a": {"c": 1,\n"c": 2},\n"a": 3}]', r"line 2: \[1\].a.c: .* twice, first on line 1"),
+        ("yaml", "é: 1\nsource: *.root\n", "line 2: .*(quotes|no anchor)"),
+        ("yaml", "a: éééééé\nb: \x07\nc: 1\n", "line 2: .*control character"),
+        ("toml", "b = 1\n" + "a." * 50_000 + "a = 1", "line 2: .*nested too deeply"),
         ("toml", "[a]\nb = 1\nb = 2\n", "line 3: a.b: this key is given twice"),
         ("toml", "[a]\nb = 1\n[a]\n", "line 3: a: this key is given twice"),
         ("yaml", "selection: ! passed\n", "line 1: selection: .* leading ! .* quotes"),
@@ -85,12 +94,13 @@ def test_anchors_and_merge_keys(read):
         ("yaml", "a: 1\n---\nb: 2\n", "line 2: a second document"),
         ("yaml", "a: &a [*a]\n", r"a\[0\]: no anchor &a"),
         ("yaml", "%YAML 1.7\n---\na: 1\n", "not valid YAML"),
-        ("yaml", 'a: "\\U99999999"', "escape beyond Unicode"),
+        ("yaml", 'a: "\\U99999999"', "not valid YAML.* escape"),
         ("json", '{"a": 1,\n}', "not valid JSON"),
         ("json", '{"a": ' + "1" * 5000 + "}", "too many digits"),
         ("toml", "a = 1\nb = x.root\n", "line 2: b: not valid TOML"),
         ("json", " \n", "the file is empty"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_faults_name_their_place(read, suffix, text, message):
     with pytest.raises(InputError, match=f"analysis.{suffix}.*{message}") as raised:
@@ -121,3 +131,45 @@ def test_lines_are_found_in_arrays_of_toml_tables(read):
     assert tomllib.loads(text)["s"]["jes"][1]["up"]["weight"] == 2
     error = read(text, "toml").error(("s", "jes", 1, "up", "weight"), "wrong")
     assert str(error).endswith("line 5: s.jes[1].up.weight: wrong")
+
+
+@pytest.mark.parametrize("suffix", ["json", "yaml"])
+@pytest.mark.parametrize(
+    ("path", "line"),
+    [
+        (("a",), 2),
+        (("a", 1), 3),
+        (("a", 2, "b"), 5),
+        (("b", "c", 0), 7),
+        (("a", 2, "absent"), 4),
+        (("a", 9), 2),
+    ],
+)
+def test_lines_are_found(read, suffix, path, line):
+    text = '{\n"a": [{"b": "],\\"b\\":"},\n[],\n{"c": 1,\n"b": 2}],\n"\\u0062": {"c":\n[3]}}'
+    assert f", line {line}: " in str(read(text, suffix).error(path, "wrong"))
+
+
+def test_what_only_version_1_2_allows_is_read(read):
+    assert read("a: &t.µ [x.root:h, y?z]\nb: *t.µ\n").values["b"] == ["x.root:h", "y?z"]
+    assert read("a: {b:, c: 1}").values["a"]["c"] == 1
+
+
+@pytest.mark.parametrize(
+    ("suffix", "end", "message"),
+    [
+        ("json", "1]}", "line 30002: a"),
+        ("yaml", "1]}", "line 30002: a"),
+        ("yaml", "1}", "line 30002: not valid"),
+    ],
+)
+def test_a_long_file_never_meets_the_slow_parser(tmp_path, monkeypatch, suffix, end, message):
+    monkeypatch.setitem(sys.modules, "ruamel.yaml", None)
+    (tmp_path / f"a.{suffix}").write_text('{"a": [\n' + "1,\n" * 30_000 + end)
+    with pytest.raises(InputError, match=message):
+        raise read_document(tmp_path / f"a.{suffix}").error(("a", 30_000), "wrong")
+
+
+def test_the_nearest_of_many_names_is_found():
+    known = [f"sample_{i}" for i in range(20_000)]
+    assert "did you mean 'sample_12345'" in str(unknown_name("sample", "smaple_12345", known))
