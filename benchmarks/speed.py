@@ -18,7 +18,8 @@ def main():
     root = ["--root-python", arguments.root_python] if arguments.root_python else []
     plot = ["--plot", arguments.plot] if arguments.plot else []
     one_thread = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    for name, options in {"calls": plot, "fits": root, "scaling": [], "reading": root, "toys": []}.items():
+    scripts = {"calls": plot, "fits": root, "reweighting": [], "scaling": [], "reading": root, "toys": []}
+    for name, options in scripts.items():
         print(f"\n## {name}\n", flush=True)
         subprocess.run(
             [sys.executable, Path(__file__).with_name(f"{name}.py"), *options], check=True, env=one_thread
