@@ -12,6 +12,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..errors import warn
 from ..model.axes import axis_label, root_edges
 from ..model.binning import Binning
 from ..model.histogram import Contents
-from .files import find_object, object_key, open_file, reading
+from .files import find_object, object_key, open_unlisted, reading
 
 # The class versions of ROOT 5.27 to 6.40. They differ only in members that follow those that are read here.
 CLASS_VERSIONS, TH1_VERSIONS, AXIS_VERSIONS = (1, 2, 3), (6, 7, 8), (9, 10)
@@ -60,8 +61,8 @@ class _Key(NamedTuple):
 @contextmanager
 def open_histograms(path: str | os.PathLike[str], *, first_listed: bool = False) -> Iterator[HistogramFile]:
     """Open a ROOT file by path or URL, for its histograms. See `HistogramFile`."""
-    with open_file(path) as directory:
-        yield HistogramFile(directory, first_listed=first_listed)
+    with open_unlisted(path) as file:
+        yield HistogramFile(file, first_listed=first_listed)
 
 
 class HistogramFile:
@@ -69,27 +70,32 @@ class HistogramFile:
 
     Parameters
     ----------
-    directory
-        The file's top directory, from uproot.
+    file
+        Uproot's open file.
     first_listed
         Of several cycles of a name, take the first in the directory's list, as ROOT does, and warn if
         that is not the highest. The default is the highest.
     """
 
-    def __init__(self, directory: Any, *, first_listed: bool = False) -> None:
-        self._directory = directory
-        self._file = directory.file
-        self._path = str(directory.file_path)
+    def __init__(self, file: Any, *, first_listed: bool = False) -> None:
+        self._file = file
+        self._path = str(file.file_path)
         self._first_listed = first_listed
         self._folders: dict[str, dict[bytes, list[_Key]]] = {}
         self._binnings: dict[bytes, Binning] = {}
         self._blocks: dict[int, bytes] = {}
 
+    @cached_property
+    def directory(self) -> Any:
+        """Uproot's top directory. Its list of keys costs half as much again as reading the histograms."""
+        with reading(self._path):
+            return self._file.root_directory
+
     def __contains__(self, name: str) -> bool:
         try:
-            return bool(self._cycles(name)) or (";" in name and object_key(self._directory, name) is not None)
+            return bool(self._cycles(name)) or (";" in name and object_key(self.directory, name) is not None)
         except _LEFT_TO_UPROOT:
-            return object_key(self._directory, name) is not None
+            return object_key(self.directory, name) is not None
 
     def read(self, name: str) -> Contents:
         """Read a TH1, TH2 or TH3, such as ``"folder/name"``, or raise an `InputError` that says why not.
@@ -114,7 +120,7 @@ class HistogramFile:
                     return name, self._decode(cycles[0], f"{self._path}:{name}")
             except _LEFT_TO_UPROOT:
                 pass
-        return find_object(self._directory, name)
+        return find_object(self.directory, name)
 
     def _choose(self, name: str, cycles: list[_Key]) -> tuple[str, list[_Key]]:
         """Pick a cycle, and add it to the name unless it is the highest."""

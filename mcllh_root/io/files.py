@@ -61,6 +61,15 @@ def reading(what: object) -> Iterator[None]:
 @contextmanager
 def open_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """Open a ROOT file by path or URL, and give its top directory."""
+    with open_unlisted(path) as file:
+        with reading(os.fspath(path)):
+            directory = file.root_directory
+        yield directory
+
+
+@contextmanager
+def open_unlisted(path: str | os.PathLike[str]) -> Iterator[Any]:
+    """Open a ROOT file by path or URL, and give uproot's file, whose keys have not been read."""
     path = os.fspath(path)
     with reading(path):
         file = _open_remote(path) if is_url(path) else _open_local(path)
@@ -69,8 +78,7 @@ def open_file(path: str | os.PathLike[str]) -> Iterator[Any]:
             size = getattr(file.file_path, "size", file.source.num_bytes)
             if size is not None and size < file.fEND:
                 raise InputError(f"{path} is truncated: it has {size:,} of its {file.fEND:,} bytes")
-            directory = file.root_directory
-        yield directory
+        yield file
 
 
 @contextmanager

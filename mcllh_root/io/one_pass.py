@@ -21,7 +21,7 @@ from ..model.selection import selected
 from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
 from .histograms import data_hist
-from .request import Parsed, Request, named
+from .request import Parsed, Request, SourceResolver, named
 from .scales import scale_value
 from .sources import file_identity
 from .survey import Survey, TreeOutline, file_of, survey
@@ -54,10 +54,10 @@ def read_all(
         chunk_size = CHUNK_SIZE
     if isinstance(chunk_size, bool) or not isinstance(chunk_size, Integral) or chunk_size < 1:
         raise InputError(f"`chunk_size` must be a whole number of entries above 0, not {chunk_size!r:.60}")
-    parsed = []
+    parsed, sources = [], SourceResolver()
     for request in requests:
         with named(request.name):
-            parsed.append(Parsed(request))
+            parsed.append(Parsed(request, sources))
     looked = survey(parsed, chunk_size * CHUNKS_PER_BLOCK, executor)
 
     preparer = _Preparer(looked)

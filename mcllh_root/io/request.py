@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -16,7 +17,7 @@ from ..expressions import Expression, parse
 from ..model.binning import check_flow
 from .chunks import Quantity, arguments_of
 from .scales import summed_terms
-from .sources import Directory, friend_sources, source_parts
+from .sources import Directory, Part, friend_sources, source_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +71,43 @@ class named:
             raise InputError(f"{self._name}: {error}") from error.__cause__
 
 
+class SourceResolver:
+    """Does as `source_parts`, but looks for the files of a path once, however many objects follow it."""
+
+    def __init__(self) -> None:
+        self._files: dict[tuple[str, Directory], list[str | None]] = {}
+
+    def parts(self, source: object, directory: Directory) -> list[Part]:
+        """List what a source names. Relative paths start in `directory`."""
+        if not isinstance(source, str):
+            return source_parts(source, directory)
+        path, _, name = source.rpartition(":")
+        files = self._files.get((path, directory))
+        # A file whose own name has this colon in it comes first.
+        if (
+            files
+            and name
+            and name == name.strip()
+            and "\0" not in name
+            and not os.access(f"{files[0]}:{name}", os.F_OK)
+        ):
+            return [Part(file, name) for file in files]
+        parts = source_parts(source, directory)
+        if parts[0].object_name == name:
+            self._files[path, directory] = [part.path for part in parts]
+        return parts
+
+
 class Parsed:
     """A request with its expressions parsed and its globs expanded, before any file is opened."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, sources: SourceResolver) -> None:
         check_flow(request.flow)
         self.request = request
         variable = request.region_variable if request.variable is None else request.variable
         self.variables = _quantities(variable, "variable")
-        self.selections = _quantities([request.region_selection, request.selection], "selection")
+        self._own_selections = _quantities(request.selection, "selection")
+        self.selections = _quantities(request.region_selection, "selection") + self._own_selections
         self.weight = None if _is_blank(request.weight) else _quantity(request.weight, "weight")
         self.columns = _kept_columns(request.columns)
         if self.columns and not request.keep_events:
@@ -86,9 +115,9 @@ class Parsed:
         if not isinstance(request.scale, (str, float, Real, Expression)) or isinstance(request.scale, bool):
             raise InputError(f"`scale` must be a number or text, not {request.scale!r:.60}")
         self.scale, self.terms = _scale(request.scale)
-        self.parts = source_parts(request.source, request.directory)
+        self.parts = sources.parts(request.source, request.directory)
         self.friends = [
-            (alias, source_parts(source, request.directory))
+            (alias, sources.parts(source, request.directory))
             for alias, source in friend_sources(request.friends)
         ]
 
@@ -105,7 +134,7 @@ class Parsed:
         request = self.request
         given = {
             "variable": not _is_blank(request.variable),
-            "selection": _quantities(request.selection, "selection"),
+            "selection": self._own_selections,
             "weight": self.weight,
             "columns": self.columns,
             "friends": self.friends,
@@ -131,8 +160,10 @@ def _is_blank(given: object) -> bool:
 
 
 def _quantities(given: Any, key: str) -> tuple[Quantity, ...]:
+    if given is None:
+        return ()
     if isinstance(given, (list, tuple)):
-        return tuple(quantity for each in given for quantity in _quantities(each, key))
+        return sum([_quantities(each, key) for each in given], ())
     return () if _is_blank(given) else (_quantity(given, key),)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
@@ -14,6 +14,7 @@ import numpy as np
 from .._parallel import ordered_map
 from ..errors import InputError
 from ..model.histogram import Contents, is_histogram
+from .bulk import HistogramFile, open_histograms
 from .chunks import no_branch
 from .files import comes_from, find_object, is_from_uproot, reading
 from .formats.hdf5 import HDF5File
@@ -21,7 +22,7 @@ from .formats.tree import Tree
 from .request import Parsed, named
 from .scales import sum_in_file
 from .sources import Part, file_identity
-from .trees import as_tree, held_object, open_source, origin
+from .trees import as_tree, file_format, held_object, open_source, origin
 
 
 @dataclass(frozen=True)
@@ -111,26 +112,27 @@ def run_tasks(
 
 def file_of(part: Part) -> Part:
     """Give the file that a part is in. A thing in memory stands for itself."""
-    return replace(part, object_name=None)
+    return Part(part.path, None, part.held, part.identity)
 
 
 def survey(requests: Sequence[Parsed], block_size: int, executor: Executor | None) -> Survey:
     """Open each file once. Misspelt objects and branches are refused here, before the long work starts."""
-    visits: dict[Part, _Visit] = {}
+    visits: dict[tuple[str | None, int], _Visit] = {}
     for parsed in requests:
         asker = parsed.request.name
         certain, possible = parsed.names()
         for part in chain(parsed.parts, *(parts for _, parts in parsed.friends)):
-            visit = visits.setdefault(file_of(part), _Visit(file_of(part), block_size))
-            wanted = visit.parts.setdefault(part, _Wanted(asker))
+            if (part.path, part.identity) not in visits:
+                visits[part.path, part.identity] = _Visit(file_of(part), block_size)
+            wanted = visits[part.path, part.identity].parts.setdefault(part, _Wanted(asker))
             wanted.possible.update(certain, possible)
             if not parsed.friends:
                 wanted.required = dict.fromkeys(certain, asker) | wanted.required
         for _, parts in parsed.friends:
             for part in parts:
-                visits[file_of(part)].parts[part].is_friend = True
-        for part in parsed.parts:
-            visit = visits[file_of(part)]
+                visits[part.path, part.identity].parts[part].is_friend = True
+        for part in parsed.parts if parsed.terms else ():
+            visit = visits[part.path, part.identity]
             visit.terms = dict.fromkeys(parsed.terms, asker) | visit.terms
     whole = Survey()
     for result in run_tasks(_look, list(visits.values()), executor, "opening"):
@@ -145,14 +147,18 @@ def _look(visit: _Visit) -> Survey:
     result = Survey()
     with ExitStack() as stack:
         with named(next(iter(visit.parts.values())).asker):
-            directory = stack.enter_context(open_source(place.path)) if place.path else None
+            file = None
+            if place.path:
+                opener = open_histograms if file_format(place.path) == "ROOT" else open_source
+                file = stack.enter_context(opener(place.path))
         for part, wanted in visit.parts.items():
             with named(wanted.asker):
-                name, found = (
-                    find_object(directory, part.object_name) if place.path else (None, held_object(part.held))
-                )
-                resolved = replace(part, object_name=name)
+                name, found = _find(file, part)
                 result.object_names[part] = name or _name_in_file(found)
+                if isinstance(found, Contents):
+                    result.found[part] = found
+                    continue
+                resolved = Part(part.path, name, part.held, part.identity)
                 if is_histogram(found):
                     with reading(resolved):
                         result.found[part] = Contents.of(found, str(resolved))
@@ -165,10 +171,14 @@ def _look(visit: _Visit) -> Survey:
             )
         for term, asker in visit.terms.items():
             with named(asker):
-                result.sums[place, term] = sum_in_file(
-                    term, directory if place.path else _directory_of(place, term)
-                )
+                result.sums[place, term] = sum_in_file(term, _directory_of(file, place, term))
     return result
+
+
+def _find(file: Any, part: Part) -> tuple[str | None, Any]:
+    if isinstance(file, HistogramFile):
+        return file.find(part.object_name)
+    return (None, held_object(part.held)) if file is None else find_object(file, part.object_name)
 
 
 def _name_in_file(held: Any) -> str:
@@ -180,7 +190,9 @@ def _name_in_file(held: Any) -> str:
     return name
 
 
-def _directory_of(part: Part, term: str) -> Any:
+def _directory_of(file: Any, part: Part, term: str) -> Any:
+    if file is not None:
+        return file.directory if isinstance(file, HistogramFile) else file
     if comes_from("h5py", part.held):
         return HDF5File(part.held.file)
     if not is_from_uproot(part.held):

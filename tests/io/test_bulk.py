@@ -1,3 +1,4 @@
+import json
 import struct
 from contextlib import suppress
 from pathlib import Path
@@ -8,9 +9,11 @@ import pytest
 import uproot
 from support.root_histograms import in_versions, saved, th1
 
-from mcllh_root import AnalysisWarning, InputError
+from mcllh_root import AnalysisWarning, InputError, load
 from mcllh_root.io import bulk
 from mcllh_root.io.bulk import open_histograms
+from mcllh_root.io.one_pass import read_all
+from mcllh_root.io.request import Request
 from mcllh_root.model.histogram import Contents
 
 
@@ -114,3 +117,21 @@ def test_damage_gives_the_right_contents_or_an_error(tmp_path, compression):
         path.write_bytes(whole[:at] + struct.pack("B", whole[at] ^ 0x04) + whole[at + 1 :])
         with suppress(InputError), open_histograms(path) as file:
             assert file.read("h").values.tolist() == [0, 5, 7, 0]
+
+
+def test_an_analysis_of_plain_histograms_has_uproot_build_no_object(tmp_path, monkeypatch):
+    saved(tmp_path / "f.root", data=th1([9, 4]), a=th1([5, 1]), b=th1([3, 2]))
+    keys = {"data": "f.root:data", "samples": {name: {"source": "f.root:{sample}"} for name in "ab"}}
+    (tmp_path / "a.json").write_text(json.dumps(keys))
+    monkeypatch.delattr(uproot.reading.ReadOnlyKey, "get")
+    llh = load(tmp_path / "a.json")
+    assert [llh.data.tolist(), *(x.sumw.tolist() for x in llh.datasets.values())] == [[9, 4], [5, 1], [3, 2]]
+
+
+def test_a_path_that_was_seen_before_means_what_it_would_alone(tmp_path):
+    for i in (1, 2):
+        saved(tmp_path / f"f{i}.root", a=th1([i]), b=th1([10 * i]), c=th1([100 * i]))
+    Path(saved(tmp_path / "other.root", only=th1([7]))).rename(tmp_path / "f1.root:c")
+    sources = ["f1.root:a", "f1.root:b", "f1.root: b ", "f1.root:c", "f?.root:a", "f?.root:b"]
+    datasets = read_all([Request(source, directory=tmp_path) for source in sources])
+    assert [dataset.sumw[0] for dataset in datasets] == [1, 10, 10, 7, 3, 30]
