@@ -12,6 +12,7 @@ from ..errors import InputError, warn
 from ..expressions import Expression
 from ..model._arrays import Floats
 from ..model.alignment import on_bins
+from ..model.axes import unit_of, with_unit
 from ..model.binning import Binning
 from ..model.dataset import Dataset, from_contents
 from ..model.histogram import Contents
@@ -157,7 +158,7 @@ def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) 
             raise InputError(f"data must be counts, but {tree.part} has the weight {tree.weight:g}")
     binning = Binning.of(spec, len(parsed.variables))
     texts = [each.text if isinstance(each, Expression) else "" for each in parsed.variables]
-    labels = tuple(label or text for label, text in zip(binning.labels, texts, strict=True))
+    labels = tuple(map(_axis_label, binning.labels, texts))
     return Fill(
         variables=parsed.variables,
         selections=parsed.selections,
@@ -168,6 +169,12 @@ def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) 
         scale=scale,
         keep_events=request.keep_events and not request.is_data,
     )
+
+
+def _axis_label(label: str, variable: str) -> str:
+    """Let the variable name an axis that has no label, or only a unit."""
+    unit = unit_of(label)
+    return with_unit(variable, unit) if label == with_unit("", unit) else label
 
 
 def _friends(parsed: Parsed, looked: Survey) -> list[tuple[str, list[TreeOutline]]]:

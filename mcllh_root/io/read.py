@@ -50,7 +50,7 @@ def read_dataset(
     binning
         A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a list
         of these, one per variable. Histograms are cut and rebinned to it, with categories matched by
-        label. The mapping also takes ``"log": True``, and a ``"label"`` for plots.
+        label. The mapping also takes ``"log": True``, and a ``"label"`` and ``"unit"`` for plots.
     selection
         A cut, or a list of cuts that must all hold.
     weight

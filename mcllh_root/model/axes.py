@@ -21,6 +21,9 @@ MOST_AXES = 16
 # A numerical `hist` axis has no place for bin labels but its metadata.
 BIN_LABELS = "bin_labels"
 
+# The space tells a unit from an index, as in Jet_pt[0].
+_UNIT = re.compile(r"(?:^| )\[([^][]+)\]$")
+
 
 def is_values_and_edges(given: object) -> bool:
     """Tell whether this is what `numpy.histogram`, `histogram2d` or `histogramdd` returns."""
@@ -89,10 +92,10 @@ def read_axes(spec: Any, nested: bool = False) -> list[Axis]:
 def _stated_bins(spec: Mapping[str, Any]) -> int:
     """Check a mapping's keys, and give the number of bins whose edges are still to be made."""
     for key in spec:
-        if key not in (known := ("bins", "range", "log", "edges", "label")):
+        if key not in (known := ("bins", "range", "log", "edges", "label", "unit")):
             raise unknown_name("key", key, known, "a binning")
     if "edges" in spec:
-        if spec.keys() - {"edges", "label"}:
+        if spec.keys() - {"edges", "label", "unit"}:
             raise InputError("a binning has either `edges`, or `bins` and `range` with or without `log`")
         return 1
     if not spec.keys() >= {"bins", "range"}:
@@ -106,9 +109,10 @@ def _stated_bins(spec: Mapping[str, Any]) -> int:
 
 def _mapping_axis(spec: Mapping[str, Any]) -> Axis:
     bins = _stated_bins(spec)
-    label, log = spec.get("label", ""), spec.get("log", False)
-    if not isinstance(label, str):
-        raise InputError(f"a binning's `label` must be text, not {label!r:.60}")
+    for key in ("label", "unit"):
+        if not isinstance(spec.get(key, ""), str):
+            raise InputError(f"a binning's `{key}` must be text, not {spec[key]!r:.60}")
+    label, log = with_unit(spec.get("label", ""), spec.get("unit", "")), spec.get("log", False)
     if not isinstance(log, (bool, np.bool_)):
         raise InputError(f"a binning's `log` must be true or false, not {log!r:.60}")
     if "edges" in spec:
@@ -166,6 +170,17 @@ def axis_label(title: object, name: object) -> str:
     """Give an axis's title or else its name, but none that hist, uproot or ROOT made up."""
     texts = (str(text or "") for text in (title, name))
     return next((text for text in texts if not re.fullmatch(r"|Axis \d+|[xyz]axis", text)), "")
+
+
+def unit_of(label: str) -> str:
+    """Give the unit in square brackets that ends a label, as in ``"mass [GeV]"``, or nothing."""
+    found = _UNIT.search(label)
+    return found[1] if found else ""
+
+
+def with_unit(label: str, unit: str) -> str:
+    """End a label with a unit, in place of any that it has."""
+    return f"{_UNIT.sub('', label)} [{unit}]".strip() if unit else label
 
 
 def root_edges(bins: int, low: float, high: float, stored: Any) -> Floats:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, listing, unknown_name
 from ..kernels import kernels
 from ._arrays import Floats, Integers, as_floats, freeze
-from .axes import Axis, check_size, is_values_and_edges, read_axes
+from .axes import Axis, check_size, is_values_and_edges, read_axes, unit_of
 from .categories import Categories, differ, filled_in
 
 # What `Binning.index` gives for an entry that lies in no bin.
@@ -77,9 +77,20 @@ class Binning:
         spec
             A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a
             list of these, one per variable. With ``"log": True`` the bins have equal ratios, not widths.
-            ``"label"`` names the axis in plots, and goes with ``{"edges": [...]}`` too.
+            ``"label"`` and ``"unit"`` name the axis in plots, and go with ``{"edges": [...]}`` too.
         variables
             The number of axes that the binning must have, if that is known.
+
+        Returns
+        -------
+        Binning
+            It is `spec` itself if that is a binning already.
+
+        Examples
+        --------
+        >>> binning = Binning.of({"bins": 2, "range": [1, 100], "log": True, "label": "E", "unit": "TeV"})
+        >>> binning, binning.labels, binning.units
+        (<Binning: 2 bins [1, 10, 100]>, ('E [TeV]',), ('TeV',))
         """
         if variables == 1 and is_values_and_edges(spec):
             spec = spec[1:]  # type: ignore[index]
@@ -95,6 +106,11 @@ class Binning:
     def ndim(self) -> int:
         """The number of axes."""
         return len(self.edges)
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The unit of each axis, which ends its label in square brackets, or nothing."""
+        return tuple(map(unit_of, self.labels))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -1,11 +1,12 @@
 import bisect
 import pickle
 
+import awkward as ak
 import hist
 import numpy as np
 import pytest
 
-from mcllh_root import InputError
+from mcllh_root import InputError, read_data
 from mcllh_root.model.axes import MOST_BINS
 from mcllh_root.model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
 
@@ -175,3 +176,18 @@ def test_axes_have_labels_that_play_no_part_in_comparisons(spec, label):
 def test_values_beside_the_seam_of_a_circle_stay_in_its_bins():
     binning = Binning.of(hist.axis.Regular(2, 0, 2, circular=True))
     assert binning.index([[-1e-300, 2, -2, 5, np.nan]]).tolist() == [1, 0, 0, 1, NAN]
+
+
+@pytest.mark.parametrize(
+    ("keys", "label", "unit"),
+    [
+        ({"label": "mass", "unit": "GeV"}, "mass [GeV]", "GeV"),
+        ({"label": "mass [MeV]", "unit": "GeV"}, "mass [GeV]", "GeV"),
+        ({"label": "mass [MeV]"}, "mass [MeV]", "MeV"),
+        ({"unit": "GeV"}, "pt[0] [GeV]", "GeV"),
+        ({}, "pt[0]", ""),
+    ],
+)
+def test_the_unit_ends_the_label_which_defaults_to_the_variable(keys, label, unit):
+    data = read_data({"pt": ak.Array([[0.5]])}, variable="pt[0]", binning={"edges": [0, 1], **keys})
+    assert (Binning.of(data).labels, Binning.of(data).units) == ((label,), (unit,))
