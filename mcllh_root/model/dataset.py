@@ -162,7 +162,7 @@ class Dataset:
             One per event, or one for all. The default is 1. Events of weight 0 are dropped.
         binning
             A list of edges, ``{"bins": N, "range": [low, high]}``, a `hist` axis or a histogram; or a
-            list of these, one per axis. The mapping also takes ``"log": True`` and a ``"label"``.
+            list of these, one per axis. The mapping also takes ``"log"``, ``"label"`` and ``"unit"``.
         flow
             ``"drop"`` leaves out and counts events outside the binning. ``"fold"`` adds them to the
             outer bins.
@@ -273,7 +273,10 @@ class Dataset:
             wrong = has_events & (first > 0) & ~((counts > 0) & np.isfinite(counts))
             refuse_bins(wrong | ~(counts >= 0), counts, edges, "a filled cell needs a positive, finite count")
             counts = np.where(has_events, counts, effective_count(first, second))
-        return cls(count=counts, sumw=first, sumw2=second, binning=edges)
+        # A large model makes 100,000 of these, and the frozen class's constructor is slow.
+        dataset = object.__new__(cls)
+        dataset.__setstate__({"count": counts, "sumw": first, "sumw2": second, "binning": edges})
+        return dataset
 
     def __repr__(self) -> str:
         bins = " × ".join(map(str, self.shape))
