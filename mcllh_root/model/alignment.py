@@ -36,7 +36,8 @@ def aligned(
     mask
         Which bins take part, in any form that `read_mask` takes.
     binning
-        It serves data that have none of their own.
+        That of a likelihood whose data are being replaced. It serves data that have none of their own.
+        New data take the order of its categories, which the shapes and parameters of each bin have too.
 
     Returns
     -------
@@ -50,6 +51,9 @@ def aligned(
         The first that the data, `binning` or a sample has, with any labels that only the others have.
     """
     raw = RawData.of(data)
+    samples_differ = any(_labels_differ(raw.binning, dataset.binning) for dataset in datasets.values())
+    if binning is not None and samples_differ and _labels_differ(raw.binning, binning):
+        raw = _data_on_bins(raw, binning, mask)
     shape = raw.values.shape
     binning = of_data = raw.binning or binning
     samples = {}
@@ -88,9 +92,22 @@ def on_bins(dataset: Dataset, binning: Binning, what: str) -> Dataset:
     own = dataset.binning
     if own is None or own is binning or own.key == binning.key:
         return dataset
-    if own.ndim != binning.ndim or not any(map(differ, own.categories, binning.categories)):
+    if not _labels_differ(own, binning):
         binning.require_same(own, what)
         return dataset
+    return _rearranged(dataset, *_origins(own, binning, (dataset.sumw != 0) | (dataset.sumw2 != 0), what))
+
+
+def _labels_differ(binning: Binning | None, other: Binning | None) -> bool:
+    if binning is None or other is None or binning.ndim != other.ndim:
+        return False
+    return any(map(differ, binning.categories, other.categories))
+
+
+def _origins(
+    own: Binning, binning: Binning, filled: NDArray[np.bool_], what: str
+) -> tuple[Integers, Binning]:
+    """Give the flat bin of `own` for each bin of `binning`, or −1, and `own` with those categories."""
     pairs = zip(read_axes(own), read_axes(binning), strict=True)
     target = Binning.from_axes(
         [theirs if differ(mine.categories, theirs.categories) else mine for mine, theirs in pairs]
@@ -98,7 +115,7 @@ def on_bins(dataset: Dataset, binning: Binning, what: str) -> Dataset:
     binning.require_same(target, what)
     bin_map = BinMap(own, target, "drop", what)
     destinations = bin_map.destinations(flow=False)
-    lost = (destinations < 0) & ((dataset.sumw != 0) | (dataset.sumw2 != 0))
+    lost = (destinations < 0) & filled
     if lost.any():
         raise InputError(
             f"{what}: the bins' labels differ: {first_bin(lost, own)} is filled, but has no place in "
@@ -110,7 +127,25 @@ def on_bins(dataset: Dataset, binning: Binning, what: str) -> Dataset:
     if np.count_nonzero(origins >= 0) < len(sources):
         raise InputError(f"{what}: the binnings differ: {binning} against {own}")
     bin_map.warn_of_absent_labels(what)
-    return _rearranged(dataset, origins, target)
+    return origins.reshape(target.shape), target
+
+
+def _moved(values: NDArray[Any], origins: Integers) -> NDArray[Any]:
+    return np.append(values, np.zeros(1, values.dtype))[origins]
+
+
+def _data_on_bins(data: RawData, binning: Binning, mask: object) -> RawData:
+    assert data.binning is not None
+    kept = read_mask(mask, binning.shape, binning)
+    for axis, moves in enumerate(map(differ, data.binning.categories, binning.categories)):
+        if moves and np.diff(kept, axis=axis).any():
+            raise InputError(
+                f"the labels of the new data, {data.binning}, differ from the likelihood's, {binning}, and "
+                "the mask could mean either order; read the data with the likelihood's `binning`"
+            )
+    origins, target = _origins(data.binning, binning, data.values != 0, "the likelihood and its new data")
+    variances = None if data.variances is None else _moved(data.variances, origins)
+    return RawData(_moved(data.values, origins), variances, target)
 
 
 def _with_categories(dataset: Dataset, binning: Binning) -> Dataset:
@@ -120,24 +155,20 @@ def _with_categories(dataset: Dataset, binning: Binning) -> Dataset:
 
 def _rearranged(dataset: Dataset, origins: Integers, binning: Binning) -> Dataset:
     """Fill each bin from the flat bin in `origins`, or leave it empty for −1."""
-
-    def moved(values: NDArray[Any]) -> NDArray[Any]:
-        return np.append(values, 0)[origins].reshape(binning.shape)
-
     events = dataset.events
     if events is not None:
-        lengths = moved(np.diff(events.offsets)).ravel()
+        lengths = _moved(np.diff(events.offsets), origins).ravel()
         offsets = np.append(0, np.cumsum(lengths))
-        order = np.arange(offsets[-1]) + np.repeat(events.offsets[origins] - offsets[:-1], lengths)
+        order = np.arange(offsets[-1]) + np.repeat(events.offsets[origins.ravel()] - offsets[:-1], lengths)
         multiplicity = None if events.multiplicity is None else events.multiplicity[order]
         columns = {name: column[order] for name, column in events.columns.items()}
         events = Events(offsets, events.weights[order], multiplicity, columns)
     return replace(
         dataset,
-        count=moved(dataset.count),
-        sumw=moved(dataset.sumw),
-        sumw2=moved(dataset.sumw2),
-        max_weight=None if dataset.max_weight is None else moved(dataset.max_weight),
+        count=_moved(dataset.count, origins),
+        sumw=_moved(dataset.sumw, origins),
+        sumw2=_moved(dataset.sumw2, origins),
+        max_weight=None if dataset.max_weight is None else _moved(dataset.max_weight, origins),
         events=events,
         binning=binning,
     )

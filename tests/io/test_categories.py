@@ -143,6 +143,18 @@ def test_a_likelihood_matches_samples_and_variations_to_the_data():
         assert llh.logl(s=value) - llh.logl(s=-1) == pytest.approx(change.sum() + (1 - value**2) / 2)
 
 
+def test_new_data_take_the_order_of_the_likelihood():
+    nominal, up = (Dataset.from_histogram(channels("ee", "mm", factor=n), exact=True) for n in (1, 2))
+    keys = {"systematics": {"s": {"up": up, "down": nominal}}, "mask": [[True, False, False, False]] * 2}
+    llh = Likelihood(channels("ee", "mm"), {"a": nominal}, **keys)
+    changed = llh.replace(data=channels("mm", "ee", factor=3))
+    assert changed.logl_bins(s=1)[:, 0] == pytest.approx(stats.poisson.logpmf([30, 90], [20, 60]))
+    with pytest.raises(InputError, match="mask could mean either order"):
+        llh.replace(data=channels("mm", "ee"), mask=[[True] * 4, [False] * 4])
+    with pytest.raises(InputError, match="no place"):
+        llh.replace(data=channels("tt", "ee"))
+
+
 def test_events_move_with_their_bins():
     axis = hist.axis.StrCategory(["a", "b", "c"])
     sample = Dataset.from_events(
