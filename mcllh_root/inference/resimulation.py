@@ -16,7 +16,7 @@ from .._tables import Table
 from ..errors import InputError, unknown_name, warn
 from ..expressions import parse
 from ..model._arrays import Floats
-from ..model.counts import as_counts
+from ..model.counts import RawData
 from ..model.dataset import Dataset
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
@@ -197,7 +197,7 @@ class _NoisyCost:
         datasets, declared = dict(as_mapping(datasets, "`datasets`")), read_declarations(parameters)
         norms = dict(as_mapping(norms, "`norms`"))
         in_norms = {name for norm in norms.values() if isinstance(norm, str) for name in parse(norm).names}
-        counts = as_counts(data)[0]
+        counts = RawData.of(data).values  # the likelihood judges them, with the mask
         stand_ins = dict.fromkeys(
             datasets, Dataset.from_moments(np.ones(counts.shape), np.zeros(counts.shape))
         )

@@ -99,3 +99,9 @@ def test_bad_simulations():
         mc.fit_resimulated(DATA, {"a": lambda values, rng: DATA}, norms={"a": "mu"})
     with pytest.raises(mc.InputError, match="no expectation"):
         mc.fit_resimulated(DATA, {"a": lambda values, rng: exact(*(0 * DATA))}, norms={"a": "mu"})
+
+
+def test_masked_data_need_not_be_counts():
+    keys = {"parameters": {"position": {"start": 0.3}}, "mask": np.arange(8) > 0, "s": 1, "points": 17}
+    first, second = (mc.fit_resimulated([x, *DATA[1:]], {"peak": shifted}, **keys) for x in (np.nan, 5))
+    assert first.values == second.values
