@@ -1,10 +1,10 @@
 """Time reading and binning, against uproot's bare read and ROOT's RDataFrame, and print Markdown tables.
 
-    python benchmarks/reading.py [--root-python PYTHON] [--entries 10000000]
+    python benchmarks/reading.py [--root-python PYTHON] [--entries 10000000] [--histograms 5000]
 
 It writes up to 1.5 GB to a temporary folder, and removes it. RDataFrame is timed if ROOT can be imported,
 here or by the interpreter given. Each time is the median of interleaved runs, with the file in the page
-cache, and includes opening the file.
+cache, and includes opening the file. A size of 0 skips that part.
 """
 
 import argparse
@@ -21,11 +21,13 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
+import hist
 import numpy as np
 import uproot
 from tabulate import tabulate
 
 import mcllh_root as mc
+from mcllh_root.io.bulk import open_histograms
 
 BRANCHES = ("mass", "isolation", "weight")
 BASKET = 100_000
@@ -90,14 +92,14 @@ def rdataframe(python):
         yield fill if peer.stdout.readline() else None
 
 
-def interleaved(works, repeats):
+def interleaved(works, repeats, clock=time.perf_counter):
     """Give the median seconds of each piece of work, and its last result."""
     seconds, results = {name: [] for name in works}, {}
     for _ in range(repeats):
         for name, work in works.items():
-            start = time.perf_counter()
+            start = clock()
             results[name] = work()
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(clock() - start)
     return {name: statistics.median(times) for name, times in seconds.items()}, results
 
 
@@ -170,15 +172,67 @@ def large_files(paths):
     show(title, ["processes", "time", "speed-up"], rows)
 
 
+def write_shapes(folder, count):
+    """Write about `count` histograms of samples and variations. Give their names and the analysis."""
+    rng = np.random.default_rng(1)
+    samples, sides = [f"sample{i}" for i in range(20)], ("up", "down")
+    systematics = [f"shape{i}" for i in range(max(count // 40 - 1, 1))]
+    names = [*samples, *(f"{a}_{b}_{c}" for a in samples for b in systematics for c in sides)]
+    histograms = {name: hist.Hist.new.Reg(20, 0, 1).Weight() for name in names}
+    for histogram in histograms.values():
+        histogram[...] = rng.uniform((90, 5), (110, 9), (20, 2))
+    with uproot.recreate(folder / "shapes.root") as file:
+        file.update({"data": (rng.poisson(2000, 20).astype(float), np.linspace(0, 1, 21)), **histograms})
+    keys = {
+        "data": "shapes.root:data",
+        "samples": {name: {"source": "shapes.root:{sample}"} for name in samples},
+        "systematics": {
+            name: {"samples": samples, **{x: {"source": f"shapes.root:{{sample}}_{name}_{x}"} for x in sides}}
+            for name in systematics
+        },
+    }
+    (folder / "shapes.json").write_text(json.dumps(keys))
+    return names, folder / "shapes.json"
+
+
+def many_histograms(folder, count):
+    names, analysis = write_shapes(folder, count)
+
+    def with_uproot():
+        with uproot.open(folder / "shapes.root") as file:
+            return [(each.values(), each.variances()) for each in map(file.__getitem__, names)]
+
+    def in_bulk():
+        with open_histograms(folder / "shapes.root") as file:
+            return [file.read(name).stored(flow=False) for name in names]
+
+    works = {
+        "uproot, contents and variances": with_uproot,
+        "ours, the same": in_bulk,
+        "`mc.load` of an analysis file, up to the likelihood": partial(mc.load, analysis),
+    }
+    seconds, results = interleaved(works, 3, time.process_time)
+    np.testing.assert_array_equal(*list(results.values())[:2])
+    peer = next(iter(seconds.values()))
+    rows = [[name, f"{x / len(names) * 1e6:.0f} µs", f"{peer / x:.1f}"] for name, x in seconds.items()]
+    title = f"{len(names):,} histograms of 20 bins in one file, in processor time (target: 10 or more)."
+    show(title, ["", "for each", "times as fast"], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
         "--entries", type=int, default=10**7, help="of the small files; the large has ten times"
     )
     parser.add_argument("--root-python", default=sys.executable, help="an interpreter that can import ROOT")
+    parser.add_argument("--histograms", type=int, default=5000, help="in the file of many histograms")
     arguments = parser.parse_args()
     small, large = arguments.entries, 10 * arguments.entries
     with tempfile.TemporaryDirectory() as folder:
+        if arguments.histograms:
+            many_histograms(Path(folder), arguments.histograms)
+        if not small:
+            return
         paths = {name: write(Path(folder, f"{name}.root"), small, how) for name, how in COMPRESSIONS.items()}
         with rdataframe(arguments.root_python) as fill:
             against_peers(paths, small, fill)
