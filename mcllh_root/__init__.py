@@ -43,23 +43,23 @@ _HOMES = {
     "read_dataset": "io.read",
     "load": "config.api",
     "build": "config.api",
-    "fit": "inference.fit",
-    "FitError": "inference.profile",
+    "fit": "inference.fit.result",
+    "FitError": "inference.fit.profile",
     "scan": "inference.scan",
     "diagnose": "inference.diagnosis",
-    "calibrate": "inference.calibration",
+    "calibrate": "inference.toys.calibration",
     "fit_resimulated": "inference.resimulation",
 }
 
 if TYPE_CHECKING:
     from . import distributions, plots, studies
     from .config.api import build, load
-    from .inference.calibration import calibrate
     from .inference.diagnosis import diagnose
-    from .inference.fit import fit
-    from .inference.profile import FitError
+    from .inference.fit.profile import FitError
+    from .inference.fit.result import fit
     from .inference.resimulation import fit_resimulated
     from .inference.scan import scan
+    from .inference.toys.calibration import calibrate
     from .io.read import read_data, read_dataset
     from .model.dataset import Dataset
     from .model.likelihood import Likelihood

@@ -23,6 +23,10 @@ class Table:
         return f"{self.title}\n{body}" if self.title else body
 
     def _repr_html_(self) -> str:
+        return self.html()
+
+    def html(self) -> str:
+        """Give the table as HTML, with all text escaped."""
         title = f"<p><b>{escape(self.title)}</b></p>" if self.title else ""
         return title + self._render("html")  # tabulate's "html" format escapes every cell
 

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Diagnose, and print the tables and the verdict. Too little simulation is no failure of the command."""
     from ..inference.diagnosis import METHODS, diagnose
-    from ..inference.profile import FitError
+    from ..inference.fit.profile import FitError
     from ..inference.variants import read_methods
 
     fitting.check_picture(arguments.plot)

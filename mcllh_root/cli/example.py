@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Write the files, and then evaluate, fit and diagnose the analysis."""
     from ..config.api import load
     from ..inference.diagnosis import diagnose
-    from ..inference.fit import fit
+    from ..inference.fit.result import fit
     from .eval import summary
     from .example_files import FILES, write_example
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..errors import InputError, warn
 from . import common, fitting
 
 if TYPE_CHECKING:
-    from ..inference.fit import FitResult
-    from ..inference.limits import UpperLimit
+    from ..inference.fit.limits import UpperLimit
+    from ..inference.fit.result import FitResult
     from ..model.likelihood import Likelihood
 
 Found = TypeVar("Found")
@@ -39,13 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the result."""
-    from ..inference.profile import FitError
+    from ..inference.fit.profile import FitError
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = fitting.with_parameter_options(common.load(arguments, executor), arguments)
     try:
-        report = Report.of(llh, arguments.parameter, arguments.cl, arguments.limit_cl)
+        report = Report.of(llh, arguments.parameter, arguments.cl, arguments.limit_cl, whole=arguments.json)
     except FitError as error:
         return fitting.failed(arguments, error)
     if arguments.plot:
@@ -75,11 +75,19 @@ class Report:
 
     @classmethod
     def of(
-        cls, llh: Likelihood, parameter: str | None = None, cl: float = 0.6827, limit_cl: float = 0.95
+        cls,
+        llh: Likelihood,
+        parameter: str | None = None,
+        cl: float = 0.6827,
+        limit_cl: float = 0.95,
+        *,
+        whole: bool = False,
     ) -> Report:
-        """Fit, and follow every profile."""
+        """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
+        from .._parallel import ordered_map
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
-        from ..inference.fit import best_fit
+        from ..inference.fit.result import best_fit
+        from ..report.fits import shown_parameters
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
         signal = parameter_of_interest(llh, parameter)
@@ -91,24 +99,31 @@ class Report:
             if not result.valid:
                 report.failures.append(f"the fit failed: {result.reason}")
                 return report
-            for name in result.values:
-                report.intervals[name] = report._attempt(f"interval of {name}", result.interval, name, cl)
+            names = list(result.values) if whole else shown_parameters(result)
+            intervals = ordered_map(
+                lambda name: report.attempt(f"interval of {name}", result.interval, name, cl),
+                names,
+                None,
+                "intervals",
+            )
+            report.intervals |= zip(names, intervals, strict=True)
             if signal:
                 asked = parameter is not None
-                report.significance = report._attempt(
+                report.significance = report.attempt(
                     "significance", result.significance, signal, needed=asked
                 )
-                report.limit = report._attempt(
+                report.limit = report.attempt(
                     "upper limit", result.upper_limit, signal, limit_cl, needed=asked
                 )
             return report
 
         return best_fit(llh, complete)[1]
 
-    def _attempt(
+    def attempt(
         self, what: str, compute: Callable[..., Found], *given: object, needed: bool = True
     ) -> Found | None:
-        from ..inference.profile import FitError
+        """Give what `compute` gives, or note why it cannot: as a failure if it is `needed`, else as a warning."""
+        from ..inference.fit.profile import FitError
 
         try:
             return compute(*given)
@@ -120,38 +135,25 @@ class Report:
 
     def to_json(self) -> Mapping[str, Any]:
         """Give what ``--json`` prints."""
-        result, llh = self.result, self.result.likelihood
-        parameters = {
-            name: {
-                "value": value,
-                "error": result.errors[name],
-                "interval": self.intervals[name],
-                "fixed": llh.parameters[name].fixed,
-                "at_limit": name in result.at_limit,
-                "unconstrained": name in result.unconstrained,
-            }
-            for name, value in result.values.items()
-        }
-        rows = zip(parameters, result.correlations.tolist(), strict=True)
-        return {
+        found = self.result.to_dict()
+        for name, keys in found["parameters"].items():
+            keys["interval"] = self.intervals[name]
+        return found | {
             "valid": not self.failures,
             "reason": "; ".join(self.failures) or None,
-            "logl": result.logl,
-            "method": common.method_json(llh.method),
+            "method": common.method_json(self.result.likelihood.method),
             "cl": self.cl,
-            "parameters": parameters,
-            "correlations": {name: dict(zip(parameters, row, strict=True)) for name, row in rows},
             "significance": None
             if self.significance is None
             else {"parameter": self.signal, "value": self.significance},
-            "upper_limit": self.limit and asdict(self.limit),
+            "upper_limit": self.limit and self.limit.to_dict(),
         }
 
     def __str__(self) -> str:
-        from ..inference.fit_tables import headline, tables
+        from ..report.blocks import blocks, text
+        from ..report.fits import fit_blocks
 
-        intervals = self.intervals if self.result.valid else None
-        blocks: list[object] = [headline(self.result), *tables(self.result, intervals, self.cl)]
+        parts = list(fit_blocks(self.result, self.intervals if self.result.valid else None, self.cl))
         if self.significance is not None:
-            blocks.append(f"Significance of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
-        return "\n\n".join(str(block) for block in [*blocks, self.limit] if block)
+            parts.append(f"Significance of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
+        return text([*parts, *(blocks(self.limit) if self.limit else ())])

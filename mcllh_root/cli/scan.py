@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from ..config.api import load
     from ..inference.arguments import parameter_of_interest
-    from ..inference.profile import FitError
+    from ..inference.fit.profile import FitError
     from ..inference.scan import checked_points, scan
 
     fitting.check_picture(arguments.plot)
@@ -107,15 +107,7 @@ def _methods(arguments: argparse.Namespace) -> list[Method]:
 
 
 def _to_json(result: Scan) -> dict[str, Any]:
-    methods = {
-        label: {
-            "method": common.method_json(fit.likelihood.method),
-            "best": {"valid": fit.valid, "logl": fit.logl, "values": fit.values},
-            "delta": result.delta[label],
-            "logl": result.logl[label],
-            "failed": result.delta[label] != result.delta[label],  # tells NaN from ∞, as both print null
-            "profiled": result.profiled[label],
-        }
-        for label, fit in result.fits.items()
-    }
-    return {"valid": result.valid, "grid": result.grid, "methods": methods}
+    found = result.to_dict()
+    for label, fit in result.fits.items():
+        found["methods"][label]["method"] = common.method_json(fit.likelihood.method)
+    return found

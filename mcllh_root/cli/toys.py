@@ -10,7 +10,7 @@ from ..errors import InputError
 from . import common
 
 if TYPE_CHECKING:
-    from ..inference.calibration import Calibration
+    from ..inference.toys.calibration import Calibration
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Run the toys, and print the results."""
     from ..inference.arguments import parameter_of_interest
-    from ..inference.calibration import calibrate
-    from ..inference.profile import FitError
+    from ..inference.fit.profile import FitError
+    from ..inference.toys.calibration import calibrate
 
     toys = arguments.toys if arguments.range is None else _indices(arguments.range)
     if arguments.range is not None and arguments.save is None:

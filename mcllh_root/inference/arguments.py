@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ..errors import InputError, unknown_name
+from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
-from ..model.parameters import as_number
+from ..model.parameters import as_mapping, as_number, require_known
 
 
 def require_likelihood(given: object) -> None:
@@ -14,6 +15,20 @@ def require_likelihood(given: object) -> None:
             "give a sum with other costs to Minuit" if callable(given) else "mc.load reads an analysis file"
         )
         raise InputError(f"a Likelihood is needed, not {type(given).__name__}; {hint}")
+    given.core.require_whole()
+
+
+def start_point(llh: Likelihood, given: object) -> Floats:
+    """Check the start values that were given, and fill in the others."""
+    start, point, core = as_mapping(given, "`start`"), llh.start, llh.core
+    require_known(start, llh.parameters, "parameter", "the likelihood")
+    for name, value in start.items():
+        i = core.index[name]
+        point[i] = as_number(value, f"parameter {name!r}")
+        if not core.low[i] <= point[i] <= core.high[i]:
+            limits = f"[{core.low[i]:g}, {core.high[i]:g}]"
+            raise InputError(f"parameter {name!r} is {point[i]:g}, outside its limits {limits}")
+    return point
 
 
 def require_free(llh: Likelihood, name: str) -> None:
@@ -25,24 +40,24 @@ def require_free(llh: Likelihood, name: str) -> None:
 
 
 def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
-    """Check the name, or choose ``mu``, or else the first free parameter, best one with no constraint."""
+    """Check the name, or choose the likelihood's own, or else the first free parameter, best one with no constraint."""
     if given is not None:
         require_free(llh, given)
         return given
     free = [name for name, p in llh.parameters.items() if not p.fixed]
     return min(
         free,
-        key=lambda name: (name in llh.unconstrained, name != "mu", bool(llh.parameters[name].constraint)),
+        key=lambda name: (name in llh.unconstrained, name != llh.poi, bool(llh.parameters[name].constraint)),
         default=None,
     )
 
 
 def is_signal_strength(llh: Likelihood, name: str | None) -> bool:
-    """Tell whether a value of 0 may be taken to mean no signal: for ``mu``, or at a lower limit of 0."""
+    """Tell whether a value of 0 may be taken to mean no signal: for the `poi`, or at a limit of 0."""
     if name is None or name in llh.unconstrained:
         return False
     low, high = llh.parameters[name].limits
-    return low == 0 or (name == "mu" and low < 0 < high)
+    return low == 0 or (name == llh.poi and low < 0 < high)
 
 
 def checked_level(cl: float) -> float:

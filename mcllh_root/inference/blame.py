@@ -16,10 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model._arrays import Floats
-from ..model.likelihood import Likelihood
+from ..model.likelihood import Likelihood, likelihood_of
 from .comparison import MethodFit
-from .limits import own_values
-from .variants import simulated_bins
+from .variants import own_values, simulated_bins
 
 
 @dataclass(frozen=True)
@@ -102,9 +101,9 @@ class Blame:
         result = poisson.result
         self._points, self._sigmas = [result.values], []
         if parameter is not None:
-            profile = result._profile(parameter)
+            profile = result.profile(parameter)
             for value in (*poisson.interval, *([0.0] if at_zero else [])):
-                if math.isfinite(value) and math.isfinite(rise := profile.rise(value)):
+                if math.isfinite(value) and math.isfinite(rise := profile.statistic(value)):
                     self._points.append(
                         dict(zip(result.values, profile.at(value).point.tolist(), strict=True))
                     )
@@ -231,4 +230,4 @@ def _only(llh: Likelihood, uncertain: str | None) -> Likelihood:
         }
         for name, region in llh.regions.items()
     }
-    return llh._replaced(datasets=datasets)
+    return likelihood_of(llh.core.changed(datasets=datasets))

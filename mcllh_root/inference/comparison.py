@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from ..model.likelihood import Likelihood
 from .arguments import is_signal_strength
-from .fit import FitResult, best_fit
-from .limits import own_values
-from .profile import FitError
+from .fit.profile import FitError
+from .fit.result import FitResult, best_fit
+from .variants import own_values
 
 # The thresholds. Simulation of ten times the data, in equal weights, widens an interval by 5%.
 LARGEST_SHIFT = 0.3

@@ -9,15 +9,15 @@ from html import escape
 from .._parallel import ordered_map
 from ..errors import InputError, warn
 from ..model._arrays import Floats
+from ..model.core import LARGEST_PSEUDO_SHARE
 from ..model.likelihood import Likelihood
 from ..model.methods import Method, get_method
-from ..model.region import LARGEST_PSEUDO_SHARE
 from . import verdict
 from .arguments import parameter_of_interest, require_likelihood
 from .blame import BinEffect, Blame, SampleEffect, absent_samples, most_skewed, unsimulated_data
 from .comparison import Check, MethodFit, compare, fit_method
-from .profile import FitError
-from .variants import Methods, on_simulated_bins, own_methods, read_methods, simulated_bins, under
+from .fit.profile import FitError
+from .variants import Methods, on_simulated_bins, read_methods, simulated_bins, under
 
 METHODS = ("poisson", "asy", "gen2", "gen2_effective", "barlow_beeston")
 MOST_BINS = 10
@@ -127,7 +127,7 @@ def diagnose(
         Print it, or show it in a notebook. `FitError` is raised if the Poisson fit fails.
     """
     require_likelihood(likelihood)
-    chosen, own = parameter_of_interest(likelihood, parameter), own_methods(likelihood)
+    chosen, own = parameter_of_interest(likelihood, parameter), likelihood.core.methods
     if parameter in likelihood.unconstrained:
         raise InputError(f"no bin depends on parameter {parameter!r}, so there is nothing to compare")
     parameter = None if chosen in likelihood.unconstrained else chosen

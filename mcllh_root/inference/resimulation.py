@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._display import Displayed
 from .._parallel import ordered_map
-from .._tables import Table
 from ..errors import InputError, unknown_name, warn
 from ..expressions import parse
 from ..model._arrays import Floats
@@ -40,7 +40,7 @@ class Round(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class ResimulatedFit:
+class ResimulatedFit(Displayed):
     """The maximum of ``log L``, averaged over simulations, under `gen3` with ``s = 1``.
 
     Attributes
@@ -68,19 +68,9 @@ class ResimulatedFit:
     simulations: int
     failed: int
 
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table()._repr_html_()
-
-    def _table(self) -> Table:
-        rows = [(name, x, self.errors[name], self.noise_errors[name]) for name, x in self.values.items()]
-        title = (
-            f"{'Valid' if self.valid else 'FAILED'} fit: log L = {self.logl:.2f} after {len(self.rounds)} "
-            f"rounds and {self.simulations} simulations ({self.failed} unusable)"
-        )
-        return Table(("parameter", "value", "error", "noise error"), rows, title, digits=4)
+    def to_dict(self) -> dict[str, Any]:
+        """Give the attributes by name."""
+        return vars(self) | {"rounds": [each._asdict() for each in self.rounds]}
 
 
 def fit_resimulated(
@@ -220,12 +210,12 @@ class _NoisyCost:
         index, s, place = task
         values = self.values(place)
         simulated = _simulate(self.datasets, values, self.seed, index)
-        llh = self.template._replaced(datasets=simulated, method=get_method("gen3", s=s))
-        logl = llh.logl(**{name: values[name] for name in llh.parameters})
+        changed = self.template.core.changed(datasets=simulated, method=get_method("gen3", s=s))
+        logl = changed.observation.logl([values[name] for name in changed.index])
         for name, parameter in self.parameters.items():
-            if parameter.constraint and name not in llh.parameters:
+            if parameter.constraint and name not in changed.index:
                 logl += parameter.constraint.logl(values[name])
-        return math.inf if llh.left_out.any() else -logl
+        return math.inf if changed.left_out()[0].any() else -logl
 
     def values(self, place: Floats) -> dict[str, float]:
         return self.start | dict(zip(self.free, place.tolist(), strict=True))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -13,27 +12,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._display import Displayed
 from .._parallel import ordered_map
-from .._tables import Table
 from ..errors import InputError, listing, warn
 from ..model._arrays import Floats, as_floats
 from ..model.likelihood import Likelihood
 from .arguments import require_free, require_likelihood
-from .fit import FitResult, best_fit
-from .minimum import DEEPER
-from .profile import FitError, conditional
-from .rounding import Rounded, rounded
-from .variants import Methods, own_methods, read_methods, under
+from .fit.newton import HIGHER
+from .fit.profile import BestFit, FitError
+from .fit.result import FitResult, best_fit
+from .variants import Methods, read_methods, under
 
 MOST_POINTS = 1_000_000
 DEFAULT_POINTS = {1: 41, 2: 21}
 _DEFAULT_CL = 0.999  # 3.3σ, which holds the 95% contour of two parameters with room to spare
 _POINTS_IN_A_TASK = 16
-_MOST_ROWS = 101
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Scan:
+class Scan(Displayed):
     """The outcome of `scan`. Arrays have one axis for each scanned parameter.
 
     Attributes
@@ -63,27 +60,23 @@ class Scan:
         failed = any(np.isnan(delta).any() for delta in self.delta.values())
         return not failed and all(result.valid for result in self.fits.values())
 
-    def _tables(self) -> list[Table]:
-        best: list[list[object]] = []
-        for method, fit in self.fits.items():
-            values = [rounded(fit.errors[name], fit.values[name], fit.errors[name]) for name in self.grid]
-            best.append([method, *itertools.chain(*values), Rounded(fit.logl, 3), "failed" * (not fit.valid)])
-        header = ["method", *(word for name in self.grid for word in (name, "error")), "log L", ""]
-        axes = [rounded(float(np.diff(x).min(initial=math.inf)), *x) for x in self.grid.values()]
-        deltas = zip(*(delta.ravel().tolist() for delta in self.delta.values()), strict=True)
-        rows = [
-            [*point, *("failed" if math.isnan(x) else Rounded(x, 3) for x in row)]
-            for point, row in itertools.islice(zip(itertools.product(*axes), deltas, strict=True), _MOST_ROWS)
-        ]
-        size = math.prod(map(len, axes))
-        title = "−2 Δlog L" + f" at the first {_MOST_ROWS} of {size} points" * (size > _MOST_ROWS)
-        return [Table(header, best, "Best fits"), Table([*self.grid, *self.delta], rows, title)]
-
-    def __repr__(self) -> str:
-        return "\n\n".join(map(str, self._tables()))
-
-    def _repr_html_(self) -> str:
-        return "".join(table._repr_html_() for table in self._tables())
+    def to_dict(self) -> dict[str, Any]:
+        """Give `valid`, the `grid`, and for each of the `methods` its best fit and its arrays, as lists."""
+        methods = {
+            label: {
+                "best": {"valid": fit.valid, "logl": fit.logl, "values": fit.values},
+                "delta": self.delta[label].tolist(),
+                "logl": self.logl[label].tolist(),
+                "failed": np.isnan(self.delta[label]).tolist(),  # tells NaN from ∞, as JSON has neither
+                "profiled": {name: x.tolist() for name, x in self.profiled[label].items()},
+            }
+            for label, fit in self.fits.items()
+        }
+        return {
+            "valid": self.valid,
+            "grid": {name: x.tolist() for name, x in self.grid.items()},
+            "methods": methods,
+        }
 
 
 def scan(
@@ -108,7 +101,7 @@ def scan(
     points
         The number of values of a parameter that has none given: 41 in one parameter, and 21 in two.
     executor
-        Runs points side by side. Each starts from the best fit, so the result does not depend on the workers.
+        Runs batches of points side by side. The result does not depend on the workers.
 
     Returns
     -------
@@ -121,7 +114,7 @@ def scan(
     if math.prod(points if x is None else len(x) for x in given.values()) > MOST_POINTS:
         raise InputError(f"a scan takes at most {MOST_POINTS:,} points")
     if methods is None:
-        variants = {listing(own_methods(likelihood)): likelihood}
+        variants = {listing(likelihood.core.methods): likelihood}
     else:
         variants = under(likelihood, read_methods(methods))
         _warn_of_differences(likelihood, variants)
@@ -146,13 +139,14 @@ def scan_from(
     shape = tuple(len(values) for values in grid.values())
     places = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
     batches = [places[i : i + _POINTS_IN_A_TASK] for i in range(0, len(places), _POINTS_IN_A_TASK)]
-    tasks = [(result, tuple(grid), batch) for result in fits.values() for batch in batches]
-    done = np.concatenate(list(ordered_map(_profile_at, tasks, executor, "scan")))
+    tasks = [(result.best, tuple(grid), batch) for result in fits.values() for batch in batches]
+    done = list(ordered_map(_profile_at, tasks, executor, "scan"))
     outcome = Scan(grid, {}, {}, {}, {})
-    for (method, result), rows in zip(fits.items(), np.split(done, len(fits)), strict=True):
+    for number, (method, result) in enumerate(fits.items()):
+        rows = np.concatenate(done[number * len(batches) : (number + 1) * len(batches)])
         cost, values = rows[:, 0], rows[:, 1:]
         lowest = int(np.argmin(np.nan_to_num(cost, nan=math.inf, posinf=math.inf)))
-        if cost[lowest] < -2 * result.logl - DEEPER:  # the grid has found a higher maximum
+        if cost[lowest] < -2 * (result.logl + HIGHER):  # the grid has found a higher maximum
             result = FitResult(result.likelihood, dict(zip(result.values, values[lowest], strict=True)))
         if not result.valid:
             warn(f"the fit with {method} failed: {result.reason}")
@@ -177,15 +171,16 @@ def checked_points(points: int | None, dimensions: int) -> int:
     return points
 
 
-def _profile_at(task: tuple[FitResult, tuple[str, ...], Floats]) -> Floats:
+def _profile_at(task: tuple[BestFit, tuple[str, ...], Floats]) -> Floats:
     """Give a row for each point: −2 log L, and then all parameters."""
-    result, names, places = task
-    rows = np.full((len(places), 1 + len(result.values)), math.nan)
+    best, names, places = task
+    indices = [best.objective.observation.model.names.index(name) for name in names]
+    rows = np.full((len(places), 1 + len(best.maximum.point)), math.nan)
     for row, place in zip(rows, places.tolist(), strict=True):
-        found = conditional(result, dict(zip(names, place, strict=True)))
+        found = best.conditional(dict(zip(indices, place, strict=True)))
         if not found.failure:
-            row[:] = found.cost, *found.point
-        elif found.cost == math.inf:
+            row[:] = -2 * found.logl, *found.point
+        elif found.logl == -math.inf:
             row[0] = math.inf
     return rows
 

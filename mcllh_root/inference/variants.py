@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.likelihood import Likelihood
+from ..model.likelihood import Likelihood, likelihood_of
 from ..model.methods import Method, get_method
 from ..model.priors import Flags
 
 Methods = Iterable[str | Method] | str | Method
-
-
-def own_methods(llh: Likelihood) -> list[Method]:
-    """Give the methods of the regions, each once."""
-    return list(dict.fromkeys(region.method for region in llh.regions.values()))
 
 
 def read_methods(given: Methods) -> list[Method]:
@@ -25,6 +20,11 @@ def read_methods(given: Methods) -> list[Method]:
     if not listed:
         raise InputError("`methods` is empty")
     return list(dict.fromkeys(get_method(method) for method in listed))
+
+
+def own_values(region: Likelihood, values: Mapping[str, float]) -> dict[str, float]:
+    """Keep the values of the parameters that one region has."""
+    return {name: values[name] for name in region.parameters}
 
 
 def under(llh: Likelihood, methods: Iterable[Method]) -> dict[str, Likelihood]:
@@ -47,6 +47,7 @@ def on_simulated_bins(llh: Likelihood) -> Likelihood:
     for name, region in llh.regions.items():
         kept, options = simulated_bins(region), region.method.options
         fills = options["empty_bins"] == "all" or options.get("empty_sources") or options.get("noise")
+        fills = fills or region.method.name == "barlow_beeston_weighted"
         if fills and kept.any() and (kept != region.mask).any():
             masks[name] = kept
-    return llh._replaced(mask=masks) if masks else llh
+    return likelihood_of(llh.core.changed(mask=masks)) if masks else llh

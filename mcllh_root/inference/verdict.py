@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from .._tables import Table
 from ..errors import listing
-from .rounding import Rounded, rounded
+from ..report.rounding import Rounded, rounded
 
 if TYPE_CHECKING:
     from .blame import SampleEffect

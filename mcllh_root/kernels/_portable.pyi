@@ -1,12 +1,17 @@
+from collections.abc import Callable, Sequence
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
+_Flags = NDArray[np.bool_]
+_Point = Sequence[float] | _Floats
 
 LARGEST_COMPOUND_COUNT: int
+TABLE_TYPES: dict[str, np.dtype[Any]]
 
 class Family(IntEnum):
     POISSON = 0
@@ -68,6 +73,95 @@ class Plan:
         cell_hessian: _Floats | None = None,
     ) -> tuple[float, list[float]]: ...
     def replace_counts(self, counts: _Floats) -> None: ...
+
+class Refusal(IntEnum):
+    ALLOWED = 0
+    NOT_FINITE = 1
+    BAD_NORM = 2
+    BAD_CELL = 3
+    NEGATIVE_TOTAL = 4
+    BAD_REWEIGHTING = 5
+
+class Outcome(IntEnum):
+    CONVERGED = 0
+    STALLED = 1
+    IMPOSSIBLE = 2
+
+class Model:
+    """The tables of all regions, of the `TABLE_TYPES` (see src_cython/model_tables.pxi). They are trusted.
+
+    `instructions` says how much of the norms' program gives their values, and their first and second
+    derivatives. ``reweight(x, order)`` gives each reweighted sample's number, and the jets of its terms'
+    means and scales.
+    """
+
+    def __init__(
+        self,
+        parameters: int,
+        arrays: dict[str, NDArray[Any]],
+        instructions: tuple[int, ...],
+        reweight: Callable[[_Floats, int], list[tuple[int, _Floats, _Floats]]],
+    ) -> None: ...
+
+class Observation:
+    """A plan for each region, with the flat counts and the auxiliary data. Threads may share one.
+
+    A point that the model refuses raises `RefusedError`. `details` gives each bin's log L, each sample's factor,
+    each cell's scale and known mean, and with `gradient` the derivatives in the cells' and samples' factors.
+
+    `minimise` gives its outcome, the point, log L, the gain that was still promised, the gradient, the other
+    maxima that it met within `margin`, and with `polish` the Hessian, the information and the kinks.
+
+    `fit_toys` writes each toy over this observation's arrays, so those must be its own. A row of its result has
+    −log L from each start in `held`, then −log L and the `parameter` at the free fit. It leaves out the
+    constants of the constraints.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        plans: list[Plan],
+        counts: _Floats,
+        kept: _Flags,
+        auxiliary: _Floats,
+        constant: float,
+    ) -> None: ...
+    def logl(self, x: _Point) -> float: ...
+    def gradient(self, x: _Point) -> tuple[float, _Floats]: ...
+    def hessian(self, x: _Point) -> tuple[float, _Floats, _Floats]: ...
+    def details(
+        self, x: _Point, gradient: bool
+    ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats, _Floats]: ...
+    def minimise(
+        self,
+        start: _Point,
+        free: _Flags,
+        low: _Floats,
+        high: _Floats,
+        near: bool,
+        margin: float,
+        polish: bool,
+    ) -> tuple[
+        Outcome,
+        _Floats,
+        float,
+        float,
+        _Floats,
+        list[tuple[float, _Floats]],
+        tuple[_Floats, _Floats, list[_Floats]] | None,
+    ]: ...
+    def fit_toys(
+        self,
+        counts: _Floats,
+        events: _Floats,
+        auxiliary: _Floats,
+        free: _Flags,
+        low: _Floats,
+        high: _Floats,
+        parameter: int,
+        held: _Floats,
+        released: _Floats,
+    ) -> _Floats: ...
 
 def supported_builds() -> list[str]: ...
 def log_poisson_peak(counts: _Floats) -> _Floats: ...

@@ -1,8 +1,8 @@
-"""The checked input of one region: data, datasets and mask on one binning."""
+"""The checked input of one region, but for its counts: datasets, mask and modifiers on one binning."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,86 +14,44 @@ from .alignment import aligned
 from .binning import Binning
 from .dataset import Dataset
 from .methods import Method, get_method
+from .modifiers import Modifiers
 from .parameters import as_mapping, require_known
-from .priors import Cells, Flags
-from .systematics import entries_in
+from .priors import Flags
+from .systematics import read_modifiers
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Inputs:
-    """All that defines a region. `known` has the parameters that a reweighting may use."""
+    """All that defines a region's simulation. `known` has the parameters that a reweighting may use."""
 
     name: str
-    counts: Floats
     binning: Binning | None
     mask: Flags
     datasets: Mapping[str, Dataset]
     method: Method
     norms: Mapping[str, Any]
     reweights: Mapping[str, Any]
-    systematics: Mapping[str, Any]
+    modifiers: Modifiers
     negative: str
     known: tuple[str, ...]
 
-    @classmethod
-    def checked(
-        cls,
-        data: object,
-        datasets: object,
-        *,
-        method: str | Method = "gen2",
-        norms: object = None,
-        reweights: object = None,
-        systematics: object = None,
-        mask: object = None,
-        negative: str = "warn",
-        name: str = "main",
-        known: tuple[str, ...] = (),
-        binning: Binning | None = None,
-    ) -> Inputs:
-        """Check the arguments of a `Likelihood`. `binning` serves data that have none of their own."""
-        samples = dict(as_mapping(datasets, "`datasets`"))
-        if not samples:
-            raise InputError("a likelihood needs at least one dataset")
-        for sample, dataset in samples.items():
-            if not isinstance(dataset, Dataset):
-                hint = "; mc.fit_resimulated takes callables" if callable(dataset) else ""
-                raise InputError(f"sample {sample!r} must be a Dataset, not {type(dataset).__name__}{hint}")
-        counts, samples, kept, binning = aligned(data, samples, mask, binning)
-        by_sample = {
-            key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
-        }
-        for key, given in by_sample.items():
-            require_known(given, samples, "sample", f"`{key}`")
-        require_known([negative], ("warn", "error"), "value", "`negative`")
-        if not isinstance(name, str):
-            raise InputError(f"the name of a region must be text, not {name!r:.60}")
-        return cls(
-            name=name,
-            counts=counts,
-            binning=binning,
-            mask=kept,
-            datasets=samples,
-            method=get_method(method),
-            systematics=dict(as_mapping(systematics, "`systematics`")),
-            negative=negative,
-            known=known,
-            **by_sample,
+    def changed(self, data: object, datasets: object = None, mask: object = None) -> tuple[Inputs, Floats]:
+        """Check other data, and any new mask or `datasets`, which replace those of the same name."""
+        given = _checked_datasets(datasets)
+        require_known(given, self.datasets, "sample", f"region {self.name!r}")
+        counts, samples, kept, binning = aligned(
+            data, {**self.datasets, **given}, self.mask if mask is None else mask, self.binning
         )
-
-    def changed(self, **changes: Any) -> Inputs:
-        """Check again with other arguments. New `datasets` replace those of the same name."""
-        arguments = {**vars(self), **changes}
-        datasets = as_mapping(changes.get("datasets"), "`datasets`")
-        require_known(datasets, self.datasets, "sample", f"region {self.name!r}")
-        arguments["datasets"] = {**self.datasets, **datasets}
-        counts = arguments.pop("counts")
-        return self.checked(arguments.pop("data", counts), **arguments)
-
-    def renamed(self, name: str) -> Inputs:
-        """Give the region another name. The systematics that named it follow."""
-        systematics = {key: entries_in(given, self.name, key) for key, given in self.systematics.items()}
-        return replace(self, name=name, systematics=systematics)
+        same_samples = all(samples[name] is dataset for name, dataset in self.datasets.items())
+        if same_samples and binning == self.binning and np.array_equal(kept, self.mask):
+            return self, counts
+        for name, dataset in samples.items():
+            if name in self.modifiers.shapes and dataset.shape != self.mask.shape:
+                raise InputError(
+                    f"{self.label(name)} has shapes in {self.mask.shape} bins, not {dataset.shape}"
+                )
+        modifiers = self.modifiers.about(samples)
+        return replace(self, datasets=samples, mask=kept, binning=binning, modifiers=modifiers), counts
 
     def label(self, sample: str) -> str:
         """Name a sample in a message."""
@@ -112,47 +70,53 @@ class Inputs:
             f"bin{'s' * (len(found) > 1)} {listing(names)}{f' and {len(found) - 8} more' * (len(found) > 8)}"
         )
 
-    def refuse_unfit_samples(self, cells: Cells) -> None:
-        """Refuse the samples that the method cannot take."""
-        for row, sample in enumerate(self.datasets):
-            if fault := self._fault(sample, cells.simulated[row], cells.count[row]):
-                raise InputError(f"{self.method.name} needs {fault}; use gen2")
 
-    def _fault(self, sample: str, simulated: Flags, count: Floats) -> str:
-        dataset, label = self.datasets[sample], self.label(sample)
-        if self.method.needs_events and not dataset.exact:
-            if dataset.events is None:
-                return f"single events, but {label} has only sums of weights" if simulated.any() else ""
-            kept = np.repeat(self.mask.ravel(), np.diff(dataset.events.offsets))
-            if (kept & (dataset.events.weights < 0)).any():
-                return f"positive weights, but {label} has negative ones"
-        if self.method.needs_equal_weights and simulated.any():
-            if sample in self.reweights:
-                return f"equal weights in each cell, but {label} is reweighted"
-            square = dataset.sumw.ravel() ** 2
-            unequal = simulated & (np.abs(dataset.sumw2.ravel() * count - square) > 1e-9 * square)
-            if unequal.any():
-                return f"equal weights in each cell, but those of {label} differ in {self.bins(unequal)}"
-        return ""
+def read_inputs(
+    data: object,
+    datasets: object,
+    *,
+    method: str | Method = "gen2",
+    norms: object = None,
+    reweights: object = None,
+    systematics: object = None,
+    morphing: object = None,
+    mask: object = None,
+    negative: str = "warn",
+    name: str = "main",
+    known: tuple[str, ...] = (),
+) -> tuple[Inputs, Floats]:
+    """Check the arguments of a `Likelihood`, and give them with the counts. None for `data` gives zeros."""
+    samples = _checked_datasets(datasets)
+    if not samples:
+        raise InputError("a likelihood needs at least one dataset")
+    data = np.zeros(next(iter(samples.values())).shape) if data is None else data
+    counts, samples, kept, binning = aligned(data, samples, mask)
+    by_sample = {
+        key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
+    }
+    for key, given in by_sample.items():
+        require_known(given, samples, "sample", f"`{key}`")
+    require_known([negative], ("warn", "error"), "value", "`negative`")
+    if not isinstance(name, str):
+        raise InputError(f"the name of a region must be text, not {name!r:.60}")
+    inputs = Inputs(
+        name=name,
+        binning=binning,
+        mask=kept,
+        datasets=samples,
+        method=get_method(method),
+        modifiers=read_modifiers(systematics, morphing, samples, name),
+        negative=negative,
+        known=known,
+        **by_sample,
+    )
+    return inputs, counts
 
-    def cell_warnings(self, cells: Cells, left_out: Flags) -> Iterator[str]:
-        """Say what was emptied or left out."""
-        for (sample, dataset), filled in zip(
-            self.datasets.items(), cells.simulated | cells.exact, strict=False
-        ):
-            negative = (dataset.sumw < 0) & self.mask
-            if negative.any():
-                fault = f"the weights of {self.label(sample)} sum below 0 in {self.bins(negative)}"
-                if self.negative == "error":
-                    raise InputError(fault)
-                yield f"{fault}, where it counts as empty"
-            if self.mask.any() and not filled.any():
-                yield f"{self.label(sample)} has no filled bin, and takes no part"
-        for name, given in self.systematics.items():
-            if not self.place and not entries_in(given, self.name, name):
-                yield f"systematic {name!r} has no effect here: `name` the likelihood as in its `regions`"
-        if left_out.any():
-            yield (
-                f"{self.counts.ravel()[left_out].sum():.10g} data events{self.place} are left out, because "
-                f"there is no simulation in {self.bins(left_out)}; merge bins, or set empty_bins='all'"
-            )
+
+def _checked_datasets(given: object) -> dict[str, Dataset]:
+    samples = dict(as_mapping(given, "`datasets`"))
+    for sample, dataset in samples.items():
+        if not isinstance(dataset, Dataset):
+            hint = "; mc.fit_resimulated takes callables" if callable(dataset) else ""
+            raise InputError(f"sample {sample!r} must be a Dataset, not {type(dataset).__name__}{hint}")
+    return samples

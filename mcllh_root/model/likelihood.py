@@ -1,9 +1,11 @@
-"""The public likelihood: regions that share parameters, their constraints, and the forms for fitters."""
+"""The public likelihood, with the forms that fitters and samplers take."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeVar, overload
 
@@ -11,28 +13,26 @@ import numpy as np
 from iminuit.cost import Cost, CostSum
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError, listing, unknown_name, warn
+from ..errors import InputError, listing, warn
 from ._arrays import Floats
 from .binning import Binning
+from .compiled import Observation, Point
+from .core import Core, Declared
 from .dataset import Dataset
-from .inputs import Inputs
+from .inputs import read_inputs
 from .methods import Method
 from .parameters import (
-    Declarations,
     Parameter,
-    Uses,
     as_mapping,
-    as_number,
-    join_declarations,
+    as_names,
     read_declarations,
+    read_joint_constraint,
     require_known,
-    resolve,
 )
 from .priors import Flags
-from .region import Region, Sensitivity, Yields, unbounded
+from .region import Region
 from .summary import describe, describe_html
-
-_INFINITY = math.inf
+from .yields import Sensitivity, Yields, sensitivities
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -46,11 +46,11 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     Parameters
     ----------
     data
-        The counts: a histogram, or a plain array.
+        The counts: a histogram or a plain array. ``{"asimov": {"mu": 1}}`` takes the simulation's own yields.
     datasets
         The simulated samples, by name.
     method
-        A name, or an object from `get_method`.
+        A name, or an object from `get_method`. ``"barlow_beeston_weighted"`` is recommended.
     norms
         For a dataset, a factor on all its weights: a parameter, an expression of parameters, or a number.
     reweights
@@ -58,12 +58,25 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         or a callable whose arguments are named after them. A callable is differenced, unless it comes as
         ``(callable, {parameter: derivative})``.
     parameters
-        For a name, any of ``start``, ``limits``, ``fixed`` and ``constraint: {mean, sigma}``.
+        For a name, any of ``start``, ``limits``, ``fixed`` and ``constraint``. A constraint is Gaussian,
+        ``{mean, sigma}``, in which sigma may be ``[below, above]``; or Poisson, ``{count, scale}``; or None.
     systematics
-        For a name, ``samples`` and either ``rate`` (κ or ``[down, up]``) or ``up`` and ``down`` (a dataset,
-        or one for each sample by name); or a list of such entries.
+        For a name, an entry or a list of them. An entry has ``samples`` and is one of three kinds.
+        A rate has ``rate`` (κ or ``[down, up]``), and may have ``interpolation``.
+        A shape has ``up`` and ``down`` (a dataset or an array of yields, or one for each sample by name; one
+        side alone is mirrored), and may have ``blend``.
+        A parameter for each bin has ``per_bin`` (``"free"``, ``"gaussian"``, ``"poisson"`` or ``"additive"``),
+        and may have ``sigma``, ``names``, ``unit`` and ``simulation``.
+    morphing
+        For a dataset, how its shapes act: any of ``log``, ``normalise`` and ``floor``.
+    constraints
+        A list of joint Gaussian constraints, each with ``parameters``, ``mean`` and ``covariance``.
+    groups
+        Named lists of parameters, by which a fit can split its error.
+    poi
+        The parameter of interest.
     mask
-        True for the bins to keep, or ``{"exclude": [[low, high], ...]}``.
+        True for the bins to keep, or ``{"exclude": [[low, high], ...]}``. False masks the region whole.
     negative
         ``"warn"`` takes a cell whose weights sum below 0 as empty. ``"error"`` refuses it.
     name
@@ -71,10 +84,25 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
 
     Attributes
     ----------
-    parameters
-        Each parameter's start, limits, fixing and constraint, in the order of the array forms.
-    unconstrained
-        The parameters on which no bin depends.
+    core
+        What it is made of, for the rest of this package. It may change in any release.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> signal = mc.Dataset.from_moments([2.0, 6.0], [0.04, 0.12])
+    >>> top = mc.Dataset.from_moments([50.0, 20.0], [25.0, 10.0])
+    >>> llh = mc.Likelihood(
+    ...     [54, 29],
+    ...     {"signal": signal, "top": top},
+    ...     method="barlow_beeston_weighted",
+    ...     norms={"signal": "mu"},
+    ...     systematics={"top_rate": {"samples": ["top"], "rate": 1.1}},
+    ... )
+    >>> list(llh.parameters)
+    ['mu', 'top_rate']
+    >>> llh.logl(mu=1.5) > llh.logl(mu=0)
+    True
     """
 
     def __init__(
@@ -87,64 +115,87 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         reweights: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         systematics: Mapping[str, Any] | None = None,
+        morphing: Mapping[str, Any] | None = None,
+        constraints: Sequence[Mapping[str, Any]] | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
+        poi: str | None = None,
         mask: ArrayLike | Mapping[str, Any] | None = None,
         negative: str = "warn",
         name: str = "main",
     ) -> None:
-        declared = read_declarations(parameters)
-        inputs = Inputs.checked(
-            data,
+        own, asimov = read_declarations(parameters), _asimov_values(data)
+        declared = _declared(own, constraints, groups, poi)
+        inputs, counts = read_inputs(
+            data if asimov is None else None,
             datasets,
             method=method,
             norms=norms,
             reweights=reweights,
             systematics=systematics,
+            morphing=morphing,
             mask=mask,
             negative=negative,
             name=name,
-            known=tuple(declared),
+            known=tuple(declared.parameters),
         )
-        self._assemble([Region(inputs)], declared)
-        require_known(declared, self.parameters, "parameter", "the norms, reweights or systematics")
+        core = Core([Region(inputs)], [counts], declared)
+        core.require_names(own, "the norms, reweights or systematics")
+        self._set(core if asimov is None else core.asimov(asimov))
         for message in self.warnings:
             warn(message)
 
-    def _assemble(self, regions: Sequence[Region], declared: Declarations) -> Likelihood:
-        uses: dict[str, Uses] = {}
-        moving = set()
-        for region in regions:
-            for name, use, matters in region.uses():
-                uses[name] = use.joined(uses.get(name, use))
-                moving |= {name} if matters else set()
-        self._regions, self._declared = (
-            tuple(regions),
-            {name: declared[name] for name in uses if name in declared},
-        )
-        parameters = {name: resolve(name, use, declared.get(name)) for name, use in uses.items()}
-        self.parameters: Mapping[str, Parameter] = MappingProxyType(parameters)
-        self.unconstrained = tuple(name for name in uses if name not in moving)
-        self._starts = {name: parameter.start for name, parameter in parameters.items()}
-        self._constraints = [(name, p.constraint) for name, p in parameters.items() if p.constraint]
-        Cost.__init__(self, {name: p.limits for name, p in parameters.items()}, 0)
+    def _set(self, core: Core) -> Likelihood:
+        self.core = core
+        limits = zip(core.low.tolist(), core.high.tolist(), strict=True)
+        Cost.__init__(self, dict(zip(core.parameters, limits, strict=True)), 0)
         return self
 
+    @classmethod
+    def _around(cls, core: Core) -> Likelihood:
+        return Likelihood._set(cls.__new__(cls), core)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return _assembled, (self._regions, self._declared)
+        return likelihood_of, (self.core,)
+
+    @cached_property
+    def _observation(self) -> Observation:
+        self.core.require_whole()
+        return self.core.observation
 
     @classmethod
     def combine(cls, likelihoods: Iterable[Likelihood]) -> Likelihood:
-        """Add likelihoods. Regions that share a name are numbered: ``main``, ``main_2``."""
+        """Add likelihoods.
+
+        Parameters
+        ----------
+        likelihoods
+            They share parameters by name. Regions that share a name are numbered: ``main``, ``main_2``.
+
+        Returns
+        -------
+        Likelihood
+            Of all their regions, with each constraint counted once.
+        """
         parts = list(likelihoods)
         if not parts or not all(isinstance(part, Likelihood) for part in parts):
             raise InputError("combine takes one or more likelihoods")
+        cores = [part.core for part in parts]
         regions: dict[str, Region] = {}
-        for region in (region for part in parts for region in part._regions):
-            name, number = region.inputs.name, 1
+        for region in (region for core in cores for region in core.regions):
+            name, number = region.name, 1
             while name in regions:
                 number += 1
-                name = f"{region.inputs.name}_{number}"
-            regions[name] = region if number == 1 else Region(region.inputs.renamed(name))
-        return _assembled(list(regions.values()), join_declarations(part._declared for part in parts))
+                name = f"{region.name}_{number}"
+            regions[name] = region if number == 1 else Region(replace(region.inputs, name=name))
+        asimov = [core.asimov_values for core in cores if core.asimov_values is not None]
+        values = (
+            {name: x for part in asimov for name, x in part.items()} if len(asimov) == len(cores) else None
+        )
+        data, declared = (
+            [x for core in cores for x in core.data],
+            Declared.joined([x.declared for x in cores]),
+        )
+        return cls._around(Core(list(regions.values()), data, declared, values, vars(cores[0]).get("model")))
 
     @overload
     def __add__(self, other: Likelihood) -> Likelihood: ...
@@ -164,132 +215,174 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         datasets: Any = None,
         mask: Any = None,
         parameters: Mapping[str, Any] | None = None,
+        poi: str | None = None,
     ) -> Likelihood:
-        """Make a changed copy. It warns only of bins or samples that are newly left out or emptied.
+        """Make a changed copy. New data, start values or fixed parameters compile nothing again.
 
-        `datasets` and `parameters` update only the names and keys that they have. Over several regions,
-        `data`, `datasets` and `mask` are mappings by the region's name.
+        Parameters
+        ----------
+        method, poi
+            A method for all regions, and a parameter of interest.
+        data, mask
+            As for a new likelihood. Over several regions, a mapping from some of their names to that.
+        datasets
+            They replace those of the same name, and their shapes follow them. Over several regions, a mapping
+            from some of the regions' names to that.
+        parameters
+            It updates only the names and keys that it has.
+
+        Returns
+        -------
+        Likelihood
+            It warns only of what is newly left out or emptied.
         """
-        copy = self._replaced(method, data, datasets, mask, parameters)
-        for before, after in zip(self._regions, copy._regions, strict=True):
-            for message in after.cell_warnings:
-                if message not in before.cell_warnings:
-                    warn(message)
-        return copy
-
-    def _replaced(
-        self,
-        method: str | Method | None = None,
-        data: Any = None,
-        datasets: Any = None,
-        mask: Any = None,
-        parameters: Mapping[str, Any] | None = None,
-    ) -> Likelihood:
-        """Do the same in silence, for copies whose results report such things themselves."""
-        names = [region.inputs.name for region in self._regions]
-        changes: dict[str, dict[str, Any]] = {
-            name: {} if method is None else {"method": method} for name in names
-        }
-        for key, given in (("data", data), ("datasets", datasets), ("mask", mask)):
-            if given is None:
-                continue
-            by_region = isinstance(given, Mapping) and not any(isinstance(x, Dataset) for x in given.values())
-            given = (
-                as_mapping(given, f"`{key}` over several regions")
-                if by_region or len(names) > 1
-                else {names[0]: given}
-            )
-            require_known(given, names, "region", f"`{key}`")
-            for name, value in given.items():
-                changes[name][key] = value
-        regions = [
-            Region(r.inputs.changed(**changes[r.inputs.name])) if changes[r.inputs.name] else r
-            for r in self._regions
-        ]
-        updates = read_declarations(parameters)
-        require_known(updates, self.parameters, "parameter", "the likelihood")
-        updated = {name: vars(self.parameters[name]) | keys for name, keys in updates.items()}
-        return _assembled(regions, self._declared | updated)
-
-    def _point(self, given: Mapping[str, Any]) -> dict[str, float]:
-        values = {**self._starts, **given}
-        for name, value in given.items():
-            if type(value) is not float or not -_INFINITY < value < _INFINITY:
-                values[name] = as_number(value, f"parameter {name!r}")
-        if len(values) != len(self._starts):
-            raise unknown_name(
-                "parameter", next(name for name in given if name not in self._starts), self._starts
-            )
-        return values
-
-    def _point_at(self, x: Any) -> dict[str, float]:
-        if len(x) != len(self._starts):
-            raise InputError(f"there are {len(x)} values for the parameters {list(self._starts)}")
-        values = dict(
-            zip(self._starts, map(float, x.tolist() if isinstance(x, np.ndarray) else x), strict=False)
+        core = self.core.changed(
+            method=method, data=data, datasets=datasets, mask=mask, parameters=parameters, poi=poi
         )
-        return values if math.isfinite(sum(values.values())) else self._point(values)
+        said = set(self.core.cell_warnings())
+        for message in core.cell_warnings():
+            if message not in said:
+                warn(message)
+        return self._around(core)
 
-    def _logl(self, values: dict[str, float]) -> float:
-        total = 0.0
-        for region in self._regions:
-            total += region.logl(values)
-        for name, constraint in self._constraints:
-            total += constraint.logl(values[name])
-        return total
+    def asimov(self, /, **values: float) -> Likelihood:
+        """Replace the data by the simulation's yields, for expected results and blind work.
 
-    def _logl_and_gradient(self, values: dict[str, float]) -> tuple[float, Floats]:
-        total, gradient = 0.0, dict.fromkeys(values, 0.0)
-        for region in self._regions:
-            total += region.add_gradient(gradient, values, self.parameters)
-        for name, constraint in self._constraints:
-            total += constraint.logl(values[name])
-            gradient[name] += constraint.slope(values[name])
-        return total, unbounded(total, np.array([*gradient.values()]))
+        Parameters
+        ----------
+        **values
+            The true values. A parameter that is left out takes its start value.
+
+        Returns
+        -------
+        Likelihood
+            With those yields for its data, and its constraints centred on those values.
+        """
+        return self._around(self.core.asimov(values))
+
+    def _checked(self, x: Point) -> Point:
+        if len(x) != len(self.core.index):
+            raise InputError(f"there are {len(x)} values for the parameters {listing(self.core.index, 30)}")
+        return x
 
     def logl(self, /, **values: float) -> float:
-        """Give log L, constraints included. A parameter that is left out takes its start value."""
-        return self._logl(self._point(values))
+        """Give log L, constraints included.
+
+        Parameters
+        ----------
+        **values
+            By name. A parameter that is left out takes its start value.
+
+        Returns
+        -------
+        float
+            It is −∞ where a bin has data and an expectation of 0.
+        """
+        return self._observation.logl(self.core.point(values))
 
     def logl_bins(self, /, **values: float) -> Floats:
-        """Give each bin's log L, in the binning's shape; over several regions, flat and one after another."""
-        point = self._point(values)
-        return _joined([region.logl_bins(point) for region in self._regions])
+        """Give each bin's log L.
+
+        Parameters
+        ----------
+        **values
+            As for `logl`.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the binning's shape; over several regions, flat and one after another.
+        """
+        bins = self._observation.details(self.core.point(values)).logl_bins
+        return bins.reshape(self.core.data[0].shape) if len(self.core.data) == 1 else bins
 
     def logl_gradient(self, /, **values: float) -> dict[str, float]:
-        """Give the derivative of log L in each parameter."""
-        return dict(zip(self._starts, self._logl_and_gradient(self._point(values))[1].tolist(), strict=True))
+        """Give the gradient of log L.
 
-    @property
-    def start(self) -> Floats:
-        """The start values, in the order of `parameters`."""
-        return np.array([*self._starts.values()])
+        Parameters
+        ----------
+        **values
+            As for `logl`.
 
-    @property
-    def bounds(self) -> list[tuple[float, float]]:
-        """The limits as `scipy.optimize` takes them. Both limits of a fixed parameter are its start."""
-        return [(p.start, p.start) if p.fixed else p.limits for p in self.parameters.values()]
+        Returns
+        -------
+        dict
+            The derivative in each parameter, by name.
+        """
+        gradient = self._observation.gradient(self.core.point(values))[1]
+        return dict(zip(self.core.index, gradient.tolist(), strict=True))
 
-    def logl_at(self, x: Sequence[float] | Floats, /) -> float:
-        """Give log L from all values, in the order of `parameters`."""
-        return self._logl(self._point_at(x))
+    def logl_at(self, x: Point, /) -> float:
+        """Give log L from an array.
 
-    def logl_and_gradient_at(self, x: Sequence[float] | Floats, /) -> tuple[float, Floats]:
-        """Give log L and its gradient from all values, in the order of `parameters`."""
-        return self._logl_and_gradient(self._point_at(x))
+        Parameters
+        ----------
+        x
+            All values, in the order of `parameters`.
 
-    def log_probability(self, x: Sequence[float] | Floats, /) -> float:
-        """Give `logl_at` inside the parameters' limits and −∞ outside, for samplers such as emcee."""
-        values = self._point_at(x)
-        inside = all(p.limits[0] <= values[name] <= p.limits[1] for name, p in self.parameters.items())
-        return self._logl(values) if inside else -math.inf
+        Returns
+        -------
+        float
+            As `logl` does.
+        """
+        return self._observation.logl(self._checked(x))
+
+    def logl_and_gradient_at(self, x: Point, /) -> tuple[float, Floats]:
+        """Give log L and its gradient from an array.
+
+        Parameters
+        ----------
+        x
+            All values, in the order of `parameters`.
+
+        Returns
+        -------
+        logl : float
+            As `logl` does.
+        gradient : numpy.ndarray
+            In the same order.
+        """
+        return self._observation.gradient(self._checked(x))
+
+    def logl_hessian_at(self, x: Point, /) -> Floats:
+        """Give the Hessian of log L.
+
+        Parameters
+        ----------
+        x
+            All values, in the order of `parameters`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The symmetric matrix of second derivatives in that order. It is NaN where log L is −∞.
+        """
+        logl, _, hessian = self._observation.hessian(self._checked(x))
+        return hessian if logl > -math.inf else np.full_like(hessian, math.nan)
+
+    def log_probability(self, x: Point, /) -> float:
+        """Give log L with a flat prior inside the limits, for samplers such as emcee.
+
+        Parameters
+        ----------
+        x
+            All values, in the order of `parameters`.
+
+        Returns
+        -------
+        float
+            `logl_at` inside the parameters' limits, and −∞ outside.
+        """
+        point = np.asarray(self._checked(x), dtype=np.float64)
+        outside = ((point < self.core.low) | (point > self.core.high)).any()
+        return -math.inf if outside else self._observation.logl(point)
 
     # iminuit's hooks. They are private there, and tests/model/test_cost.py pins them.
     def _value(self, args: Sequence[float]) -> float:
-        return -2.0 * self._logl(self._point_at(args))
+        return -2.0 * self._observation.logl(self._checked(args))
 
     def _grad(self, args: Sequence[float]) -> Floats:
-        return -2.0 * self._logl_and_gradient(self._point_at(args))[1]
+        return -2.0 * self._observation.gradient(self._checked(args))[1]
 
     def _has_grad(self) -> bool:
         return True
@@ -298,15 +391,56 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         return math.inf  # as for unbinned costs: −2 log L with its constants is no χ²
 
     @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """Each parameter's start, limits, fixing and constraint, in the order of the array forms."""
+        return MappingProxyType(self.core.parameters)
+
+    @property
+    def unconstrained(self) -> tuple[str, ...]:
+        """The parameters on which no bin depends."""
+        return self.core.unconstrained
+
+    @property
+    def poi(self) -> str | None:
+        """The parameter of interest: the one that was named, or else ``mu`` if there is one."""
+        return self.core.declared.poi or ("mu" if "mu" in self.core.index else None)
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The named groups of parameters."""
+        return self.core.groups
+
+    @property
+    def asimov_values(self) -> dict[str, float] | None:
+        """The values that were given to `asimov`, or None if the data are not from there."""
+        return None if self.core.asimov_values is None else dict(self.core.asimov_values)
+
+    @property
+    def start(self) -> Floats:
+        """The start values, in the order of `parameters`."""
+        return self.core.start.copy()
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        """The limits as `scipy.optimize` takes them. Both limits of a fixed parameter are its start."""
+        ends = zip(
+            self.core.parameters.values(), self.core.low.tolist(), self.core.high.tolist(), strict=True
+        )
+        return [(p.start, p.start) if p.fixed else (low, high) for p, low, high in ends]
+
+    @cached_property
+    def _parts(self) -> dict[str, Likelihood]:
+        return {region.name: self._around(self.core.part(i)) for i, region in enumerate(self.core.regions)}
+
+    @property
     def regions(self) -> dict[str, Likelihood]:
         """The single-region likelihoods, by name."""
-        declared = {name: vars(parameter) for name, parameter in self.parameters.items()}
-        return {region.inputs.name: _assembled([region], declared) for region in self._regions}
+        return dict(self._parts)
 
     @property
     def method(self) -> Method:
         """The method, which all regions must share."""
-        methods = list(dict.fromkeys(region.inputs.method for region in self._regions))
+        methods = self.core.methods
         if len(methods) > 1:
             raise InputError(f"the regions have different methods: {listing(methods)}")
         return methods[0]
@@ -314,40 +448,61 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     @property
     def left_out(self) -> Flags:
         """True for the bins with data and no simulation, laid out as `logl_bins`."""
-        return _joined(
-            [region.left_out.reshape(region.inputs.counts.shape).copy() for region in self._regions]
-        )
+        return _joined(self.core.left_out())
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What was emptied, left out or filled in."""
-        return tuple(message for region in self._regions for message in region.warnings(self._starts))
+        return (*self.core.cell_warnings(), *self.core.pseudo_warnings())
 
     @property
     def _region(self) -> Region:
-        if len(self._regions) > 1:
-            raise InputError(
-                f"this belongs to one region: take it from .regions, which has {listing(self.regions)}"
-            )
-        return self._regions[0]
+        if len(self.core.regions) > 1:
+            names = listing(region.name for region in self.core.regions)
+            raise InputError(f"this belongs to one region: take it from .regions, which has {names}")
+        return self.core.regions[0]
 
     def yields(self, /, **values: float) -> dict[str, Yields]:
-        """Give what each dataset of a single region expects in each bin."""
-        return self._region.yields(self._point(values))
+        """Give what each dataset of a single region expects in each bin.
+
+        Parameters
+        ----------
+        **values
+            As for `logl`.
+
+        Returns
+        -------
+        dict
+            By sample, an object with the arrays ``sumw``, ``sumw2``, ``count``, ``pseudo`` and ``mean``.
+        """
+        name = self._region.name
+        return self.core.yields.split(self.core.point(values))[name]
 
     def sensitivities(self, /, **values: float) -> dict[str, Sensitivity]:
-        """Give the derivatives of a single region's log L in each dataset's norm, cells and event weights."""
-        return self._region.sensitivities(self._point(values))
+        """Give the derivatives of a single region's log L in each dataset.
+
+        Parameters
+        ----------
+        **values
+            As for `logl`.
+
+        Returns
+        -------
+        dict
+            By sample, an object with the derivatives in its ``norm``, its ``cells`` and its ``events``.
+        """
+        _ = self._region
+        return sensitivities(self._observation, self.core.parameters, self.core.point(values))
 
     @property
     def name(self) -> str:
         """The name of a single region."""
-        return self._region.inputs.name
+        return self._region.name
 
     @property
     def data(self) -> Floats:
         """The counts of a single region."""
-        return self._region.inputs.counts
+        return self.core.data[self.core.regions.index(self._region)]
 
     @property
     def binning(self) -> Binning | None:
@@ -365,15 +520,37 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         return MappingProxyType(self._region.inputs.datasets)
 
     def __repr__(self) -> str:
-        return describe(self._regions, self.parameters)
+        return describe(self.core)
 
     def _repr_html_(self) -> str:
-        return describe_html(self._regions, self.parameters)
+        return describe_html(self.core)
 
 
-def _assembled(regions: Sequence[Region], declared: Declarations) -> Likelihood:
-    return Likelihood.__new__(Likelihood)._assemble(regions, declared)
+def likelihood_of(core: Core) -> Likelihood:
+    """Give the public face of a core."""
+    return Likelihood._around(core)
+
+
+def _asimov_values(data: object) -> Mapping[str, Any] | None:
+    if data is None:
+        raise InputError("the data are None; for expected results, give {'asimov': {'mu': 1}}")
+    if not isinstance(data, dict):
+        return None
+    require_known(data, ["asimov"], "key", "the data")
+    return as_mapping(data.get("asimov"), "`asimov`")
+
+
+def _declared(parameters: Any, constraints: object, groups: object, poi: object) -> Declared:
+    if not isinstance(constraints, list | tuple | None):
+        raise InputError(f"`constraints` must be a list, not {constraints!r:.60}")
+    if not isinstance(poi, str | None):
+        raise InputError(f"`poi` must be the name of a parameter, not {poi!r:.60}")
+    named = {
+        name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(groups, "`groups`").items()
+    }
+    joint = [Declared(keys, (group,)) for keys, group in map(read_joint_constraint, constraints or ())]
+    return Declared.joined([Declared(parameters, (), named, poi), *joint])
 
 
 def _joined(parts: Sequence[NDArray[Scalar]]) -> NDArray[Scalar]:
-    return parts[0] if len(parts) == 1 else np.concatenate([part.ravel() for part in parts])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=None)

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from typing_extensions import override
 
 from ..errors import InputError, unknown_name
 from ..kernels import kernels
@@ -49,6 +50,7 @@ class Method:
     probabilistic: ClassVar[bool] = True
     needs_events: ClassVar[bool] = False
     needs_equal_weights: ClassVar[bool] = False
+    can_subtract: ClassVar[bool] = False  # whether a norm may be negative
 
     empty_bins: str = "none"
     pseudo_weight: str = "max"
@@ -73,21 +75,23 @@ class Method:
         ]
         return f"{self.name} ({', '.join(changed)})" if changed else self.name
 
-    def _kernel_options(self) -> tuple[float, float]:
+    def kernel_options(self) -> tuple[float, float]:
+        """Give the two numbers that the kernel's family takes."""
         return 0.0, 0.0
 
-    def _cell_form(self, cells: Cells) -> CellForm:
+    def cell_form(self, cells: Cells) -> CellForm:
+        """Say how each cell's sums become a term."""
         return CellForm(cells.share, by_mean=float(self.options.get("wide_variance", False)))
 
-    def _event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
+    def event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
         """Give the terms of `repeats` equal events, from their cell's μ/n and their bin's event count."""
         raise NotImplementedError
 
-    def _constant(self, cells: Cells) -> Floats | None:
+    def constant(self, cells: Cells) -> Floats | None:
         """Give what each bin's log-likelihood has beyond the kernel's value."""
         return None
 
-    def _check_counts(self, counts: Floats, cells: Cells) -> None:
+    def check_counts(self, counts: Floats, cells: Cells) -> None:
         """Refuse data that the method cannot take."""
 
 
@@ -112,6 +116,21 @@ class Poisson(Method):
 
     name = "poisson"
     family = kernels.Family.POISSON
+    can_subtract = True
+
+    @override
+    def cell_form(self, cells: Cells) -> CellForm:
+        return CellForm(cells.share, by_spread=0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BinParameters(Poisson):
+    """Poisson's likelihood, with the simulation's error in parameters for each bin, as in Combine and pyhf.
+
+    Only under this method do the per-bin systematics act that are marked ``simulation``.
+    """
+
+    name = "bin_parameters"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,9 +154,10 @@ class Gen2Effective(Gen2):
 
     pooled: bool = False
 
-    def _cell_form(self, cells: Cells) -> CellForm:
+    @override
+    def cell_form(self, cells: Cells) -> CellForm:
         if not self.pooled:
-            return super()._cell_form(cells)
+            return super().cell_form(cells)
         has_events = cells.count > 0
         count, expected = (np.where(has_events, x.sum(axis=0), 1.0) for x in (cells.count, cells.expected))
         # The wide variance of the merged cell is (Σ mean)²/Σμ, which the kernel forms from `extra`.
@@ -161,9 +181,10 @@ class Gen3(Gen2):
         if self.s == 0:
             raise InputError("option 's' of gen3 must be above 0; gen2 is its limit at 0")
 
-    def _cell_form(self, cells: Cells) -> CellForm:
+    @override
+    def cell_form(self, cells: Cells) -> CellForm:
         per_shape = np.divide(self.s, cells.expected, out=np.zeros_like(cells.count), where=cells.count > 0)
-        return super()._cell_form(cells)._replace(extra=per_shape)
+        return super().cell_form(cells)._replace(extra=per_shape)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,7 +198,8 @@ class Gluesenkamp2018(Method):
     alpha: float = 0.0
     mean_adjustment: bool = False
 
-    def _event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
+    @override
+    def event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
         return [EventForm(repeats * (share + self.alpha / total))]
 
 
@@ -194,7 +216,8 @@ class Gen1(Method):
     v: float = 1.0
     mean_adjustment: bool = False
 
-    def _event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
+    @override
+    def event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
         # PG(m + β/N, w(1 + v)) over PG(m + β/N, w), and PG(α/N, w): no shape is negative.
         pair = EventForm(repeats * (share + self.beta / total) * self.v, 1 + self.v, self.v / (1 + self.v))
         plain = EventForm(repeats * self.alpha / total)
@@ -211,7 +234,8 @@ class Asy(Method):
     a: float = 1.0
     b: float = 0.0
 
-    def _kernel_options(self) -> tuple[float, float]:
+    @override
+    def kernel_options(self) -> tuple[float, float]:
         return self.a, self.b
 
 
@@ -222,15 +246,28 @@ class BarlowBeeston(Method):
     name = "barlow_beeston"
     family = kernels.Family.PROFILE
     probabilistic = False
+    can_subtract = True
 
     empty_sources: bool = True
 
-    def _cell_form(self, cells: Cells) -> CellForm:
+    @override
+    def cell_form(self, cells: Cells) -> CellForm:
         return CellForm(cells.share, by_spread=0.0, by_mean=1.0, extra=cells.count)
 
-    def _constant(self, cells: Cells) -> Floats:
+    @override
+    def constant(self, cells: Cells) -> Floats:
         peaks = kernels.log_poisson_peak(cells.count.ravel()).reshape(cells.count.shape)
         return np.add.reduce(peaks)  # type: ignore[no-any-return]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BarlowBeestonWeighted(Method):
+    """The profile over each cell's true event count, in units of a typical weight that sparse cells share."""
+
+    name = "barlow_beeston_weighted"
+    family = kernels.Family.PROFILE
+    probabilistic = False
+    can_subtract = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -254,14 +291,17 @@ class Chirkin(Method):
     noise: float = 0.0
     model_error: float = 0.0
 
-    def _kernel_options(self) -> tuple[float, float]:
+    @override
+    def kernel_options(self) -> tuple[float, float]:
         # The shift is of order σ², so a σ whose square underflows changes no digit.
         return (self.model_error if self.model_error > 1e-100 else 0.0), 0.0
 
-    def _event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
+    @override
+    def event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
         return [EventForm(repeats, extra=repeats)]
 
-    def _constant(self, cells: Cells) -> Floats:
+    @override
+    def constant(self, cells: Cells) -> Floats:
         return -cells.bin_count  # log Pois(1; 1) for each event
 
 
@@ -273,10 +313,12 @@ class ExactCpd(Method):
     family = kernels.Family.COMPOUND
     needs_equal_weights = True
 
-    def _cell_form(self, cells: Cells) -> CellForm:
+    @override
+    def cell_form(self, cells: Cells) -> CellForm:
         return CellForm(cells.share, by_spread=0.0, by_mean=1.0, extra=cells.count)
 
-    def _check_counts(self, counts: Floats, cells: Cells) -> None:
+    @override
+    def check_counts(self, counts: Floats, cells: Cells) -> None:
         # Several weights make a subset-sum problem, which has no shortcut like the contour integral.
         refused = (counts > kernels.LARGEST_COMPOUND_COUNT) & ((cells.count > 0).sum(axis=0) > 1)
         if refused.any():

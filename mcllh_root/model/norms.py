@@ -1,70 +1,67 @@
-"""A dataset's overall factor: its norm, an expression of parameters, times its rate systematics."""
+"""A dataset's norm: an expression of parameters that multiplies all its weights, pseudo-events included."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from operator import itemgetter
+from collections.abc import Container
+from functools import cached_property, lru_cache
+from itertools import combinations_with_replacement
 
 from ..errors import InputError
-from ..expressions import parse
+from ..expressions import Expression, parse
 from .parameters import as_number
-from .systematics import Rate
-
-Values = Mapping[str, float]
 
 
 class Norm:
-    """The factor on all weights of one dataset, pseudo-events included."""
+    """A norm with its derivatives. Make one with `read_norm`."""
 
-    def __init__(self, given: object, rates: Sequence[Rate], where: str) -> None:
-        self.where, self.rates = where, rates
-        text = given if isinstance(given, str) else repr(as_number(given, f"the norm of {where}"))
-        try:
-            self.expression = parse(text)
-        except InputError as error:
-            raise InputError(f"the norm of {where}: {error}") from None
+    def __init__(self, text: str) -> None:
+        self.expression = parse(text)
         self.names = self.expression.names
-        self.parameters = (*self.names, *(rate.parameter for rate in rates))
-        self._is_name = self.names == (text.strip(),)
-        self._slopes = (
-            [] if self._is_name else [(name, self.expression.derivative(name)) for name in self.names]
-        )
-        # A bare name is the common case, and a look-up is several times as fast as an expression.
-        self._plain: Callable[[Values], float] = (
-            itemgetter(*self.names) if self._is_name else self.expression.evaluate
-        )
-        self.value = self._with_rates if rates else self._plain
+        self.first = {name: self.expression.derivative(name) for name in self.names}
 
-    def _with_rates(self, values: Values) -> float:
-        norm = self._plain(values)
-        for rate in self.rates:
-            norm *= rate.at(values[rate.parameter])[0]
-        return norm
+    @cached_property
+    def second(self) -> dict[tuple[str, str], Expression]:
+        """The second derivatives that do not vanish, each pair once."""
+        pairs = combinations_with_replacement(self.names, 2)
+        found = {(name, other): self.first[name].derivative(other) for name, other in pairs}
+        return {pair: derivative for pair, derivative in found.items() if not derivative.vanishes}
 
-    def add_gradient(self, gradient: dict[str, float], values: Values, slope: float) -> None:
-        """Chain on the derivative in this factor."""
-        if self.rates:
-            factors = [rate.at(values[rate.parameter]) for rate in self.rates]
-            slope *= math.prod(factor for factor, _ in factors)
-            by_log = slope * self._plain(values)
-            for rate, (factor, change) in zip(self.rates, factors, strict=True):
-                gradient[rate.parameter] += by_log * change / factor if factor else 0.0
-        if self._is_name:
-            gradient[self.names[0]] += slope
-        for name, derivative in self._slopes:
-            if slope:
-                gradient[name] += slope * float(derivative.evaluate(values))
-
-    def is_factor(self, name: str) -> bool:
-        """Tell whether the norm is proportional to a parameter, so that this cannot go below 0."""
+    @cached_property
+    def factors(self) -> tuple[str, ...]:
+        """The parameters to which it is proportional, so that it is negative where they are."""
         others = dict.fromkeys(self.names, 0.625)
-        at_one, at_minus_two = (self._plain(others | {name: x}) for x in (1.0, -2.0))
-        return at_one > 0 and at_minus_two == -2 * at_one
 
-    def refusal(self, values: Values) -> InputError:
-        """Make the error for a value that is negative, NaN or too large."""
-        norm = self.value(values)
-        point = ", ".join(f"{name} = {values[name]:g}" for name in dict.fromkeys(self.parameters))
-        fault = "which is too large to compute with" if norm > 0 else "but must be a number of at least 0"
-        return InputError(f"the norm of {self.where} is {norm:g}{f' at {point}' if point else ''}, {fault}")
+        def is_factor(name: str) -> bool:
+            at_one, at_minus_two = (self.expression.evaluate(others | {name: x}) for x in (1.0, -2.0))
+            return bool(at_one > 0 and at_minus_two == -2 * at_one)
+
+        return tuple(filter(is_factor, self.names))
+
+    def can_be_negative(self, positive: Container[str]) -> bool:
+        """Tell whether its form allows that, if the parameters in `positive` are not negative."""
+        signed: list[bool] = []
+        for operation, arguments, value in self.expression.steps:
+            if operation in ("name", "constant"):
+                signed.append(value not in positive if operation == "name" else value < 0)
+            elif operation in ("+", "*", "/", "min", "max"):
+                signed.append((all if operation == "max" else any)(signed[i] for i in arguments))
+            elif operation == "^":
+                signed.append(
+                    signed[arguments[0]] and self.expression.steps[arguments[1]].value not in (2, 4)
+                )
+            else:
+                signed.append(operation not in ("exp", "sqrt", "abs", "square", "hypot", "cosh"))
+        return signed[-1]
+
+
+# Hundreds of samples share a few norms.
+_norm_of = lru_cache(maxsize=1024)(Norm)
+
+
+def read_norm(given: object, where: str) -> Norm:
+    """Check a number or an expression. `where` names the sample."""
+    text = given if isinstance(given, str) else repr(as_number(given, f"the norm of {where}"))
+    try:
+        return _norm_of(text)
+    except InputError as error:
+        raise InputError(f"the norm of {where}: {error}") from None

@@ -1,46 +1,44 @@
-"""Parameters: where they start, their limits, whether they are fixed, and their Gaussian constraints."""
+"""Parameters: where they start, their limits, whether they are fixed, and their constraints."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError, listing, unknown_name
+from ._arrays import as_floats
+from .constraints import AnyConstraint, Constraint, Correlated, PoissonConstraint, SplitConstraint
 
 _KEYS = ("start", "limits", "fixed", "constraint")
 UNBOUNDED = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
 
 
-class Constraint(NamedTuple):
-    """A normalised Gaussian term in the log-likelihood."""
-
-    mean: float
-    sigma: float
-
-    def logl(self, value: float) -> float:
-        """Give the log of its density."""
-        pull = (value - self.mean) / self.sigma
-        return -0.5 * pull * pull - math.log(self.sigma * math.sqrt(math.tau))
-
-    def slope(self, value: float) -> float:
-        """Give the derivative of `logl`."""
-        return (self.mean - value) / self.sigma / self.sigma
-
-
 @dataclass(frozen=True)
 class Parameter:
-    """One parameter of a likelihood. Missing limits are infinite."""
+    """One parameter of a likelihood.
+
+    Attributes
+    ----------
+    start
+        Its value wherever none is given, and where fits begin.
+    limits
+        The lowest and the highest value. Missing limits are infinite.
+    fixed
+        Whether fits hold it at its start.
+    constraint
+        Its auxiliary measurement, which has a `mean` and a `sigma`, or None.
+    """
 
     start: float
     limits: tuple[float, float] = UNBOUNDED
     fixed: bool = False
-    constraint: Constraint | None = None
+    constraint: AnyConstraint | None = None
 
 
 class Uses(NamedTuple):
@@ -69,7 +67,7 @@ def as_mapping(given: object, what: str) -> Mapping[str, Any]:
 
 def require_known(keys: Iterable[str], known: Iterable[str], kind: str, where: str) -> None:
     """Refuse the first key that is not known, with the nearest names."""
-    known = list(known)
+    known = known if isinstance(known, Collection) else list(known)
     for key in keys:
         if key not in known:
             raise unknown_name(kind, key, known, where)
@@ -77,6 +75,8 @@ def require_known(keys: Iterable[str], known: Iterable[str], kind: str, where: s
 
 def as_number(given: object, what: str, *, infinite: bool = False) -> float:
     """Check a real number, which must be finite unless `infinite`."""
+    if type(given) is float and math.isfinite(given):
+        return given
     if isinstance(given, np.ndarray) and given.ndim == 0:
         given = given.item()
     if isinstance(given, bool) or not isinstance(given, Real) or math.isnan(given):
@@ -120,13 +120,62 @@ def _read_limits(given: Any, where: str) -> tuple[float, float]:
     return low, high
 
 
-def _read_constraint(given: object, where: str) -> Constraint:
-    keys = given._asdict() if isinstance(given, Constraint) else as_mapping(given, where)
-    require_known(keys, Constraint._fields, "key", where)
-    mean, sigma = (as_number(keys.get(key), f"`{key}` of {where}") for key in Constraint._fields)
-    if sigma <= 0:
-        raise InputError(f"`sigma` of {where} must be above 0, not {sigma:g}")
-    return Constraint(mean, sigma)
+def _read_constraint(given: object, where: str) -> AnyConstraint:
+    if isinstance(given, AnyConstraint):
+        return given
+    keys = as_mapping(given, where)
+    if "count" in keys:
+        require_known(keys, ("count", "scale"), "key", where)
+        count = as_number(keys["count"], f"`count` of {where}")
+        if count < 0:
+            raise InputError(f"`count` of {where} must be at least 0, not {count:g}")
+        return PoissonConstraint(count, _positive(keys.get("scale", 1.0), f"`scale` of {where}"))
+    require_known(keys, ("mean", "sigma", "count"), "key", where)
+    mean, sigma = as_number(keys.get("mean"), f"`mean` of {where}"), keys.get("sigma")
+    if isinstance(sigma, list | tuple) and len(sigma) == 2:
+        return SplitConstraint(mean, *(_positive(side, f"`sigma` of {where}") for side in sigma))
+    return Constraint(mean, _positive(sigma, f"`sigma` of {where}"))
+
+
+def _positive(given: object, what: str) -> float:
+    number = as_number(given, what)
+    if number <= 0:
+        raise InputError(f"{what} must be above 0, not {number:g}")
+    return number
+
+
+def as_names(given: object, where: str) -> list[str]:
+    """Check a name, or a list of different ones."""
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, list | tuple) or not all([isinstance(name, str) for name in given]):  # noqa: C419
+        raise InputError(f"{where} takes a list of names, not {given!r:.60}")
+    if len(set(given)) < len(given):
+        raise InputError(f"{where} has a name twice in {list(given)}")
+    return list(given)
+
+
+def read_joint_constraint(given: object) -> tuple[Declarations, Correlated]:
+    """Split a Gaussian with a covariance matrix into a constraint for each parameter, and their correlations."""
+    keys = as_mapping(given, "each of `constraints`")
+    require_known(keys, ("parameters", "mean", "covariance"), "key", "`constraints`")
+    names = as_names(keys.get("parameters"), "`parameters` in `constraints`")
+    where = f"the constraint on {listing(names)}"
+    mean, covariance = (as_floats(keys.get(key, ()), f"`{key}` of {where}") for key in ("mean", "covariance"))
+    if mean.shape != (len(names),) or covariance.shape != (len(names),) * 2:
+        raise InputError(
+            f"{where} needs {len(names)} means and a covariance of {len(names)} by {len(names)}, not the "
+            f"shapes {mean.shape} and {covariance.shape}"
+        )
+    if not (np.isfinite(mean).all() and np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
+        raise InputError(f"{where} needs finite numbers, and variances above 0")
+    sigmas = np.sqrt(covariance.diagonal())
+    matrix = covariance / np.outer(sigmas, sigmas)
+    if np.abs(matrix - matrix.T).max(initial=0) > 1e-6 or (np.linalg.eigvalsh(matrix) < 1e-10).any():
+        raise InputError(f"the covariance of {where} must be symmetric and positive definite")
+    constraints = map(Constraint, mean.tolist(), sigmas.tolist())
+    declared = {name: {"constraint": each} for name, each in zip(names, constraints, strict=True)}
+    return declared, Correlated(tuple(names), tuple(map(tuple, (0.5 * (matrix + matrix.T)).tolist())))
 
 
 def join_declarations(parts: Iterable[Declarations]) -> Declarations:
@@ -153,6 +202,8 @@ def resolve(name: str, uses: Uses, declared: Mapping[str, Any] | None) -> Parame
         start = float(uses.in_norm) if constraint is None else constraint.mean
         if not low <= start <= high:
             start = 0.5 * (low + high) if math.isfinite(high - low) else min(max(start, low), high)
+    if isinstance(constraint, PoissonConstraint):
+        low = max(low, 0.0)
     if not low <= start <= high:
         raise InputError(f"parameter {name!r} starts at {start:g}, outside its limits [{low:g}, {high:g}]")
     return Parameter(start, (low, high), bool(keys.get("fixed", False)), constraint)

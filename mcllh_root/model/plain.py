@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
 from ._arrays import Floats, as_floats
+from .core import Core, Declared
 from .counts import as_counts
 from .dataset import Dataset
-from .inputs import Inputs
+from .inputs import read_inputs
 from .methods import Method
 from .region import Region
 
@@ -60,7 +61,8 @@ def logl_bins(
         datasets = [Dataset.from_moments(*moments) for moments in zip(*stacks, strict=True)]
     else:
         raise InputError("give either a list of `weights`, or `sumw` and `sumw2`")
-    region = Region(Inputs.checked(data, {str(i): x for i, x in enumerate(datasets)}, method=method))
-    for message in region.warnings({}):
+    inputs, data = read_inputs(data, {str(i): x for i, x in enumerate(datasets)}, method=method)
+    core = Core([Region(inputs)], [data], Declared())
+    for message in (*core.cell_warnings(), *core.pseudo_warnings()):
         warn(message)
-    return region.logl_bins({})
+    return core.observation.details([]).logl_bins.reshape(data.shape)

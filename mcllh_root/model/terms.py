@@ -1,4 +1,8 @@
-"""One dataset's weights as the terms that a kernel takes, and the chain rule back to each event's weight."""
+"""One dataset's weights as the terms that a kernel takes, and the chain rule back to each event's weight.
+
+Weights and terms are jets: along their first axis, the value is followed by any derivatives in the parameters of
+the dataset's reweighting, in the order of `jet_indices`.
+"""
 
 from __future__ import annotations
 
@@ -12,34 +16,42 @@ from ._arrays import Floats, Integers
 from .dataset import Dataset
 from .events import Events
 from .methods import CellForm, Method
-from .priors import Cells, Flags
+from .priors import EMPTY_SOURCE_COUNT, Cells, Flags
+from .reweighting import jet_indices
+from .typical import nearest_filled, typical_weights
 
 
 class Weights(NamedTuple):
-    """A dataset's weights at some parameters, before its norm: sums per flat bin, and factors per event."""
+    """Jets in some `parameters` of a dataset's sums per flat bin, and of each event's factor, before its norm.
+
+    What the terms at hand do not need is None.
+    """
 
     sumw: Floats
-    sumw2: Floats
+    sumw2: Floats | None
     largest: Floats | None
-    factors: Floats | float = 1.0
+    factors: Floats | None = None
+    parameters: int = 0
 
     @classmethod
     def of(cls, dataset: Dataset) -> Weights:
         """Give the nominal weights."""
-        largest = None if dataset.max_weight is None else dataset.max_weight.ravel()
-        return cls(dataset.sumw.ravel(), dataset.sumw2.ravel(), largest)
+        largest = None if dataset.max_weight is None else dataset.max_weight.reshape(1, -1)
+        return cls(dataset.sumw.reshape(1, -1), dataset.sumw2.reshape(1, -1), largest)
 
 
 class Terms(ABC):
-    """What the two layouts share: the weight of pseudo-events, which follows the current weights."""
+    """What all kinds of terms share: the weight of pseudo-events, which follows the current weights."""
 
     extra: Floats | None
+    needs_squares = False
+    needs_events = False
 
     def __init__(self, dataset: Dataset, cells: Cells, row: int, method: Method) -> None:
         self.dataset = dataset
         self.simulated, self.exact, self.pseudo = cells.simulated[row], cells.exact[row], cells.pseudo[row]
         self.count = cells.count[row]
-        self.pseudo_rule = method.pseudo_weight
+        self.pseudo_rule, self.has_pseudo = method.pseudo_weight, bool(self.pseudo.any())
 
     @abstractmethod
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
@@ -47,11 +59,11 @@ class Terms(ABC):
 
     @abstractmethod
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
-        """Give the derivative in each entry of the dataset's events, from the slopes of its terms."""
+        """Give the derivative in each entry of the dataset's events, from the kernel's in its terms."""
 
-    @abstractmethod
     def cell_index(self) -> Integers:
         """Give each term's flat bin."""
+        return np.arange(len(self.count))
 
     @property
     def events(self) -> Events:
@@ -59,30 +71,43 @@ class Terms(ABC):
         assert self.dataset.events is not None
         return self.dataset.events
 
+    def event_weights(self, weights: Weights) -> Floats:
+        """Give the jet of each entry's current weight."""
+        return self.events.weights[np.newaxis] * (1.0 if weights.factors is None else weights.factors)
+
     def per_event(self, values: Floats | Flags) -> Floats:
         """Repeat each cell's value for its entries, times the number of events that each stands for."""
         spread = np.repeat(values.astype(np.float64, copy=False), np.diff(self.events.offsets))
         return spread if self.events.multiplicity is None else spread * self.events.multiplicity
 
-    def filler_weight(self, weights: Weights, rule: str) -> float:
-        """Give the dataset's largest or mean weight, over its filled cells that are not exact."""
+    def filled_sums(self, weights: Weights) -> Floats:
+        """Give Σw in the filled cells. A sum that a reweighting has taken below 0 stops at 0."""
+        return np.where((self.simulated | self.exact) & (weights.sumw[0] >= 0), weights.sumw, 0.0)
+
+    def filler_weight(self, weights: Weights, rule: str) -> Floats:
+        """Give the dataset's largest or mean weight over its filled cells that are not exact, as a column."""
         cells = self.simulated
         if rule == "mean":
-            return float(np.maximum(weights.sumw[cells], 0.0).sum() / self.count[cells].sum())
+            return (
+                weights.sumw[:, cells & (weights.sumw[0] >= 0)].sum(1, keepdims=True)
+                / self.count[cells].sum()
+            )  # type: ignore[no-any-return]
         if weights.largest is None:
-            return float(np.sqrt((weights.sumw2[cells] / self.count[cells]).max()))
-        return max(float(weights.largest[cells].max()), 0.0)
+            assert weights.sumw2 is not None
+            return np.sqrt((weights.sumw2[:, cells] / self.count[cells]).max(1, keepdims=True))  # type: ignore[no-any-return]
+        heaviest = weights.largest[:, [np.where(cells, weights.largest[0], -np.inf).argmax()]]
+        return heaviest * (heaviest[0] >= 0)  # type: ignore[no-any-return]
 
     def add_filler_gradient(self, gradient: Floats, weights: Weights, rule: str, slope: float) -> None:
         """Pass the derivative in `filler_weight` on to the events that make it."""
         assert weights.largest is not None
         if rule == "mean":
-            counted = self.simulated & (weights.sumw >= 0)
+            counted = self.simulated & (weights.sumw[0] >= 0)
             gradient += self.per_event(counted) * (slope / self.count[self.simulated].sum())
             return
-        cell = np.where(self.simulated, weights.largest, -np.inf).argmax()
+        cell = np.where(self.simulated, weights.largest[0], -np.inf).argmax()
         start, stop = self.events.offsets[cell : cell + 2]
-        gradient[start + (self.events.weights * weights.factors)[start:stop].argmax()] += slope
+        gradient[start + self.event_weights(weights)[0, start:stop].argmax()] += slope
 
 
 class CellTerms(Terms):
@@ -91,46 +116,120 @@ class CellTerms(Terms):
     def __init__(self, dataset: Dataset, cells: Cells, row: int, method: Method, form: CellForm) -> None:
         super().__init__(dataset, cells, row, method)
         self.share, self.by_spread, self.by_mean = form.share[row], form.by_spread, form.by_mean
-        self.extra = None if form.extra is None else form.extra[row]
+        self.extra, self.needs_squares = None if form.extra is None else form.extra[row], form.by_spread > 0
         fillers = ((self.pseudo, self.pseudo_rule), (cells.empty_source[row], "mean"))
         self.fillers = [(where, rule) for where, rule in fillers if where.any()]
 
-    @override
-    def cell_index(self) -> Integers:
-        return np.arange(len(self.count))
+    def _scales(self, weights: Weights) -> tuple[Floats, Floats]:
+        """Give the parts of the scale that come from Σw²/Σw and from Σw/n."""
+        by_spread = by_mean = np.zeros(weights.sumw.shape)
+        if self.by_spread:
+            by_spread = self.by_spread * _spread(weights, self.simulated & (weights.sumw[0] > 0))
+        if self.by_mean:
+            by_mean = self.by_mean * _ratio(weights.sumw, self.count, self.simulated & (weights.sumw[0] >= 0))
+        return by_spread, by_mean
 
     @override
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
-        # A sum that a reweighting has taken below 0 stops at 0.
-        sumw = np.where(self.simulated | self.exact, np.maximum(weights.sumw, 0.0), 0.0)
-        spread = self.simulated & (sumw > 0)
-        scale = self.by_spread * _ratio(weights.sumw2, sumw, spread)
-        if self.by_mean:
-            scale += self.by_mean * _ratio(sumw, self.count, spread)
+        sumw, scale = self.filled_sums(weights), np.add(*self._scales(weights))
         for where, rule in self.fillers:
             weight = self.filler_weight(weights, rule)
-            sumw[where] = self.count[where] * weight
-            scale[where] = (self.by_spread + self.by_mean) * weight
+            sumw[:, where] = self.count[where] * weight
+            scale[:, where] = (self.by_spread + self.by_mean) * weight
         return self.share * sumw, scale
 
     @override
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
-        spread = self.simulated & (weights.sumw > 0)
-        by_spread = self.by_spread * _ratio(weights.sumw2, weights.sumw, spread)
-        by_mean = self.by_mean * _ratio(weights.sumw, self.count, spread)
+        (by_spread,), (by_mean,) = self._scales(weights)
+        spread = by_spread + by_mean > 0
         # d log L = shape_slope·da + (slope − shape_slope)·a·dθ/θ, with a = share·Σw.
-        by_scale = _ratio((slope - shape_slope) * self.share, by_spread + by_mean, by_spread + by_mean > 0)
+        by_scale = _ratio((slope - shape_slope) * self.share, by_spread + by_mean, spread)
         by_sumw = np.where(spread, shape_slope, slope) * self.share + by_scale * (by_mean - by_spread)
-        by_sumw = np.where((self.simulated | self.exact) & (weights.sumw >= 0), by_sumw, 0.0)
-        gradient = self.per_event(by_sumw)
+        gradient = self.per_event(
+            np.where((self.simulated | self.exact) & (weights.sumw[0] >= 0), by_sumw, 0.0)
+        )
         if self.by_spread:
-            gradient += (
-                self.per_event(2.0 * self.by_spread * by_scale) * self.events.weights * weights.factors
-            )
+            gradient += self.per_event(2.0 * self.by_spread * by_scale) * self.event_weights(weights)[0]
         for where, rule in self.fillers:
             self.add_filler_gradient(
                 gradient, weights, rule, float((slope * self.share * self.count)[where].sum())
             )
+        return gradient
+
+
+class TypicalTerms(Terms):
+    """One source for each cell, of a fixed number of events of the typical weight there.
+
+    Both are measured on the `reference` weights. A reweighting then scales a cell's weight as it scales its
+    yield, or that of the nearest filled cell.
+
+    Attributes
+    ----------
+    effective, typical, block
+        Each cell's Σw over its typical weight, that weight, and the block of cells that shares it.
+    weight
+        The typical weight before any reweighting. It is 0 where there is no source.
+    """
+
+    def __init__(self, dataset: Dataset, cells: Cells, row: int, method: Method, reference: Weights) -> None:
+        super().__init__(dataset, cells, row, method)
+        self.bins, self.nominal = np.flatnonzero(cells.occupied_bins), dataset.sumw.ravel()
+        self.effective, self.typical, self.weight = np.zeros((3, len(self.count)))
+        self.block, self.is_reweighted = np.zeros(len(self.count), dtype=np.int64), False
+        self._donor: Integers | None = None
+        if self.simulated.any():
+            self._measure(reference)
+        self.weight *= self.simulated | cells.empty_source[row]
+        self.extra = np.where(self.weight > 0, np.maximum(self.effective, EMPTY_SOURCE_COUNT), self.count)
+
+    def _measure(self, reference: Weights) -> None:
+        assert reference.sumw2 is not None
+        sumw, sumw2, filled = reference.sumw[0], reference.sumw2[0], self.simulated | self.exact
+        # Values that empty a filled cell say nothing about that cell's weights.
+        self.is_reweighted = reference.parameters > 0 and bool((sumw * sumw2 > 0)[filled].all())
+        if not self.is_reweighted:
+            sumw, sumw2 = self.nominal, self.dataset.sumw2.ravel()
+        found = typical_weights((sumw * self.simulated)[self.bins], sumw2[self.bins], self._position())
+        self.typical[self.bins], self.block[self.bins] = found.weight, found.block
+        self.effective = _ratio(sumw, self.typical, self.simulated)
+        self.weight = self.typical / (
+            sumw[self.donor] / self.nominal[self.donor] if self.is_reweighted else 1.0
+        )
+
+    def _position(self) -> Floats:
+        return np.array(np.unravel_index(self.bins, self.dataset.shape), dtype=np.float64)
+
+    @property
+    def donor(self) -> Integers:
+        """For each cell, the nearest filled one."""
+        if self._donor is None:
+            filled = self.simulated | self.exact
+            donor = np.full(len(filled), filled.argmax())
+            donor[self.bins] = self.bins[nearest_filled(filled[self.bins], self._position())]
+            self._donor = donor
+        return self._donor
+
+    @override
+    def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
+        assert self.extra is not None
+        sumw = self.filled_sums(weights)
+        if weights.parameters and self.simulated.any():
+            scale = sumw[:, self.donor] * (self.weight / self.nominal[self.donor])
+        else:
+            scale = np.tile(self.weight, (len(sumw), 1))
+        if self.has_pseudo:
+            scale[:, self.pseudo] = self.filler_weight(weights, self.pseudo_rule)
+        return np.where(self.exact, sumw, self.extra * scale), scale
+
+    @override
+    def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
+        by_sumw = slope * self.exact
+        if self.simulated.any():
+            lent = slope * self.extra * self.weight / self.nominal[self.donor]
+            by_sumw = by_sumw + np.bincount(self.donor, lent, len(slope))
+        gradient = self.per_event(by_sumw * (weights.sumw[0] >= 0))
+        if self.has_pseudo:
+            self.add_filler_gradient(gradient, weights, self.pseudo_rule, float(slope[self.pseudo].sum()))
         return gradient
 
 
@@ -140,6 +239,8 @@ class EventTerms(Terms):
     Unless the weights will move apart, equal weights in a cell are one term.
     """
 
+    needs_events = True
+
     def __init__(self, dataset: Dataset, cells: Cells, row: int, method: Method, *, merge: bool) -> None:
         super().__init__(dataset, cells, row, method)
         entries, cell, repeats = self._entries(merge)
@@ -148,7 +249,7 @@ class EventTerms(Terms):
         first_sum = 0 if dataset.events is None else len(dataset.events)
         source = np.concatenate([entries, np.full(len(pseudo), first_sum + len(self.count))])
         cell, repeats = np.concatenate([cell, pseudo]), np.concatenate([repeats, np.ones(len(pseudo))])
-        forms = method._event_forms(repeats, cells.share[row][cell], cells.bin_count[cell])
+        forms = method.event_forms(repeats, cells.share[row][cell], cells.bin_count[cell])
         blocks: list[tuple[Any, ...]] = [(cell, source, *form) for form in forms]
         # An exact mean is a term of scale 0: a plain gamma term for gen1, a source of no events for Chirkin.
         blocks.append((exact, first_sum + exact, 1.0, 0.0, float(method.probabilistic)))
@@ -178,9 +279,10 @@ class EventTerms(Terms):
 
     @override
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
-        filler = self.filler_weight(weights, self.pseudo_rule) if self.pseudo.any() else 0.0
-        events = np.zeros(0) if self.dataset.events is None else self.events.weights * weights.factors
-        taken = np.concatenate([events, np.maximum(weights.sumw, 0.0), [filler]])[self.source]
+        nothing = np.zeros((len(weights.sumw), 1))
+        filler = self.filler_weight(weights, self.pseudo_rule) if self.has_pseudo else nothing
+        events = nothing[:, :0] if self.dataset.events is None else self.event_weights(weights)
+        taken = np.concatenate([events, self.filled_sums(weights), filler], axis=1)[:, self.source]
         return self.shape * taken, self.stretch * taken
 
     @override
@@ -189,11 +291,23 @@ class EventTerms(Terms):
         by_source = np.bincount(self.source, self.shape * slope, entries + len(self.count) + 1)
         gradient = by_source[:entries].astype(np.float64, copy=False)
         if self.exact.any():
-            gradient += self.per_event(np.where(weights.sumw >= 0, by_source[entries:-1], 0.0))
-        if self.pseudo.any():
+            gradient += self.per_event(np.where(weights.sumw[0] >= 0, by_source[entries:-1], 0.0))
+        if self.has_pseudo:
             self.add_filler_gradient(gradient, weights, self.pseudo_rule, float(by_source[-1]))
         return gradient
 
 
 def _ratio(numerator: Floats, denominator: Floats, where: Flags) -> Floats:
-    return np.divide(numerator, denominator, out=np.zeros(len(where)), where=where)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=where)
+
+
+def _spread(weights: Weights, where: Flags) -> Floats:
+    """Give the jet of Σw²/Σw, by the quotient rule."""
+    assert weights.sumw2 is not None
+    top, bottom = (_ratio(x, weights.sumw[0], where) for x in (weights.sumw2, weights.sumw))
+    for row, indices in enumerate(jet_indices(weights.parameters, 2)[1 : len(top)], 1):
+        top[row] -= top[0] * bottom[row]
+        if len(indices) == 2:
+            i, j = 1 + indices[0], 1 + indices[1]
+            top[row] -= top[i] * bottom[j] + top[j] * bottom[i]
+    return top

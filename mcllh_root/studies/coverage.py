@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..inference.calibration import Calibration, calibrate
-from ..inference.fit import fit
-from ..inference.profile import FitError
+from ..inference.fit.profile import FitError
+from ..inference.fit.result import fit
+from ..inference.toys.calibration import Calibration, calibrate
 from ..inference.toys.methods import likelihood_ratio
 from ..inference.toys.streams import stream
 from ..model._arrays import Floats
@@ -80,7 +80,7 @@ def _once(setting: _Setting, index: int) -> list[float]:
     experiment, name, size = setting.experiment, setting.parameter, setting.size
     rng = stream(setting.seed, list(TRUTH).index(name), experiment.weighted, size, index)
     llh = experiment.likelihood(experiment.observe(rng), experiment.simulate(rng, size, size), setting.free)
-    ratios = [likelihood_ratio(llh._replaced(method=method), name, llh.start).ratio for method in METHODS]
+    ratios = [likelihood_ratio(llh.core.changed(method=method), name, llh.start).ratio for method in METHODS]
     pvalue, failed_toys, intervals = math.nan, 0, [math.nan] * 2 * len(LEVELS)
     try:
         calibration = calibrate(llh, name, toys=INNER_TOYS, seed=int(rng.integers(2**63)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inference.calibration_results import Estimate
-from ..inference.profile import sigmas
+from ..inference.fit.profile import sigmas
 from ..inference.toys.methods import likelihood_ratio
 from ..inference.toys.streams import stream
 from ..model._arrays import Floats
@@ -89,7 +89,7 @@ class Scenario:
 
     def _fit(self, llh: Likelihood) -> tuple[float, float]:
         start = max(_SCANS[self.parameter][:, None], key=llh.logl_at)
-        ratio = likelihood_ratio(llh, self.parameter, np.array([TRUTH[self.parameter]]), start)
+        ratio = likelihood_ratio(llh.core, self.parameter, np.array([TRUTH[self.parameter]]), start)
         return ratio.ratio, ratio.estimate
 
 

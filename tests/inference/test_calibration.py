@@ -9,7 +9,6 @@ from scipy.special import xlogy
 from support.toy_analyses import equal_weights, everything, exact, peak, quietly
 
 import mcllh_root as mc
-from mcllh_root.inference.toys import minimise
 
 
 def counting(count, background):

@@ -13,7 +13,10 @@ def module_of(build):
 
 @contextmanager
 def compiled_on(build):
-    """Likelihoods that are made inside run on this build."""
+    """Likelihoods that are evaluated first inside run on this build."""
     assert build in BUILDS
-    with mock.patch("mcllh_root.model.layout.kernels", module_of(build)):
+    with (
+        mock.patch("mcllh_root.model.layout.kernels", module_of(build)),
+        mock.patch("mcllh_root.model.compiled.kernels", module_of(build)),
+    ):
         yield

@@ -45,8 +45,7 @@ def likelihood(counts, samples, name, options=None, /, **keywords):
 def on_every_build(*arguments, **keywords):
     for build in BUILDS:
         with compiled_on(build):
-            made = likelihood(*arguments, **keywords)
-        yield made
+            yield likelihood(*arguments, **keywords)
 
 
 def assert_exact(got, expected, tolerance=1e-11):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -13,24 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import ordered_map
-from ..errors import InputError, warn
-from ..model._arrays import Floats
-from ..model.likelihood import Likelihood
-from .arguments import checked_level, require_free, require_likelihood
-from .calibration_results import Coverage, Estimate
-from .profile import ONE_SIGMA, FitError, sigmas
-from .toys import ladder
-from .toys.hypothesis import Hypothesis, lowest
-from .toys.methods import MethodToys, usable_methods
-from .toys.model import ToyModel
-from .toys.store import Batch, Store
-from .toys.streams import whole_number
+from ..._parallel import ordered_map
+from ...errors import InputError, warn
+from ...model._arrays import Floats
+from ...model.likelihood import Likelihood
+from ..arguments import checked_level, require_free, require_likelihood
+from ..fit.profile import ONE_SIGMA, FitError, sigmas
+from . import scan_points
+from .experiment import METHOD, Experiment, toy_core
+from .fingerprint import edition, fingerprint
+from .hypothesis import Hypothesis
+from .methods import MethodToys, usable_methods
+from .results import Coverage, Estimate
+from .store import Batch, Store
+from .streams import whole_number
 
 Path = str | os.PathLike[str]
 
-# Saved toys are filed under this name. Change it whenever a seed and an index would give another result.
-STATISTIC = "calibration 1"
 DEFAULT_TOYS = 1000
 # Fits find equal minima only to about this, and with few counts many toys tie with the data.
 _TIE = 1e-4
@@ -49,8 +47,8 @@ def calibrate(
     """Prepare a Neyman construction for one parameter. Toys run when a result needs them.
 
     The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
-    parameter held. The test statistic is a profile likelihood ratio in which every cell's true mean is a
-    nuisance parameter. It is the same whatever the method of the likelihood.
+    parameter held. The test statistic is the profile likelihood ratio of `barlow_beeston_weighted`, whatever the
+    method of the likelihood. A datacard or a workspace under `bin_parameters` keeps its own likelihood.
 
     Parameters
     ----------
@@ -108,13 +106,16 @@ class Calibration:
                 f"`toys` must be a rising range of indices from 0 or more in steps of 1, not {toys}"
             )
         self._llh, self._executor = llh, executor
-        self._index = list(llh.parameters).index(parameter)
         self._hypotheses: dict[float, Hypothesis] = {}
-        self._ladders: dict[int, list[float]] = {}
-        self._model, self._best = _best_fit(ToyModel.of(llh), self._index)
+        self._scan_points: dict[int, list[float]] = {}
+        core = toy_core(llh.core)
+        self._experiment = Experiment(core, parameter)
+        self._limits = self._experiment.profile.limits
+        # Saved toys are filed under this. It must change whenever a seed and an index would give another result.
+        self._edition = edition(core)
 
         merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
-        analysis = _fingerprint(self._model) if save is not None or merge else None
+        analysis = fingerprint(core) if save is not None or merge else None
         self._store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
         self.toys = toys or (self._store.indices if merge else None) or range(DEFAULT_TOYS)
 
@@ -126,7 +127,7 @@ class Calibration:
     @property
     def value(self) -> float:
         """The best value of the parameter, under the calibration's own likelihood."""
-        return float(self._best[self._index])
+        return self._experiment.profile.best
 
     def pvalue(self, value: float) -> Estimate:
         """Give the chance of a likelihood ratio as large as the observed one, if `value` is true.
@@ -134,10 +135,8 @@ class Calibration:
         The test is two-sided, except at a limit of the parameter. The data count as one more toy, so the
         result is at least ``1 / (toys + 1)``, unless `value` cannot produce the data at all.
         """
-        hypothesis = self._hypothesis(value)
-        if math.isinf(hypothesis.ratio):
-            return Estimate(0.0)
-        return _tail(self._results(value)[:, 0], hypothesis.ratio)
+        observed = self._hypothesis(value).observed_statistics[0]
+        return Estimate(0.0) if math.isinf(observed) else _tail(self._results(value)[:, 0], observed)
 
     def interval(self, cl: float = ONE_SIGMA) -> tuple[Estimate, Estimate]:
         """Give the ends of the range of values whose `pvalue` is above ``1 − cl``.
@@ -154,7 +153,8 @@ class Calibration:
 
     def goodness_of_fit(self) -> Estimate:
         """Give the chance that a toy from the best fit is fitted as badly as the data are."""
-        return _tail(self._results(self._central_value)[:, 1], self._hypothesis(self._central_value).cost)
+        observed = self._hypothesis(self._central_value).observed_statistics[1]
+        return _tail(self._results(self._central_value)[:, 1], observed)
 
     def coverage(
         self,
@@ -182,13 +182,19 @@ class Calibration:
             raise InputError("`cl` is empty")
         value = self._central_value if value is None else value
         hypothesis = self._hypothesis(value)
-        if math.isinf(hypothesis.ratio):
+        if not all(layout.counts_events for layout in hypothesis.model.layouts):
+            hypothesis = Hypothesis.fit(
+                Experiment(self._llh.core.changed(method=METHOD), self.parameter), value
+            )
+        if not hypothesis.possible:
             raise InputError(f"{self.parameter} = {value:g} cannot produce the data, so it gives no toys")
         usable, refused = usable_methods(self._llh, methods)
         shares = {}
         for label, method in usable.items():
-            toys = MethodToys(self._llh, hypothesis, method)
-            ratios = self._run(toys.statistic, value, toys.run, toys.batch_size, label)[:, 0]
+            toys = MethodToys(self._llh.core, hypothesis, method)
+            ratios = self._run(
+                f"coverage {self._edition} {toys.label}", value, toys.run, toys.batch_size, label
+            )[:, 0]
             failed = int(np.isnan(ratios).sum())
             covered = [int((ratios <= sigmas(level) ** 2).sum()) for level in levels]
             shares[label] = {
@@ -204,18 +210,17 @@ class Calibration:
         """
         highest = sigmas(checked_level(cl)) + 0.75
         for side in (-1, 1):
-            for value in self._ladder(side)[1 : math.ceil(highest / ladder.SPACING) + 1]:
+            for value in self._points(side)[1 : math.ceil(highest / scan_points.SPACING) + 1]:
                 self.pvalue(value)
 
     @cached_property
     def _central_value(self) -> float:
-        value = ladder.rounded(self.value, ladder.error_scale(self._model, self._index, self._best))
-        return float(np.clip(value, self._model.low[self._index], self._model.high[self._index]))
+        return float(np.clip(scan_points.rounded(self.value, self._experiment.error_scale()), *self._limits))
 
-    def _ladder(self, side: int) -> list[float]:
-        if side not in self._ladders:
-            self._ladders[side] = ladder.rungs(self._model, self._index, self._best, side)
-        return self._ladders[side]
+    def _points(self, side: int) -> list[float]:
+        if side not in self._scan_points:
+            self._scan_points[side] = scan_points.scan_points(self._experiment, side)
+        return self._scan_points[side]
 
     def _end(self, side: int, level: float) -> Estimate:
         asked: dict[float, Estimate] = {}
@@ -223,32 +228,32 @@ class Calibration:
         def pvalue(value: float) -> float:
             return asked.setdefault(value, self.pvalue(value))
 
-        limit = float((self._model.low if side < 0 else self._model.high)[self._index])
+        limit = self._limits[side > 0]
         error = math.sqrt(level * (1 - level) / len(self.toys))
         # The error is how far the end moves when the level moves by the error of a p-value.
         levels = (level, max(level - error, 1 / (len(self.toys) + 1)), min(level + error, (1 + level) / 2))
-        end, outer, inner = (ladder.crossing(self._ladder(side), pvalue, each, limit) for each in levels)
+        end, outer, inner = (scan_points.crossing(self._points(side), pvalue, each, limit) for each in levels)
         spread = 0.0 if outer == inner else abs(outer - inner) * error / (levels[2] - levels[1])
         return Estimate(
             end, spread, sum(p.toys for p in asked.values()), sum(p.failed for p in asked.values())
         )
 
     def _hypothesis(self, value: float) -> Hypothesis:
-        low, high = self._model.low[self._index], self._model.high[self._index]
+        low, high = self._limits
         if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
             raise InputError(
                 f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"
             )
         value = float(value)
         if value not in self._hypotheses:
-            self._hypotheses[value] = Hypothesis.fit(self._model, self._index, value, self._best)
-        if math.isnan(self._hypotheses[value].ratio):
+            self._hypotheses[value] = Hypothesis.fit(self._experiment, value)
+        if math.isnan(self._hypotheses[value].observed_statistics[0]):
             raise FitError(f"the fit to the data failed at {self.parameter} = {value:g}")
         return self._hypotheses[value]
 
     def _results(self, value: float) -> Floats:
         hypothesis = self._hypothesis(value)
-        return self._run(STATISTIC, value, hypothesis.run, hypothesis.batch_size, "toys")
+        return self._run(f"calibration {self._edition}", value, hypothesis.run, hypothesis.batch_size, "toys")
 
     def _run(
         self, statistic: str, value: float, run: Callable[[int, range], Floats], size: int, label: str
@@ -269,37 +274,7 @@ class Calibration:
         return results
 
 
-def _best_fit(model: ToyModel, parameter: int) -> tuple[ToyModel, Floats]:
-    model = model.about(model.start)
-    # The start may be a point of no slope, as 0 is for a coupling that enters squared.
-    starts = np.tile(model.start, (3, 1))
-    starts[:, parameter] += np.array([0, 1, -1]) * ladder.error_scale(model, parameter, model.start)
-    best = lowest(model.fit(model.observed.take(np.zeros(3, dtype=np.int64)), starts), 3)
-    if not np.isfinite(best.cost[0]):
-        raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
-    if model.reweighted_entries:
-        model = model.about(best.point[0])
-        best = model.fit(model.observed, best.point)
-    if not best.valid[0]:
-        raise FitError("the fit to the data failed")
-    return model, best.point[0]
-
-
 def _tail(toys: Floats, observed: float) -> Estimate:
     extreme, failed = int((~(toys < observed - _TIE)).sum()), int(np.isnan(toys).sum())
     error = Estimate.fraction(extreme, len(toys)).error
     return Estimate((extreme + 1) / (len(toys) + 1), error, len(toys), failed)
-
-
-def _fingerprint(model: ToyModel) -> str:
-    """Hash what the toys depend on, in single precision so that the last bits of a sum do not matter."""
-    model = model.about(model.start)
-    elsewhere = np.clip(model.start + np.linspace(0.11, 0.23, len(model.start)), model.low, model.high)
-    points = np.stack([model.start, elsewhere, np.clip(2 * model.start - elsewhere, model.low, model.high)])
-    parts = [model.observed.counts, model.observed.events, points, model.low, model.high]
-    parts += [model.constrained * 1.0, model.means, model.sigmas]
-    digest = hashlib.sha256(repr(model.names).encode())
-    with np.errstate(all="ignore"):
-        for part in (*parts, *(sample.weights(points)[0] for sample in model.samples)):
-            digest.update(np.nan_to_num(part.astype("<f4")).tobytes())
-    return digest.hexdigest()[:16]

@@ -1,49 +1,72 @@
-import math
-
 import numpy as np
 import pytest
 from support.toy_analyses import equal_weights, everything, exact, quietly
 
 import mcllh_root as mc
+from mcllh_root.inference.toys.experiment import Experiment, toy_core
 from mcllh_root.inference.toys.hypothesis import Hypothesis
 from mcllh_root.inference.toys.methods import MethodToys
-from mcllh_root.inference.toys.model import ToyModel
+from mcllh_root.model.likelihood import likelihood_of
 
 
 def hypothesis_of(llh, name, value):
-    model = ToyModel.of(llh).about(llh.start)
-    return Hypothesis.fit(model, list(llh.parameters).index(name), value, llh.start)
+    return Hypothesis.fit(Experiment(toy_core(llh.core), name), value)
 
 
-@pytest.mark.parametrize("tilt", ["exp(slope * x)", lambda slope, x: math.exp(slope) ** x])
-def test_with_equal_weights_it_is_barlow_beeston(tilt):
+@pytest.mark.parametrize("tilt", ["exp(slope * x)", lambda slope, x: np.exp(slope) ** x])
+def test_with_equal_weights_the_statistic_is_barlow_beeston(tilt):
     llh = everything(tilt=tilt)
-    model = ToyModel.of(llh).about(llh.start)
-    spread = np.array([{"scale": 2.5, "lumi": 2.5}.get(name, 0.4) for name in llh.parameters])
-    points = llh.start + spread * np.random.default_rng(1).uniform(-1, 1, (12, len(spread)))
-    found = model.evaluate(model.observed.take(np.zeros(12, dtype=int)), points)
-    logl, gradient = map(np.array, zip(*map(llh.logl_and_gradient_at, points), strict=True))
-    assert found.cost - found.cost[0] == pytest.approx(logl[0] - logl, abs=1e-9)
-    assert found.gradient == pytest.approx(-gradient, rel=1e-6, abs=1e-6)
+    expected = mc.scan(llh, {"mu": [0.7]}).delta["barlow_beeston"][0]
+    assert hypothesis_of(llh, "mu", 0.7).observed_statistics[0] == pytest.approx(expected, abs=1e-5)
 
 
 def test_the_world_of_one_source_has_the_pooled_rate():
     llh = quietly([30, 8, 0], {"a": equal_weights([4, 0, 2], 5)}, norms={"a": "mu"})
     world = hypothesis_of(llh, "mu", 2.0)
     events = np.array([34, 8, 2]) / (1 + 10)  # (k + n)/(1 + w), also in the empty cell
-    assert world.events == pytest.approx(events)
-    assert world.counts == pytest.approx(10 * events)
+    assert world.expected.events == pytest.approx(events)
+    assert world.expected.counts == pytest.approx(10 * events)
 
 
 def test_toys_fluctuate_data_simulation_and_constraints():
     world = hypothesis_of(everything(), "mu", 0.7)
     toys = world.draw(3, range(3000))
-    for drawn, mean in ((toys.counts, world.counts), (toys.events, world.events)):
+    for drawn, mean in ((toys.counts, world.expected.counts), (toys.events, world.expected.events)):
         assert (np.abs(drawn.mean(axis=0) - mean) <= 4 * np.sqrt(mean / 3000) + 1e-9).all()
         assert drawn.var(axis=0)[mean > 1] == pytest.approx(mean[mean > 1], rel=0.12)
-    pulls = (toys.centres - world.point[world.model.constrained]) / world.model.sigmas
+    pulls = (toys.auxiliary - world.expected.auxiliary) / world.model.constraints["above"]
     assert pulls.mean(axis=0) == pytest.approx([0, 0, 0], abs=0.08)
     assert pulls.std(axis=0) == pytest.approx([1, 1, 1], abs=0.06)
+
+
+def test_auxiliary_data_follow_each_kind_of_constraint():
+    llh = quietly(
+        [30, 20],
+        {"a": exact(10, 20), "b": exact(20, 1)},
+        norms={"a": "mu * split * left", "b": "counted * right"},
+        parameters={
+            "split": {"constraint": {"mean": 1, "sigma": [0.1, 0.3]}},
+            "counted": {"constraint": {"count": 16, "scale": 16}},
+        },
+        constraints=[
+            {"parameters": ["left", "right"], "mean": [1, 1], "covariance": [[0.01, 0.012], [0.012, 0.04]]}
+        ],
+    )
+    world = hypothesis_of(llh, "mu", 1.0)
+    names = [name for name, p in llh.parameters.items() if p.constraint]
+    errors = dict(
+        zip(names, (world.draw(0, range(4000)).auxiliary - world.expected.auxiliary).T, strict=True)
+    )
+    assert np.cov(errors["left"], errors["right"]).ravel() == pytest.approx(
+        [0.01, 0.012, 0.012, 0.04], rel=0.1
+    )
+    assert errors["counted"].var() == pytest.approx(16 * world.point[llh.core.index["counted"]], rel=0.1)
+    # The density of the measurement is the constraint's own, read the other way round.
+    above = errors["split"] > 0
+    assert above.mean() == pytest.approx(0.25, abs=0.025)
+    assert [np.mean(errors["split"][side] ** 2) for side in (above, ~above)] == pytest.approx(
+        [0.01, 0.09], rel=0.15
+    )
 
 
 def test_resampled_events_have_the_mean_variance_and_response_of_their_world():
@@ -59,23 +82,25 @@ def test_resampled_events_have_the_mean_variance_and_response_of_their_world():
         parameters={"slope": {"start": 0.1, "fixed": True}},
     )
     world = hypothesis_of(llh, "mu", 1.0)
-    toys = MethodToys(llh, world, mc.get_method("gen2"))
-    drawn = [toys.analysis(0, index).datasets["a"].events for index in range(400)]
+    toys = MethodToys(llh.core, world, mc.get_method("gen2"))
+    drawn = [toys.analysis(0, index).regions[0].datasets[0].events for index in range(400)]
 
     def sums(events, slope):
         cell = np.repeat(np.arange(4), np.diff(events.offsets))
         return np.bincount(cell, events.weights * np.exp(slope * events.columns["x"]), 4)
 
     at_start, tilted = (np.array([sums(events, slope) for events in drawn]) for slope in (0.1, 0.6))
-    assert at_start.mean(axis=0) == pytest.approx(world.counts, abs=0.8)
-    assert at_start.var(axis=0) == pytest.approx(world.counts * world.model.samples[0].typical, rel=0.35)
+    assert at_start.mean(axis=0) == pytest.approx(world.expected.counts, abs=0.8)
+    assert at_start.var(axis=0) == pytest.approx(
+        world.expected.counts * world.model.layouts[0].terms[0].typical, rel=0.35
+    )
     response = (sums(dataset.events, 0.6)[:3] / sums(dataset.events, 0.1)[:3])[[0, 1, 2, 2]]
     assert tilted.mean(axis=0) / at_start.mean(axis=0) == pytest.approx(response, rel=0.04)
 
 
 def test_a_toy_analysis_keeps_relative_shapes_and_masks_and_moves_its_constraints():
     llh = everything("gen2")
-    toy = MethodToys(llh, hypothesis_of(llh, "mu", 1.0), llh.method).analysis(1, 7)
+    toy = likelihood_of(MethodToys(llh.core, hypothesis_of(llh, "mu", 1.0), llh.method).analysis(1, 7))
     assert list(toy.parameters) == list(llh.parameters)
     assert toy.parameters["k"].constraint.mean != 1.0
     assert toy.regions["control"].mask.tolist() == [True, True, False]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from .._tables import Table
+from ..._display import Displayed
 
 
 class Estimate(float):
@@ -44,13 +44,15 @@ class Estimate(float):
         # Whatever turns a float into text, such as a CSV writer, should get a number.
         return float.__repr__(self)
 
-    def to_json(self) -> dict[str, float]:
+    def to_dict(self) -> dict[str, float]:
         """Give the value, the error and the counts as a plain dict."""
         return {"value": float(self), "error": self.error, "toys": self.toys, "failed": self.failed}
 
+    to_json = to_dict
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Coverage(Mapping[str, Mapping[float, Estimate]]):
+class Coverage(Displayed, Mapping[str, Mapping[float, Estimate]]):
     """How often each method's asymptotic interval holds the true value: ``coverage["gen2"][0.95]``.
 
     Attributes
@@ -75,30 +77,12 @@ class Coverage(Mapping[str, Mapping[float, Estimate]]):
     def __len__(self) -> int:
         return len(self._methods)
 
-    def __repr__(self) -> str:
-        return "\n".join([str(self._table()), *(f"{name}: {why}" for name, why in self.refused.items())])
-
-    def _repr_html_(self) -> str:
-        refused = Table(("not run", "reason"), list(self.refused.items()))
-        return self._table()._repr_html_() + (refused._repr_html_() if self.refused else "")
-
-    def to_json(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         """Give the same as plain dicts and lists."""
         methods = {
-            name: [{"cl": cl, **share.to_json()} for cl, share in shares.items()]
+            name: [{"cl": cl, **share.to_dict()} for cl, share in shares.items()]
             for name, shares in self.items()
         }
         return {"value": self.value, "methods": methods, "refused": self.refused}
 
-    def _table(self) -> Table:
-        levels = list(next(iter(self.values()), {}))
-        rows = [
-            (
-                name,
-                *(f"{share:.3f} ± {share.error:.3f}" for share in shares.values()),
-                shares[levels[0]].failed,
-            )
-            for name, shares in self.items()
-        ]
-        title = f"Coverage of asymptotic intervals if {self.parameter} = {self.value:.5g}"
-        return Table(("method", *(f"nominal {cl:g}" for cl in levels), "failed fits"), rows, title)
+    to_json = to_dict

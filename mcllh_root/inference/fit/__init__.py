@@ -1,0 +1,1 @@
+"""The minimiser, the profile above it, and what a fit gives through those."""

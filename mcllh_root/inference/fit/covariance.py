@@ -1,0 +1,123 @@
+"""The covariance at a maximum, or the reason why that is not one best fit."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import listing
+from ...model._arrays import Floats
+from ...model.blas import one_thread
+from ...model.priors import Flags
+from .newton import Maximum, Objective
+
+# Eigenvalues of a matrix with a unit diagonal that are rounding noise, and that may be all that a fit leaves.
+_SINGULAR = 1e-9
+_SOFT = 1e-5
+
+
+class Covariance(NamedTuple):
+    """Over all parameters: 0 for a held one, and ∞ for one that changes nothing. It is NaN after a `failure`."""
+
+    matrix: Floats
+    kinked: Flags
+    failure: str = ""
+
+
+def covariance_at(objective: Objective, best: Maximum) -> Covariance:
+    """Invert the Hessian.
+
+    The gradient against a limit, or on the gentler side of a kink, counts as the second derivative that lowers
+    log L by ½ as soon. So errors change smoothly as a value reaches its limit, and are right where log L is a
+    straight line.
+    """
+    size, free, x = len(best.point), objective.free, best.point
+    matrix, kinked = np.zeros((size, size)), np.zeros(size, dtype=bool)
+    if best.failure or best.derivatives is None:
+        matrix[np.ix_(free, free)] = math.nan
+        return Covariance(matrix, kinked, best.failure)
+    hessian, gradient = -best.derivatives.hessian, best.gradient.copy()
+    pinned = free & ((x <= objective.low) & (gradient < 0) | (x >= objective.high) & (gradient > 0))
+    for i in np.flatnonzero(pinned & (np.abs(gradient) > 1e100)):  # as for sqrt(mu) at 0
+        hessian[i] = hessian[:, i] = 0.0
+        gradient[i] = 0.5 / _half_width(objective, best, i, -np.sign(gradient[i]))
+    kinks = np.reshape(best.derivatives.kinks, (len(best.derivatives.kinks), size))
+    with one_thread:
+        on_kinks = 4 * kinks.T @ kinks
+        kinked = free & (on_kinks.diagonal() > 0.1 * np.abs(hessian.diagonal()))
+        flat = free & ~pinned & ~kinked & (hessian.diagonal() == 0)
+        used = free & ~flat
+        hessian += on_kinks + np.diag(4 * np.where(pinned, gradient, 0.0) ** 2)
+        inverse = _inverse(hessian, used)
+        if inverse is None:
+            # Only along its limits and kinks need log L be concave. The errors are then those on them.
+            hessian[pinned] = hessian[:, pinned] = 0.0
+            hessian[pinned, pinned] = 4 * gradient[pinned] ** 2
+            inverse = _inverse(hessian, used)
+            for _ in range(8 * bool(len(kinks))):
+                if inverse is None:
+                    on_kinks *= 10
+                    inverse = _inverse(hessian + on_kinks, used)
+        failure = _runaway(objective, best, hessian.diagonal())
+        if inverse is None or (inverse.diagonal() * hessian.diagonal()[used]).max(initial=0) > 1 / _SOFT:
+            failure = failure or _degeneracy(
+                objective, best, hessian, used & ~pinned, singular=inverse is None
+            )
+    matrix[np.ix_(used, used)] = inverse if not failure else math.nan
+    matrix[flat, flat] = math.nan if failure else math.inf
+    return Covariance(matrix, kinked, failure)
+
+
+def _inverse(hessian: Floats, used: Flags) -> Floats | None:
+    """Invert the block of the `used` parameters, if it is positive definite."""
+    from scipy.linalg import lapack
+
+    block = hessian if used.all() else hessian[np.ix_(used, used)]
+    if not len(block):
+        return block
+    factor, failed = lapack.dpotrf(block, lower=True, clean=True)
+    if failed or not np.isfinite(factor).all():
+        return None
+    lower = lapack.dpotri(factor, lower=True)[0]
+    return np.asarray(lower + lower.T - np.diag(lower.diagonal()))
+
+
+def _half_width(objective: Objective, best: Maximum, index: int, direction: float) -> float:
+    """Find how far one parameter alone must move to lower log L by ½, to a per cent."""
+    low, high, axis = -30.0, 30.0, np.arange(len(best.point)) == index
+    while high - low > 0.004:
+        middle = 0.5 * (low + high)
+        fallen = (
+            objective.logl(objective.inside(best.point + direction * 10**middle * axis)) < best.logl - 0.5
+        )
+        low, high = (low, middle) if fallen else (middle, high)
+    return float(10**high)
+
+
+def _runaway(objective: Objective, best: Maximum, diagonal: Floats) -> str:
+    """Tell of a parameter in which log L only levels off."""
+    x, reach = best.point, np.maximum(np.abs(best.point), 1.0)
+    for i in np.flatnonzero(objective.free & (np.abs(diagonal) * reach**2 < 1e-3)):
+        step = reach * (np.arange(len(x)) == i)
+        for direction, limit in ((-1, objective.low[i]), (1, objective.high[i])):
+            back, on = (objective.logl(objective.inside(x + side * direction * step)) for side in (-1, 100))
+            if math.isinf(limit) and on >= best.logl - 1e-12 and -math.inf < back < best.logl - 1e-3:
+                name = objective.observation.model.names[i]
+                return f"log L keeps rising as {name} goes to {'−' * (direction < 0)}∞; give it limits"
+    return ""
+
+
+def _degeneracy(
+    objective: Objective, best: Maximum, hessian: Floats, moving: Flags, *, singular: bool
+) -> str:
+    """Name the parameters of a direction in which log L does not change."""
+    assert best.derivatives is not None
+    block, unit = np.ix_(moving, moving), np.abs(hessian.diagonal()[moving]) ** -0.5
+    values, vectors = np.linalg.eigh(hessian[block] * unit * unit[:, np.newaxis])
+    softest = vectors[:, 0] * unit
+    if not singular and min(values[0], softest @ best.derivatives.information[block] @ softest) > _SINGULAR:
+        return ""
+    names = np.array(objective.observation.model.names)[moving][np.abs(vectors[:, 0]) > 0.01]
+    return f"the data determine only a combination of {listing(names)}; fix or constrain one of them"

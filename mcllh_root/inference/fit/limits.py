@@ -1,0 +1,120 @@
+"""Asymptotic CLs upper limits with the test statistic q̃ (Cowan et al., arXiv:1007.1727)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ..._display import Displayed
+from ...errors import warn
+from ...model._arrays import Floats
+from ...model.compiled import Observation
+from ...model.core import Core
+from .profile import FitError, Profile, crossing
+
+BANDS = (-2, -1, 0, 1, 2)
+# At the expected limit. One bin with a background of 4 has about so many, and its limit is then 10% too low.
+_FEWEST_EVENTS = 10.0
+
+
+@dataclass(frozen=True, repr=False)
+class UpperLimit(Displayed):
+    """An upper limit by CLs. One that the parameter's own upper limit cuts short equals that limit.
+
+    Attributes
+    ----------
+    parameter, cl
+        What is limited, and the confidence level.
+    observed
+        The limit from the data.
+    expected
+        The median limit if the parameter is 0.
+    band
+        The expected limit at −2, −1, 0, 1 and 2 standard deviations.
+    """
+
+    parameter: str
+    cl: float
+    observed: float
+    expected: float
+    band: tuple[float, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the attributes by name."""
+        return asdict(self)
+
+
+def asimov_observation(core: Core, x: Floats) -> Observation:
+    """Give the mean of the method's own data at `x`, with the auxiliary data that `x` expects."""
+    seen, counts = core.observation, core.yields.by_bin(core.yields(x).mean)
+    counts[counts < 1e-30] = 0.0  # the sources of no events
+    return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
+
+
+def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
+    """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
+    from scipy.special import log_ndtr
+
+    top, start = observed.limits[1], max(observed.best, 0.0)
+
+    def log_ratio(seen: float, typical: float) -> float:
+        """Give log((1 − cl)/CLs), from the roots of the observed and the Asimov test statistic."""
+        if math.inf in (seen, typical):
+            return math.inf
+        if typical == 0:
+            return math.log(1 - cl) + 0.5 * seen * seen  # the limit of the case below
+        if seen > typical:  # the best value would be negative
+            seen = (seen * seen + typical * typical) / (2 * typical)
+        return math.log(1 - cl) - float(log_ndtr(-seen) - log_ndtr(typical - seen))
+
+    def excess(value: float) -> tuple[float, float]:
+        seen, seen_slope = observed.root(value, observed.statistic(start))
+        # Data without fluctuations move the best value of a skewed likelihood off 0, which real data do not.
+        typical, typical_slope = expected.root(min(expected.best + value, top))
+        found, step = log_ratio(seen, typical), 1e-6 * (value - start)
+        if not math.isfinite(seen_slope + typical_slope):
+            return found, math.nan
+        return found, (log_ratio(seen + step * seen_slope, typical + step * typical_slope) - found) / step
+
+    def expected_at(deviations: int) -> float:
+        normal = NormalDist()
+        end = expected.end(deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations)), +1)
+        return top if end == top else end - expected.best
+
+    if cl <= 0.5 and log_ratio(0.0, expected.root(min(expected.best + start, top))[0]) >= 0:
+        raise FitError(
+            f"CLs excludes even the best value of {observed.name} at a level of {cl:g}; ask for over 0.5"
+        )
+    band = tuple(expected_at(deviations) for deviations in BANDS)
+    median = band[BANDS.index(0)]
+    step = 2 * observed.step if start > 0 or not 0 < median < math.inf else 0.8 * median
+    return UpperLimit(observed.name, cl, crossing(excess, start, step, top), median, band)
+
+
+def warn_if_unreliable(core: Core, expected: Profile, limit: UpperLimit) -> None:
+    """Warn unless the Asimov profile is about a parabola around 0, with enough events for the formulas."""
+    # In units of the error, a straight line has a slope of 1, and a parabola 0.3σ from its minimum 0.5.
+    step = min(expected.step, expected.limits[1]) / 100
+    slope = (expected.statistic(step) - expected.statistic(0.0)) / step * expected.step
+    if slope > 0.5 or expected.statistic(0.0) > 1 or _deciding_events(core, expected, limit) < _FEWEST_EVENTS:
+        warn(
+            f"the asymptotic upper limit on {limit.parameter} is unreliable: there are too few events, simulated "
+            "or expected, for its formulas; use mc.calibrate(...).upper_limit() or `mcllh toys --limit`"
+        )
+
+
+def _deciding_events(core: Core, expected: Profile, limit: UpperLimit) -> float:
+    """Give the mean of the one count whose log-likelihood ratio is as skewed as that at the expected limit."""
+    if not math.isfinite(limit.expected):
+        return math.inf
+    x = expected.fit.maximum.point.copy()
+    x[expected.index] = limit.expected
+    without = expected.fit.objective.observation.counts
+    with_signal = core.yields.by_bin(core.yields(x).mean)
+    weights = np.abs(np.log(np.maximum(with_signal, 1e-3) / np.maximum(without, 1e-3)))
+    second, third = ((with_signal * weights**power).sum() for power in (2, 3))
+    return float(second**3 / third**2) if third > 0 else math.inf

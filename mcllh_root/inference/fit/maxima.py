@@ -1,0 +1,103 @@
+"""The best fit, and the search for other maxima where the kernels' own search cannot look.
+
+That one covers lopsided systematics and clipped cells. Here are curved norms and reweightings, which may be
+anything, and simulation so sparse that one sample's fluctuations can stand in for another sample.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...model._arrays import Floats
+from ...model.core import Core
+from .minimiser import minimise
+from .newton import Maximum, Objective, newton
+
+# A norm that ends within this factor of its start is not looked for a second time.
+_NEAR = 4.0
+# Points along a curved parameter: fewer in the fit itself if each of them reweights very many events.
+FINE_SCAN = 41
+_COARSE_SCAN = 7
+_MANY_EVENTS = 100_000
+_MOST_PEAKS = 3
+
+
+def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
+    """Give the highest maximum that is found, and those of the others that conditional fits should start from."""
+    best = minimise(objective, start, derivatives=True)
+    norms = objective.free & (objective.low >= 0)
+    far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms & _unconstrained(core)].any()
+    if objective.free.any() and (best.failure or (far and any(_has_fluctuations(core)))):
+        best = best.or_better(minimise(objective, _poisson_guide(core, objective, start), derivatives=True))
+    if best.logl == -math.inf:
+        return best, []
+    costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
+    found = [best]
+    for name in curved_parameters(core):
+        if objective.free[core.index[name]] and not (costly and core.parameters[name].constraint):
+            found += other_peaks(core, objective, best, name, _COARSE_SCAN if costly else FINE_SCAN)
+            for other in found:
+                best = best.or_better(other) if other.logl > best.logl else best
+    rivals = [other for other in found if other.point is not best.point and not other.failure]
+    return replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)]), rivals
+
+
+def curved_parameters(core: Core) -> list[str]:
+    """Name the parameters in which a norm or a reweighting is not linear."""
+    return list(dict.fromkeys(name for region in core.regions for name in region.nonlinear()))
+
+
+def other_peaks(core: Core, objective: Objective, best: Maximum, name: str, points: int) -> list[Maximum]:
+    """Go along one parameter with the others as in `best`, and fit from the other peaks on the way."""
+    index, constraint = core.index[name], core.parameters[name].constraint
+    own, low, high = best.point[index], objective.low[index], objective.high[index]
+    if constraint:
+        low, high = (
+            max(low, constraint.mean - 4 * constraint.sigma),
+            min(high, constraint.mean + 4 * constraint.sigma),
+        )
+
+    def at(value: float) -> Floats:
+        return np.where(np.arange(len(best.point)) == index, value, best.point)
+
+    if math.isfinite(high - low):
+        values = np.union1d(np.linspace(low, high, points), [own])
+        logl = np.array([best.logl if x == own else objective.logl(at(x)) for x in values])
+        padded = np.pad(logl, 1, constant_values=-math.inf)
+        peaks = np.flatnonzero((logl > padded[:-2] + 1e-9) & (logl > padded[2:] + 1e-9) & (values != own))
+        starts = values[peaks[np.argsort(-logl[peaks])][:_MOST_PEAKS]].tolist()
+    else:  # there is no range to go along, but a coupling may enter squared
+        starts = [-own] * bool(own != 0 and low <= -own <= high)
+    found = []
+    for value in starts:
+        other = newton(objective, at(value), derivatives=True)
+        if not other.failure and abs(other.point[index] - own) > 0.1 * abs(value - own):
+            found.append(other)
+    return found
+
+
+def _unconstrained(core: Core) -> np.ndarray:
+    return np.array([p.constraint is None for p in core.parameters.values()], dtype=bool)
+
+
+def _has_fluctuations(core: Core) -> Iterator[bool]:
+    """Tell for each region whether its method lets any sample fluctuate."""
+    return (bool(layout.scale.any()) for layout in core.model.layouts)
+
+
+def _poisson_guide(core: Core, objective: Objective, start: Floats) -> Floats:
+    """Give the best unconstrained parameters under Poisson's likelihood, which has one maximum in the norms."""
+    loose = objective.free & _unconstrained(core)
+    neutral = np.where(loose & (objective.low >= 0), objective.inside(np.ones(len(start))), start)
+    poisson = core.changed(method="poisson")
+    shared = [core.index[name] for name in poisson.index]
+
+    guide = Objective(
+        poisson.observation, poisson.start, loose[shared], objective.low[shared], objective.high[shared]
+    )
+    neutral[shared] = newton(guide, neutral[shared]).point
+    return neutral

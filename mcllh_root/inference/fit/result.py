@@ -1,0 +1,289 @@
+"""The maximum-likelihood fit, with intervals, significances and upper limits on demand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from iminuit import Minuit
+
+from ..._display import Displayed
+from ...errors import InputError, warn
+from ...model._arrays import Floats
+from ...model.likelihood import Likelihood
+from ..arguments import checked_level, require_free, require_likelihood, start_point
+from .covariance import covariance_at
+from .limits import UpperLimit, asimov_observation, upper_limit, warn_if_unreliable
+from .matrix import NamedMatrix
+from .maxima import FINE_SCAN, best_maximum, curved_parameters, other_peaks
+from .minimiser import minimise
+from .newton import Objective
+from .profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
+
+Found = TypeVar("Found")
+
+_MOST_RESTARTS = 8
+
+
+def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> FitResult:
+    """Find the parameters that maximise the likelihood, and their errors.
+
+    Parameters
+    ----------
+    likelihood
+        It also says which parameters are fixed, limited or constrained.
+    start
+        Start values in place of the likelihood's own. A fixed parameter is held at the one given here.
+
+    Returns
+    -------
+    FitResult
+        A fit that fails gives an `AnalysisWarning`, and a result that is not `valid` and has the `reason`.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> samples = {"signal": mc.Dataset.from_moments([10.0], [0.0]), "top": mc.Dataset.from_moments([80.0], [0.0])}
+    >>> result = mc.fit(mc.Likelihood([100], samples, norms={"signal": "mu"}))
+    >>> print(f"{result.values['mu']:.2f} ± {result.errors['mu']:.2f}")
+    2.00 ± 1.00
+    """
+    require_likelihood(likelihood)
+    result = FitResult(likelihood, start)
+    if not result.valid:
+        warn(f"the fit failed: {result.reason}")
+    return result
+
+
+class FitResult(Displayed):
+    """The outcome of `fit`. Intervals, significances and limits are computed when they are asked for.
+
+    Attributes
+    ----------
+    valid, reason
+        Whether the fit found a maximum, and if not, why. Errors of a failed fit are NaN.
+    logl
+        log L at the best values, constraints included.
+    values, errors
+        By name. Errors come from the Hessian: 0 if fixed, and ∞ if nothing determines the parameter.
+    unconstrained
+        The free parameters on which no bin depends, anywhere or at the best values of the others.
+    at_limit
+        The free parameters whose best value is one of their limits. Quote their intervals, not their errors.
+    on_kink
+        Those whose best value is on a sharp kink of log L, for which the same holds.
+    likelihood
+        What was fitted.
+    best
+        The maximum as arrays, for the rest of this package. It may change in any release.
+    """
+
+    def __init__(self, likelihood: Likelihood, start: Mapping[str, float] | None = None) -> None:
+        self.likelihood, core = likelihood, likelihood.core
+        point, objective = start_point(likelihood, start), Objective.of(core)
+        likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
+        maximum, rivals = best_maximum(core, objective, point)
+        matrix, kinked, self.reason = covariance_at(objective, maximum)
+        idle = [name for name in core.unconstrained if not core.parameters[name].fixed]
+        for i in (core.index[name] for name in idle if not core.free[core.index[name]]):
+            matrix[i, i] = math.inf
+        self.best = BestFit(objective, replace(maximum, derivatives=None), matrix, rivals)
+        self._profiles: dict[str, Profile] = {}
+        self.valid, self.logl, self.values = not self.reason, maximum.logl, core.model.named(maximum.point)
+        self.errors = core.model.named(np.sqrt(matrix.diagonal()))
+        self.unconstrained = tuple(
+            name for name, error in self.errors.items() if name in idle or error == math.inf
+        )
+        on_limit = core.free & ((maximum.point == core.low) | (maximum.point == core.high))
+        self.at_limit = tuple(x for x, i in core.index.items() if on_limit[i] and x not in self.unconstrained)
+        self.on_kink = tuple(name for name, i in core.index.items() if kinked[i])
+
+    @property
+    def covariance(self) -> NamedMatrix:
+        """The covariance of all parameters, which takes their names as indices."""
+        return self._matrix(self.best.covariance)
+
+    @property
+    def correlations(self) -> NamedMatrix:
+        """The correlations of all parameters, which take their names as indices."""
+        errors = np.sqrt(self.best.covariance.diagonal())
+        errors[(errors == 0) | (errors == math.inf)] = 1.0
+        correlations = self.best.covariance / np.outer(errors, errors)
+        np.fill_diagonal(correlations, 1.0)
+        return self._matrix(correlations)
+
+    def _matrix(self, entries: Floats) -> NamedMatrix:
+        matrix = NamedMatrix(tuple(self.values))
+        matrix[:] = entries
+        return matrix
+
+    @cached_property
+    def minuit(self) -> Minuit:
+        """A `Minuit` of the likelihood that has converged at this fit, for its contours and displays."""
+        if not self.values:
+            raise InputError("the likelihood has no parameters, and Minuit needs one")
+        minuit = Minuit(self.likelihood, *self.values.values(), name=tuple(self.values))
+        errors, objective = np.sqrt(self.best.covariance.diagonal()), self.best.objective
+        minuit.errors = np.where(
+            (errors > 0) & (errors < math.inf), errors, objective.first_steps(self.best.maximum.point)
+        )
+        minuit.fixed = (~objective.free | (errors == math.inf)).tolist()
+        return minuit.migrad().hesse() if minuit.nfit else minuit
+
+    def interval(self, parameter: str, cl: float = ONE_SIGMA) -> tuple[float, float]:
+        """Give the profile-likelihood interval around the best value, by Wilks's theorem.
+
+        It warns if a separate region of the parameter is as good.
+
+        Parameters
+        ----------
+        parameter
+            Its name. A fixed parameter gives its value twice.
+        cl
+            The confidence level.
+
+        Returns
+        -------
+        low, high : float
+            An end that the profile does not reach is the parameter's limit, which may be infinite.
+
+        Raises
+        ------
+        FitError
+            If this fit or one along the profile failed.
+        """
+        level = sigmas(checked_level(cl))
+        if parameter in self.values and self.likelihood.parameters[parameter].fixed:
+            return self.values[parameter], self.values[parameter]
+        profile = self.profile(parameter)
+        if parameter in self.likelihood.unconstrained and self.errors[parameter] == math.inf:
+            return profile.limits
+        low, high = profile.end(level, -1), profile.end(level, +1)
+        core, others = self.likelihood.core, list(self.best.maximum.others)
+        if parameter in curved_parameters(core):
+            peaks = other_peaks(core, self.best.objective, self.best.maximum, parameter, FINE_SCAN)
+            others += [(peak.logl, peak.point) for peak in peaks]
+        outside = [
+            (logl, float(x[profile.index])) for logl, x in others if not low <= x[profile.index] <= high
+        ]
+        if outside and 2 * (self.logl - max(outside)[0]) < level**2:
+            logl, value = max(outside)
+            profile.statistic(value)  # raises if that maximum is the higher one
+            warn(
+                f"the {100 * cl:.4g}% interval of {parameter} is [{low:.4g}, {high:.4g}], but a separate region "
+                f"around {value:.4g} is as good, with −2Δlog L = {max(2 * (self.logl - logl), 0):.2f}; scan it"
+            )
+        return low, high
+
+    def significance(self, parameter: str) -> float:
+        """Give √(−2Δlog L) between a value of 0 and the best one.
+
+        Parameters
+        ----------
+        parameter
+            The name of a parameter that can be 0.
+
+        Returns
+        -------
+        float
+            In standard deviations. It is negative if the best value is, and infinite if the data are impossible
+            at 0.
+        """
+        profile = self._profile_through_zero(parameter)
+        return math.copysign(math.sqrt(profile.statistic(0.0)), profile.best) + 0.0
+
+    def upper_limit(self, parameter: str, cl: float = 0.95) -> UpperLimit:
+        """Give the asymptotic CLs upper limit, observed and expected.
+
+        The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It warns
+        if there are too few events for the formulas.
+
+        Parameters
+        ----------
+        parameter
+            The name of a parameter that can be 0.
+        cl
+            The confidence level.
+
+        Returns
+        -------
+        UpperLimit
+            With `observed`, `expected` and the `band`.
+        """
+        cl, observed, core = checked_level(cl), self._profile_through_zero(parameter), self.likelihood.core
+        # If the data are impossible without a signal, they cannot say more about the rest.
+        null = (observed.at(0.0) if observed.statistic(0.0) < math.inf else self.best.maximum).point.copy()
+        null[observed.index] = 0.0
+        objective = replace(self.best.objective, observation=asimov_observation(core, null))
+        for _ in range(_MOST_RESTARTS):
+            maximum = minimise(objective, null, near=True, derivatives=True)
+            if maximum.failure:
+                raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
+            expected = Profile(
+                BestFit(objective, maximum, covariance_at(objective, maximum).matrix), observed.index
+            )
+            try:
+                limit = upper_limit(observed, expected, cl)
+                warn_if_unreliable(core, expected, limit)
+                return limit
+            except FitError as error:
+                if error.better is None or error.observation != id(objective.observation):
+                    raise
+                null = np.array(list(error.better.values()))
+        raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
+
+    def profile(self, parameter: str) -> Profile:
+        """Give the profile in one free parameter, for the rest of this package. It may change in any release."""
+        require_free(self.likelihood, parameter)
+        if not self.valid:
+            raise FitError(f"the fit failed: {self.reason}")
+        if parameter not in self._profiles:
+            self._profiles[parameter] = Profile(self.best, self.likelihood.core.index[parameter])
+        return self._profiles[parameter]
+
+    def _profile_through_zero(self, name: str) -> Profile:
+        profile = self.profile(name)
+        low, high = profile.limits
+        if not low <= 0 <= high:
+            raise InputError(f"parameter {name!r} cannot be 0: its limits are [{low:g}, {high:g}]")
+        return profile
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give `valid`, `reason`, `logl`, each of the `parameters`, and their `correlations`, as plain values."""
+        parameters = {
+            name: {
+                "value": value,
+                "error": self.errors[name],
+                "fixed": self.likelihood.parameters[name].fixed,
+                "at_limit": name in self.at_limit,
+                "unconstrained": name in self.unconstrained,
+            }
+            for name, value in self.values.items()
+        }
+        rows = zip(parameters, self.correlations.tolist(), strict=True)
+        return {
+            "valid": self.valid,
+            "reason": self.reason or None,
+            "logl": self.logl,
+            "parameters": parameters,
+            "correlations": {name: dict(zip(parameters, row, strict=True)) for name, row in rows},
+        }
+
+
+def best_fit(
+    llh: Likelihood, use: Callable[[FitResult], Found], start: Mapping[str, float] | None = None
+) -> tuple[FitResult, Found]:
+    """Fit and `use` the result. If that comes upon a higher maximum, begin again from there."""
+    for _ in range(_MOST_RESTARTS):
+        result = FitResult(llh, start)
+        try:
+            return result, use(result)
+        except FitError as error:
+            if error.better is None:
+                raise
+            start = error.better
+    raise FitError(f"each of {_MOST_RESTARTS} fits led to a higher maximum than the one before")

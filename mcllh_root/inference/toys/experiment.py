@@ -1,0 +1,120 @@
+"""The real experiment under the likelihood whose ratio the toys use, and what it expects with its sources fitted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...model._arrays import Floats
+from ...model.compiled import Model, Observation
+from ...model.core import Core
+from ...model.methods import BinParameters
+from ..fit.covariance import covariance_at
+from ..fit.maxima import best_maximum
+from ..fit.minimiser import minimise
+from ..fit.newton import Objective
+from ..fit.profile import BestFit, FitError, Profile
+
+METHOD = "barlow_beeston_weighted"
+
+
+def toy_core(core: Core) -> Core:
+    """Take `barlow_beeston_weighted`, unless the model has its own parameters for the simulation's error."""
+    return core if all(isinstance(x, BinParameters) for x in core.methods) else core.changed(method=METHOD)
+
+
+class Experiment:
+    """The best fit to the real data, with the typical weights measured there.
+
+    Attributes
+    ----------
+    core, profile
+        The likelihood, and its profile in the tested parameter.
+    """
+
+    def __init__(self, core: Core, parameter: str) -> None:
+        self.core, objective = core, Objective.of(core)
+        maximum, rivals = best_maximum(core, objective, core.start)
+        if maximum.logl == -math.inf:
+            raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
+        if (model := core.model.about(maximum.point)) is not core.model:
+            objective = replace(objective, observation=core.observation.under(model))
+            maximum = minimise(objective, maximum.point, near=True, derivatives=True)
+        if maximum.failure:
+            raise FitError(f"the fit to the data failed: {maximum.failure}")
+        covariance = covariance_at(objective, maximum).matrix
+        best = BestFit(objective, replace(maximum, derivatives=None), covariance, rivals)
+        self.profile = Profile(best, core.index[parameter])
+
+    def error_scale(self) -> float:
+        """Give a rough error of the parameter, from its own information alone."""
+        profile, observation = self.profile, self.profile.fit.objective.observation
+        x, widest = profile.fit.maximum.point, max(abs(profile.best), 1.0)
+        sources = fitted_sources(observation, x)
+        sides = []
+        for step in (-1e-6 * widest, 1e-6 * widest):
+            moved = profile.fit.objective.inside(x + step * (np.arange(len(x)) == profile.index))
+            moved = moved if profile.fit.objective.logl(moved) > -math.inf else x
+            sides.append((moved[profile.index], _cells(observation, moved)[0] * sources.ratio))
+        (low, below), (high, above) = sides
+        derivative = _by_bin(observation, above - below) / ((high - low) or math.inf)
+        # The floor keeps a bin with no mean and no data from seeming infinitely informative.
+        information = float((derivative**2 / np.maximum(sources.variance, 1.0)).sum())
+        if constraint := self.core.parameters[profile.name].constraint:
+            information += constraint.sigma**-2
+        return min(information**-0.5, 1e3 * widest) if 0 < information < math.inf else widest
+
+
+class Sources(NamedTuple):
+    """The most likely true means, given the data and the simulation.
+
+    Attributes
+    ----------
+    counts, variance
+        Each bin's mean, and the variance of its data less its simulation.
+    events, ratio
+        Each cell's mean number of simulated events, and that over the number that it has.
+    """
+
+    counts: Floats
+    variance: Floats
+    events: Floats
+    ratio: Floats
+
+
+def simulated_events(model: Model) -> Floats:
+    """Give each cell's events of its typical weight. It is 0 for a cell that is no source."""
+    parts = [
+        x.extra if x.counts_events and x.extra is not None else np.zeros(len(x.mean)) for x in model.layouts
+    ]
+    return np.concatenate(parts)
+
+
+def fitted_sources(observation: Observation, x: Floats) -> Sources:
+    """Profile the sources at the values `x`."""
+    details, events = observation.details(x, gradient=True), simulated_events(observation.model)
+    # A source of weight w has n/(1 + wt) events, and the derivative in the log of w is −nwt/(1 + wt).
+    is_source = (events > 0) & (details.scales > 0)
+    ratio = np.maximum(
+        1 + np.divide(details.scales * details.by_cell, events, out=0 * events, where=is_source), 0
+    )
+    means, weights = _cells(observation, x)
+    counts = np.maximum(_by_bin(observation, means * ratio), 0.0)
+    return Sources(
+        counts, counts + _by_bin(observation, means * ratio * weights * is_source), events * ratio, ratio
+    )
+
+
+def _cells(observation: Observation, x: Floats) -> tuple[Floats, Floats]:
+    """Give each cell's mean and weight."""
+    values, scales = observation.model.named(x), observation.details(x).scales
+    mean, weight = np.concatenate([layout.current(values) for layout in observation.model.layouts], axis=1)
+    return scales * mean, scales * weight
+
+
+def _by_bin(observation: Observation, cells: Floats) -> Floats:
+    return np.bincount(observation.model.cell_bins, cells, len(observation.kept)) * observation.kept  # type: ignore[no-any-return]

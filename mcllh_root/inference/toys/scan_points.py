@@ -1,0 +1,73 @@
+"""The values at which an interval's toys are run.
+
+They depend on the observed likelihood alone, so that separate jobs choose the same ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..fit.profile import sigmas
+from .experiment import Experiment
+
+# Scan points are this many nominal standard deviations apart, up to the highest.
+SPACING = 0.25
+HIGHEST = 8.0
+
+
+def rounded(value: float, scale: float) -> float:
+    """Round to about a hundredth of `scale`, which hides the last digits of a fit."""
+    return round(float(value), 2 - math.floor(math.log10(scale)))
+
+
+def scan_points(experiment: Experiment, side: int) -> list[float]:
+    """Go out from the best value, which is the first point: down for a `side` of −1 and up for 1."""
+    profile = experiment.profile
+    centre, limit = profile.best, profile.limits[side > 0]
+    room, scale = abs(limit - centre), experiment.error_scale()
+    if room == 0:
+        return [centre]
+    offsets = scale * 2.0 ** np.arange(-8, 24, 0.5)
+    if math.isfinite(room):  # the cost may diverge at the limit, so close in on it gradually
+        offsets = np.append(-room * np.expm1(-offsets[offsets < 16 * room] / room), room)
+    low, high = sorted((centre, limit))
+    values = np.clip(centre + side * np.append(0.0, offsets), low, high)
+    values[-1] = limit if math.isfinite(limit) else values[-1]
+
+    statistics, neighbour = [0.0], profile.fit.maximum
+    while len(statistics) < len(values) and statistics[-1] <= HIGHEST**2:
+        neighbour = profile.fit.conditional({profile.index: values[len(statistics)]}, neighbour)
+        statistics.append(2 * (profile.fit.maximum.logl - neighbour.logl))
+    heights = np.maximum.accumulate(np.sqrt(np.clip(statistics, 0, 2e4)))
+    levels = np.arange(SPACING, min(heights[-1], HIGHEST), SPACING)
+
+    found = [centre]
+    for value in np.interp(levels, heights, values[: len(heights)]).tolist():
+        if value != found[-1]:
+            found.append(min(max(rounded(value, abs(value - found[-1])), low), high))
+    if heights[-1] < HIGHEST:
+        found.append(limit if math.isfinite(limit) else rounded(values[-1], abs(values[-1] - centre)))
+    return found
+
+
+def crossing(points: Sequence[float], pvalue: Callable[[float], float], level: float, limit: float) -> float:
+    """Find where the p-value falls to `level`, asking only about the scan points around it.
+
+    If no point is rejected, the result is the parameter's `limit`.
+    """
+
+    def at(i: int) -> float:
+        return pvalue(points[i]) if i else 1.0
+
+    i = min(int(sigmas(1 - level) / SPACING), len(points) - 1)
+    while at(i) <= level:
+        i -= 1
+    while i + 1 < len(points) and at(i + 1) > level:
+        i += 1
+    if i + 1 == len(points):
+        return limit
+    inside, goal, outside = (sigmas(1 - max(p, 1e-12)) for p in (at(i), level, at(i + 1)))
+    return points[i] + (points[i + 1] - points[i]) * (goal - inside) / (outside - inside)

@@ -1,0 +1,112 @@
+"""The layout of fits and limits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from .._tables import Table
+from ..errors import listing
+from ..inference.fit.limits import BANDS, UpperLimit
+from ..inference.fit.profile import ONE_SIGMA
+from ..inference.fit.result import FitResult
+from .blocks import Block, blocks
+from .rounding import Rounded, rounded
+
+Intervals = Mapping[str, tuple[float, float] | None]
+
+_MOST_FREE = 40
+_MOST_PULLS = 15
+_LARGEST_MATRIX = 10
+_MOST_CORRELATIONS = 10
+
+
+@blocks.register
+def fit_blocks(
+    result: FitResult, intervals: Intervals | None = None, cl: float = ONE_SIGMA
+) -> Iterator[Block]:
+    """Give the outcome, the parameters with any `intervals` at the level `cl`, and their correlations."""
+    outcome = "valid" if result.valid else f"FAILED, because {result.reason}"
+    yield f"Fit with {listing(result.likelihood.core.methods)}: {outcome}. log L = {result.logl:.4f}"
+    if names := shown_parameters(result):
+        yield _parameters(result, names, intervals, cl)
+    if len(names) < len(result.values):
+        yield (
+            f"These are the free parameters and the strongest pulls. The other {len(result.values) - len(names)} "
+            "are in `.values` and `.errors`, and in the output of --json."
+        )
+    yield from _correlations(result)
+
+
+def shown_parameters(result: FitResult) -> list[str]:
+    """Choose the rows: the parameter of interest, the other free ones, the strongest pulls, then the fixed."""
+    llh = result.likelihood
+    varied = [name for name, p in llh.parameters.items() if not p.fixed]
+    free = [name for name in varied if not llh.parameters[name].constraint or name == llh.poi]
+    free.sort(key=lambda name: name != llh.poi)
+    pulled = [name for name in varied if name not in free]
+    fixed = [name for name, p in llh.parameters.items() if p.fixed]
+    if len(free) <= _MOST_FREE and len(pulled) + len(fixed) <= _MOST_PULLS:
+        return [*free, *pulled, *fixed]
+    pulled.sort(key=lambda name: -abs(_pull(result, name)))
+    return [*free[:_MOST_FREE], *pulled[:_MOST_PULLS]]
+
+
+def _pull(result: FitResult, name: str) -> float:
+    constraint = result.likelihood.parameters[name].constraint
+    return (result.values[name] - constraint.mean) / constraint.sigma if constraint else 0.0
+
+
+def _parameters(result: FitResult, names: list[str], intervals: Intervals | None, cl: float) -> Table:
+    header = ["parameter", "value", "error", *([f"{100 * cl:.4g}% from", "to"] if intervals else []), ""]
+    rows = []
+    for name in names:
+        value, error = result.values[name], result.errors[name]
+        ends = (intervals.get(name) or (math.nan, math.nan)) if intervals else ()
+        rows.append([name, *rounded(error, value, error, *ends), _note(result, name)])
+    return Table(header, rows)
+
+
+def _note(result: FitResult, name: str) -> str:
+    parameter = result.likelihood.parameters[name]
+    notes = {
+        "fixed": parameter.fixed,
+        "unconstrained: no bin depends on it": name in result.unconstrained,
+        "at its limit": name in result.at_limit,
+        "on a kink: use the interval": name in result.on_kink,
+        f"constraint {parameter.constraint}": bool(parameter.constraint),
+    }
+    return ", ".join(note for note, holds in notes.items() if holds)
+
+
+def _correlations(result: FitResult) -> Iterator[Table]:
+    index = result.likelihood.core.index
+    varied = [name for name, error in result.errors.items() if 0 < error < math.inf]
+    if len(varied) < 2:
+        return
+    places = [index[name] for name in varied]
+    matrix = np.asarray(result.correlations)[np.ix_(places, places)]
+    rows: list[list[object]]
+    if len(varied) <= _LARGEST_MATRIX:
+        # Numbered columns, because the names of systematics are long.
+        rows = [
+            [f"{i + 1} {name}", *(Rounded(x, 2) for x in matrix[i, : i + 1]), *[None] * (len(varied) - i - 1)]
+            for i, name in enumerate(varied)
+        ]
+        yield Table(["correlations", *(str(i + 1) for i in range(len(varied)))], rows)
+        return
+    first, second = np.triu_indices(len(varied), 1)
+    strongest = np.argsort(-np.abs(matrix[first, second]), kind="stable")[:_MOST_CORRELATIONS]
+    pairs = zip(first[strongest], second[strongest], strict=True)
+    rows = [[varied[i], varied[j], Rounded(matrix[i, j], 2)] for i, j in pairs]
+    yield Table(["strongest correlations", "", ""], rows)
+
+
+@blocks.register
+def limit_blocks(limit: UpperLimit) -> Iterator[Block]:
+    """Give the observed limit and the band."""
+    header = ["observed", *(f"{n:+d}σ" if n else "expected" for n in BANDS)]
+    title = f"Upper limit on {limit.parameter} at {100 * limit.cl:g}% (CLs, asymptotic)"
+    yield Table(header, [[limit.observed, *limit.band]], title, digits=4)

@@ -1,0 +1,219 @@
+# The bounded Newton minimiser of −log L: from a start to the nearest minimum.
+#
+# Far away the Hessian is a poor guide, and need not be positive, so steps are taken on a blend of it and the
+# expected information. After each step the blend moves to the one that would have foretold its gain.
+
+cdef enum:
+    MOST_STEPS = 200
+
+cdef extern from *:
+    # A step that promises less is the last. It about squares what is left.
+    const double GOAL "1e-5"
+    # What may be left where no step leads lower, as among more kinks than a step takes in.
+    const double GOOD_ENOUGH "1e-3"
+
+
+cpdef enum Outcome:
+    CONVERGED
+    STALLED
+    IMPOSSIBLE      # log L is −∞ at the start, or the model refuses it
+
+
+cdef struct Descent:
+    double cost
+    double promised
+    Outcome outcome
+
+
+cdef inline double rounding(double cost) noexcept nogil:
+    return 1e-12 + 1e-14 * math.fabs(cost)
+
+
+cdef double try_step(Solver* solver, const double* x, double length) noexcept nogil:
+    """Put the point that far along the step in `solver.trial`, inside the limits, and return −log L there."""
+    cdef Py_ssize_t i, k
+    for i in range(solver.work.tables.parameters):
+        solver.trial[i] = x[i] + length * solver.step[i]
+        if solver.free[i]:
+            solver.trial[i] = min(max(solver.trial[i], solver.low[i]), solver.high[i])
+        if not math.isfinite(solver.trial[i]):
+            return INFINITY
+    for i in range(solver.hinge_count if length == 1 else 0):
+        if solver.hinges[i].kink < 0 and solver.hinges[i].change != 0:  # exactly on it, not within rounding
+            k = solver.hinges[i].parameter
+            solver.trial[k] = solver.low[k] if solver.hinges[i].change < 0 else solver.high[k]
+    return -evaluate(solver.work, solver.trial, LOGL)
+
+
+cdef double quadratic_form(const Solver* solver, const double* lower, const double* x) noexcept nogil:
+    cdef Py_ssize_t size = solver.work.tables.parameters, i
+    cdef double total = 0.0
+    for i in range(size):
+        if x[i] != 0:
+            total += x[i] * (2.0 * dot(lower + i * size, x, i) + lower[i * (size + 1)] * x[i])
+    return total
+
+
+cdef double next_damping(Solver* solver, double damping, double surplus) noexcept nogil:
+    """Choose the blend under which the whole step would have gained `surplus` more than it promised."""
+    cdef double observed = -quadratic_form(solver, solver.work.hessian, solver.step)
+    cdef double expected = quadratic_form(solver, solver.work.information, solver.step)
+    cdef double found = observed + damping * (expected - observed) - 2.0 * surplus
+    if math.fabs(found - observed) < 0.25 * math.fabs(observed) or expected == observed:
+        return 0.0
+    return min(max((found - observed) / (expected - observed), 0.0), 1.0)
+
+
+cdef double whole_step(Solver* solver, const double* x, double cost, double promised) noexcept nogil:
+    """Try the whole step, and correct it if it falls short in a curved valley. Return the lower cost."""
+    cdef Py_ssize_t size = solver.work.tables.parameters
+    cdef double found = try_step(solver, x, 1.0), corrected
+    if cost - found > 0.75 * promised or found == INFINITY:
+        return found
+    cdef double* first_step = solver.work.spare
+    cdef double* first_trial = first_step + size
+    copy(first_step, solver.step, size)
+    copy(first_trial, solver.trial, size)
+    if not correct_step(solver):
+        return found
+    corrected = try_step(solver, x, 1.0)
+    if corrected < min(found, cost):
+        return corrected
+    copy(solver.step, first_step, size)
+    copy(solver.trial, first_trial, size)
+    return found
+
+
+cdef double longest_step(const Solver* solver, const double* x) noexcept nogil:
+    """How many such steps keep each curved parameter near enough for its derivatives to mean anything."""
+    cdef double length = 128.0
+    cdef Py_ssize_t i, k
+    for i in range(solver.size):
+        k = solver.moving[i]
+        if solver.work.tables.curved[k] and solver.step[k] != 0:
+            length = min(length, 3.0 * max(math.fabs(x[k]), 1.0) / math.fabs(solver.step[k]))
+    return length
+
+
+cdef double extend_step(Solver* solver, const double* x, double found, double longest) noexcept nogil:
+    """Double the step for as long as that leads lower, as on the way out of a concave region."""
+    cdef double length = 1.0, further
+    cdef Py_ssize_t size = solver.work.tables.parameters
+    while 2.0 * length <= longest:
+        length *= 2.0
+        copy(solver.work.spare, solver.trial, size)
+        further = try_step(solver, x, length)
+        if not further < found:
+            copy(solver.trial, solver.work.spare, size)
+            break
+        found = further
+    return found
+
+
+cdef bint leave_saddle(Solver* solver, double* x, double cost, int block) noexcept nogil:
+    """Step along the direction in which the leading `block` of the Hessian fails to be positive."""
+    cdef Py_ssize_t size = solver.size, last = block - 1, i
+    assemble(solver, 0.0, RIDGE)
+    if factorise(solver.matrix, last, size):
+        return False
+    copy(solver.vector, solver.matrix + last * size, last)
+    solve_factor(solver.matrix, last, size, solver.vector, False)
+    cdef double negative = dot(solver.vector, solver.vector, last) - solver.matrix[last * (size + 1)]
+    if not negative > 0:
+        return False
+    solve_factor(solver.matrix, last, size, solver.vector, True)
+    solver.vector[last], solver.hinge_count = -1.0, 0
+    clear(solver.step, solver.work.tables.parameters)
+    for i in range(block):
+        solver.step[solver.moving[i]] = solver.vector[i] / math.sqrt(negative)
+    for i in range(10):
+        if try_step(solver, x, (1 - 2 * (i % 2)) * 0.99 * math.pow(0.3, i // 2)) < cost - GOAL:
+            copy(x, solver.trial, solver.work.tables.parameters)
+            return True
+    return False
+
+
+cdef bint leave_cusps(Solver* solver, double* x) noexcept nogil:
+    """Move a little off each point where log L rises infinitely steeply, as sqrt(mu) can at 0."""
+    cdef Py_ssize_t i, k
+    cdef bint moved = False
+    for i in range(solver.size):
+        k = solver.moving[i]
+        if math.fabs(solver.work.gradient[k]) > 1e100:
+            x[k] += math.copysign(1e-10 * max(math.fabs(x[k]), 1.0), solver.work.gradient[k])
+            moved = True
+    return moved
+
+
+cdef Descent descend(Solver* solver, double* x, double damping, double goal, int most_steps) noexcept nogil:
+    """Move `x` to a minimum. The derivatives in `solver.work` are then those from before the last step."""
+    cdef Work* work = solver.work
+    cdef Py_ssize_t size = work.tables.parameters
+    cdef Descent descent
+    cdef double found, expected, length, blend
+    cdef int number, saddle, failed, creeping = 0
+    cdef bint tried_hessian
+    descent.promised, descent.outcome = INFINITY, STALLED
+    for number in range(most_steps):
+        descent.cost = -evaluate(work, x, SECOND_ORDER)
+        if not descent.cost < INFINITY:
+            descent.cost, descent.outcome = INFINITY, IMPOSSIBLE
+            return descent
+        choose_moving(solver, x)
+        if leave_cusps(solver, x):
+            continue
+        saddle, tried_hessian = 0, False
+        while True:
+            failed = factorise_blend(solver, damping)
+            tried_hessian |= damping == 0
+            if failed and damping == 1:
+                return descent
+            if failed:
+                saddle, damping = failed if damping == 0 else saddle, more_damping(damping)
+                continue
+            descent.promised = newton_step(solver, x)
+            if descent.promised >= goal or tried_hessian:
+                break
+            damping = 0.0
+        if not descent.promised < INFINITY:
+            return descent
+
+        length, expected = longest_step(solver, x), descent.promised
+        if length < 1:
+            copy_scaled(solver.step, solver.step, size, length)
+            solver.hinge_count, expected = 0, expected * length * (2.0 - length)
+        found = whole_step(solver, x, descent.cost, expected)
+        hold_clips(solver)
+        if descent.promised < goal:
+            # So close to the minimum, the gradient is a better guide than the last digits of the cost.
+            if found <= descent.cost + rounding(descent.cost):
+                copy(x, solver.trial, size)
+                descent.cost = found
+            if saddle and leave_saddle(solver, x, descent.cost, saddle):
+                continue
+            descent.outcome = CONVERGED
+            return descent
+
+        if found < descent.cost + rounding(descent.cost):
+            blend = next_damping(solver, damping, descent.cost - found - expected)
+            if descent.cost - found > 1.4 * expected:
+                found = extend_step(solver, x, found, length)
+            damping = blend if descent.cost - found > 0.1 * expected or damping == 1 else more_damping(damping)
+        else:
+            length = 1.0
+            while not found < descent.cost and length > 1e-12 and not work.interrupted:
+                length *= 0.3
+                found = try_step(solver, x, length)
+            if not found < descent.cost and damping == 1:
+                break
+            damping = more_damping(max(damping, 0.1)) if length > 0.05 else 1.0
+        # On a kink that the model does not know of, steps gain ever less.
+        creeping = creeping + 1 if not descent.cost - found > min(1e-2 * descent.promised, GOAL) else 0
+        if found < descent.cost + rounding(descent.cost):
+            copy(x, solver.trial, size)
+            descent.cost = found
+        if creeping == 4:
+            break
+    if descent.promised < GOOD_ENOUGH:
+        descent.outcome = CONVERGED
+    return descent
