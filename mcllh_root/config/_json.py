@@ -40,6 +40,10 @@ def parse_json(text: str) -> tuple[Any, LineFinder]:
     except json.JSONDecodeError as error:
         found = text[error.pos :].partition("\n")[0][:40]
         problem = f"not valid JSON: {error.msg.removesuffix(' at')} at {repr(found) if found else 'the end'}"
+        if found.startswith(("//", "/*", "#")):
+            problem += "; JSON has no comments, unlike YAML and TOML"
+        elif found.startswith(("}", "]")) and text[: error.pos].rstrip().endswith(","):
+            problem += "; take out the comma before it"
         raise Fault(problem, line=error.lineno) from None
     except ValueError:
         raise Fault("a number has too many digits") from None

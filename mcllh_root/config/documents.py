@@ -53,6 +53,8 @@ def read_document(path: Path) -> Document:
         text = decode(content)
         if not text.strip():
             raise Fault(EMPTY)
+        if text.lstrip().startswith("```"):
+            raise Fault("the lines with ``` belong to the page that this was copied from; take them out")
         with _without_collection():
             return Document(str(path), *_PARSERS[formats[-1] if formats else ".yaml"](text))
     except Fault as fault:
