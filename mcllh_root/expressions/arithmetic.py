@@ -15,6 +15,9 @@ from ..errors import InputError
 
 Array = NDArray[Any]
 
+# For a column with nothing but gaps, which may be one of numbers or of text.
+UNTYPED = np.dtype(np.float64, metadata={"untyped": True})
+
 
 def numeric(value: Any) -> Array:
     """Return the value as an array, if it holds numbers or truth values."""
@@ -50,11 +53,18 @@ def _are_integers(*arrays: Array) -> bool:
     return all(array.dtype.kind in "iu" for array in arrays)
 
 
+def _comparable(values: Any, other: Any) -> Array:
+    """Take values without a type for text, if they are compared with text."""
+    array: Array = np.asarray(values)
+    is_text = array.dtype.metadata == UNTYPED.metadata and np.asarray(other).dtype.kind == "U"
+    return np.zeros(array.shape, str) if is_text else array
+
+
 def comparison(function: np.ufunc) -> Callable[[Any, Any], Any]:
     """Make a comparison that is exact between integers and in float64 otherwise."""
 
     def compare(left: Any, right: Any) -> Any:
-        left, right = np.asarray(left), np.asarray(right)
+        left, right = _comparable(left, right), _comparable(right, left)
         is_text = left.dtype.kind == right.dtype.kind == "U" and function in (np.equal, np.not_equal)
         if is_text or _are_integers(left, right):
             return function(left, right)
@@ -118,6 +128,7 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
 
 def contains(text: Any, part: Any) -> Any:
     """Say whether `part` occurs in `text`."""
-    if not np.asarray(text).dtype.kind == np.asarray(part).dtype.kind == "U":
+    text, part = _comparable(text, ""), _comparable(part, "")
+    if not text.dtype.kind == part.dtype.kind == "U":
         raise InputError("strstr needs text")
     return np.char.find(text, part) >= 0

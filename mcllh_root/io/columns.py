@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, unknown_name
-from ..expressions.arithmetic import Array
+from ..expressions.arithmetic import UNTYPED, Array
 from ..expressions.jagged import Column
 from ..expressions.vectors import COORDINATES
 
@@ -126,8 +126,8 @@ def _from_frame(series: Any) -> Any:
     if hasattr(series, "to_arrow"):
         series = series.to_arrow()
     if hasattr(series, "null_count"):
-        if hasattr(series.type, "index_type"):  # categories, whose narrow indices awkward cannot take
-            series = series.cast(series.type.value_type)
+        if (plain := _plain_type(series.type)) != series.type:
+            series = series.cast(plain)
         if series.null_count == 0 and str(series.type).startswith(("bool", "int", "uint", "float", "double")):
             return np.asarray(series)
 
@@ -145,6 +145,20 @@ def _from_frame(series: Any) -> Any:
     present = np.asarray(series[~missing], str if str(series.dtype).startswith("str") else None)
     content = ak.from_iter(_with_none(present)) if present.dtype.kind == "O" else ak.Array(present)
     return content[ak.mask(np.cumsum(~missing) - 1, ~missing)]
+
+
+def _plain_type(kind: Any) -> Any:
+    """Replace the Arrow types that awkward cannot take: categories, views of text, and decimals."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(kind):
+        return _plain_type(kind.value_type)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        inner = _plain_type(kind.value_type)
+        return kind if inner == kind.value_type else pa.large_list(inner)
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.float64() if pa.types.is_decimal(kind) else kind
 
 
 def _with_none(objects: Array) -> list[Any]:
@@ -176,6 +190,8 @@ def _from_awkward(array: Any) -> Column:
     if array.fields:
         members = [(name, Column(values)) for name, values in _coordinates(array)]
         values = object_column(members or [("", Column(np.zeros(len(array))))]).values
+    elif isinstance(array.type.content, ak.types.UnknownType):
+        values = np.zeros(0, UNTYPED)
     elif array.layout.is_union:
         raise InputError(f"values of the mixed type {array.type.content} cannot be used")
     else:

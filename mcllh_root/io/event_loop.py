@@ -44,6 +44,7 @@ class _View:
 @dataclass(frozen=True)
 class _Task:
     part: Part
+    branches: tuple[str, ...]
     cuts: tuple[int, ...]
     chunk_size: int
     fills: dict[_View, list[tuple[int, str, Fill]]]  # each with the number and name of its chain
@@ -66,7 +67,7 @@ def fill_chains(chains: Sequence[Chain], chunk_size: int, executor: Executor | N
             fills = uses.setdefault(tree.part, (tree, {}))[1]
             fills.setdefault(view, []).append((number, chain.name, chain.fill))
     tasks = [
-        _Task(tree.part, cuts, chunk_size, fills)
+        _Task(tree.part, tree.branches, cuts, chunk_size, fills)
         for tree, fills in uses.values()
         for cuts in _split(tree.cuts, chunk_size * CHUNKS_PER_TASK)
     ]
@@ -98,6 +99,7 @@ def _run(task: _Task) -> dict[int, Tally]:
     with ExitStack() as stack:
         trees = {part: as_tree(stack.enter_context(open_part(part)), str(part)) for part in parts}
         tree = trees[task.part]
+        tree.expect(task.branches)
         friends = {part: Friend(trees[part]) for view in task.fills for _, part, _ in view.friends}
         for start, stop in _blocks(tree, task):
             main = Block(tree, start, stop)

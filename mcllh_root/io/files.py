@@ -46,6 +46,11 @@ def is_from_uproot(thing: object) -> bool:
     return comes_from("uproot", thing)
 
 
+def is_from_h5py(thing: object) -> bool:
+    """Tell whether this is a file, a group or a dataset that h5py has opened."""
+    return comes_from("h5py", thing) and hasattr(thing, "id")
+
+
 @contextmanager
 def reading(what: object) -> Iterator[None]:
     """Report a failure inside a reader, where damaged bytes can raise anything, as a fault of `what`."""

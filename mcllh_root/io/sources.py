@@ -10,10 +10,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 from ..errors import InputError, unknown_name
 from ..model.histogram import is_histogram
-from .files import comes_from, find_object, holds_object, is_from_uproot
+from .files import find_object, holds_object, is_from_h5py, is_from_uproot
 from .trees import held_object, open_source, origin
 from .urls import FILE_SUFFIX, local_path, matching_urls, same_file_key, url_splits
 from .urls import is_url as is_url
@@ -120,7 +121,7 @@ def _names_files(source: object) -> bool:
         isinstance(source, (str, os.PathLike, Mapping))
         or is_from_uproot(source)
         or hasattr(source, "columns")
-        or (comes_from("h5py", source) and source.dtype.names is not None)  # type: ignore[attr-defined]
+        or (is_from_h5py(source) and source.dtype.names is not None)  # type: ignore[attr-defined]
     )
 
 
@@ -155,6 +156,12 @@ def _matches(pattern: str, directory: Directory) -> list[str]:
     if "\0" in pattern:
         return []
     pattern = local_path(pattern) or pattern
+    # An accent is one character or two, which look the same. macOS writes two, and keyboards one.
+    spellings = dict.fromkeys([pattern, normalize("NFC", pattern), normalize("NFD", pattern)])
+    return next(filter(None, (_exact_matches(spelling, directory) for spelling in spellings)), [])
+
+
+def _exact_matches(pattern: str, directory: Directory) -> list[str]:
     paths = [_absolute(pattern, directory)]
     if not os.path.isfile(paths[0]) and glob.has_magic(pattern):  # noqa: PTH113 (never raises)
         expanded = os.path.expanduser(pattern)  # noqa: PTH111
@@ -172,9 +179,9 @@ def _no_file(pattern: str, directory: Directory) -> InputError:
     if glob.has_magic(pattern):
         return InputError(f"no file matches {str(path)!r}")
     if os.path.isdir(path):  # noqa: PTH112
-        return InputError(
-            f"{str(path)!r} is a folder, not a file; for its files, write {str(path / '*.root')!r}"
-        )
+        suffixes = (FILE_SUFFIX.search(name) for name in glob.iglob("*", root_dir=path))  # noqa: PTH207
+        files = path / f"*{next((suffix[0] for suffix in suffixes if suffix), '.root')}"
+        return InputError(f"{str(path)!r} is a folder, not a file; for its files, write {str(files)!r}")
     try:
         neighbours = sorted(entry.name for entry in path.parent.iterdir())
     except (OSError, ValueError):

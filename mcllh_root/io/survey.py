@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..model.histogram import Contents, is_histogram
 from .bulk import HistogramFile, open_histograms
 from .chunks import no_branch
-from .files import comes_from, find_object, is_from_uproot, reading
+from .files import find_object, is_from_h5py, is_from_uproot, reading
 from .formats.hdf5 import HDF5File
 from .formats.tree import Tree
 from .request import Parsed, named
@@ -29,6 +29,7 @@ from .trees import as_tree, file_format, held_object, open_source, origin
 class TreeOutline:
     """A tree under its full name. `cuts` runs from 0 to its size, and splits it into blocks to read.
 
+    `branches` are those that are known to be needed.
     `index` has the two expressions by which its entries are found, if it is a friend and has an index.
     """
 
@@ -36,6 +37,7 @@ class TreeOutline:
     name: str
     cuts: tuple[int, ...]
     weight: float
+    branches: tuple[str, ...] = ()
     index: tuple[str, str] | None = None
 
     @property
@@ -165,9 +167,10 @@ def _look(visit: _Visit) -> Survey:
                     continue
                 tree = as_tree(found, str(resolved))
                 index = tree.index() if wanted.is_friend else None
-            cuts = _cuts(tree, _branches(tree, wanted), visit.block_size)
+            branches = _branches(tree, wanted)
+            cuts = _cuts(tree, branches, visit.block_size)
             result.found[part] = TreeOutline(
-                resolved, tree.name, cuts, tree.weight, index.expressions if index else None
+                resolved, tree.name, cuts, tree.weight, tuple(branches), index.expressions if index else None
             )
         for term, asker in visit.terms.items():
             with named(asker):
@@ -193,7 +196,7 @@ def _name_in_file(held: Any) -> str:
 def _directory_of(file: Any, part: Part, term: str) -> Any:
     if file is not None:
         return file.directory if isinstance(file, HistogramFile) else file
-    if comes_from("h5py", part.held):
+    if is_from_h5py(part.held):
         return HDF5File(part.held.file)
     if not is_from_uproot(part.held):
         raise InputError(f"the scale uses {term!r}, but {part} has no file to find it in")

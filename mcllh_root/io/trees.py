@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from ..errors import InputError
-from .files import comes_from, find_object, is_from_uproot, open_file, open_stream, reading
+from .files import comes_from, find_object, is_from_h5py, is_from_uproot, open_file, open_stream, reading
 from .formats.arrays import Arrays
 from .formats.hdf5 import HDF5File, HDF5Tree, open_hdf5
 from .formats.parquet import ParquetTree, open_parquet
@@ -49,7 +49,7 @@ def held_object(held: Any) -> Any:
     """Return a thing in memory or, if it is an open file or directory, the one candidate in it."""
     if is_from_uproot(held) and hasattr(held, "classnames"):
         return find_object(held, None)[1]
-    if comes_from("h5py", held):
+    if is_from_h5py(held):
         if not held:
             raise InputError("the HDF5 file of this source has been closed")
         if hasattr(held, "filename"):
@@ -61,7 +61,7 @@ def origin(held: Any) -> tuple[str, str] | None:
     """Give the file that an open object comes from, and its name there."""
     if is_from_uproot(held) and hasattr(held, "object_path"):
         return str(held.file.file_path), held.object_path.lstrip("/")
-    if comes_from("h5py", held) and held:
+    if is_from_h5py(held) and held:
         return held.file.filename, (held.name or "").lstrip("/") or "/"
     return None
 
@@ -69,7 +69,7 @@ def origin(held: Any) -> tuple[str, str] | None:
 def as_tree(events: Any, label: str) -> Tree:
     """Wrap anything that holds events, or say what it is instead."""
     with reading(label):
-        if comes_from("h5py", events):
+        if is_from_h5py(events):
             return HDF5Tree(events, label)
         if comes_from("pyarrow", events) and hasattr(events, "iter_batches"):
             return ParquetTree(events, label)

@@ -4,6 +4,7 @@ import json
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 
 import awkward as ak
 import h5py
@@ -240,3 +241,44 @@ def test_a_nan_weight_that_pandas_saved_is_still_refused(tmp_path):
     pd.DataFrame({"x": [1.0, 1.0], "w": [1.0, np.nan]}).to_parquet(tmp_path / "a.parquet")
     with pytest.raises(mc.InputError, match="nan in entry 1"):
         entries(tmp_path / "a.parquet", "x", weight="w")
+
+
+@pytest.mark.parametrize("selection", ['c == "mu"', 'strstr(c, "m")', "c > 0"])
+def test_a_column_of_nothing_but_gaps_is_missing(tmp_path, selection):
+    for column in ([None, None], pd.Categorical([None, None], ["mu"])):
+        frame = pd.DataFrame({"x": 1.0, "c": column})
+        frame.astype({"c": object}).to_parquet(tmp_path / "a.parquet")
+        for source in (frame, tmp_path / "a.parquet"):
+            found = mc.read_dataset(source, variable="x", binning=[0, 2], selection=selection)
+            assert (found.sumw[0], found.report.missing) == (0, 2)
+
+
+def test_arrow_types_that_awkward_lacks(tmp_path):
+    columns = {
+        "decimal": [Decimal("1.5"), Decimal("2.5")],
+        "view": pa.array(["a", "b"], pa.string_view()),
+        "tags": pa.array([["b"], ["a", "b"]], pa.list_(pa.dictionary(pa.int8(), pa.string()))),
+    }
+    found = [entries(pa.table(columns), text) for text in ("decimal", 'view == "a"', 'tags == "a"')]
+    assert found == [[1.5, 2.5], [1, 0], [0, 1, 0]]
+
+
+def test_the_needed_fields_of_an_hdf5_table_are_read_together(folder, monkeypatch):
+    asked, fields = [], h5py.Dataset.fields
+    monkeypatch.setattr(
+        h5py.Dataset, "fields", lambda table, names: asked.append(names) or fields(table, names)
+    )
+    mc.read_dataset(folder / "part_0.h5", variable="x", weight="w", binning=EDGES, chunk_size=15)
+    assert [sorted(names) for names in asked] == [["w", "x"]] * 2
+
+
+def test_a_folder_of_parquet_files_is_named(tmp_path):
+    write_parquet(tmp_path / "part.0.parquet", {"x": [1]})
+    with pytest.raises(mc.InputError, match=r"is a folder.*\*\.parquet"):
+        entries(tmp_path, "x")
+
+
+def test_a_function_gets_text_even_in_a_run_of_gaps():
+    frame = pd.DataFrame({"x": 1.0, "c": pd.Series([None, "mu"], dtype="string")})
+    found = mc.read_dataset(frame, variable="x", binning=[0, 2], selection=lambda c: c == "mu", chunk_size=1)
+    assert (found.sumw[0], found.report.missing) == (1, 1)

@@ -99,3 +99,9 @@ def test_a_file_is_known_however_it_is_reached(tmp_path):
 )
 def test_urls_of_one_file(one, other, is_same):
     assert (same_file_key(one) == same_file_key(other)) == is_same
+
+
+@pytest.mark.parametrize(("stored", "typed"), [("e\u0301", "\xe9"), ("\xe9", "e\u0301")])
+def test_an_accent_is_found_in_either_spelling(tmp_path, stored, typed):
+    write_tree(tmp_path / f"donn{stored}es.root", {"x": [1.0]})
+    assert entries(f"{tmp_path}/donn{typed}es.root:events", "x") == [1]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,6 @@ from ...errors import InputError, listing
 from ...expressions.jagged import Column
 from ..columns import to_column
 from .tree import Tree
-
-_RUN = 2**16
 
 
 class Arrays(Tree):
@@ -37,32 +34,18 @@ class Arrays(Tree):
             lengths = listing(f"{name} has {size}" for size, name in {n: k for k, n in sizes.items()}.items())
             raise InputError(f"the arrays of {label} differ in length: {lengths}")
         super().__init__(label, sizes[str(names[0])], branches)
-        self._types: dict[tuple[str, ...], np.dtype[Any]] = {}
 
     def type_name(self, branch: str) -> str:
         """Name the class of an array."""
         return type(self.branches[branch]).__name__
 
     def _read(self, branch: str, members: Sequence[str], start: int, stop: int) -> Column:
-        column = self._convert(branch, members, start, stop)
-        if _has_values(column):
-            return column
-        # Python's objects have no type where all are None, so the rest of the array tells text from numbers.
-        if (branch, *members) not in self._types:
-            runs = range(0, self.size, _RUN)
-            others = (self._convert(branch, members, first, first + _RUN) for first in runs)
-            self._types[branch, *members] = next(filter(_has_values, others), column).values.dtype
-        return replace(column, values=np.zeros(len(column.values), self._types[branch, *members]))
-
-    def _convert(self, branch: str, members: Sequence[str], start: int, stop: int) -> Column:
         array = self.branches[branch]
+        if hasattr(array, "iloc") and array.ndim > 1:
+            raise InputError(f"{self.label} has several columns called {branch!r}")
         piece = (
             getattr(array, "iloc", array)[start:stop] if not hasattr(array, "layout") else array[start:stop]
         )
         if isinstance(piece, (list, tuple, range)) and all(map(np.isscalar, piece)):
             piece = np.asarray(piece)  # unlike awkward, this keeps integers beyond 2^63
         return to_column(piece, members, branch)
-
-
-def _has_values(column: Column) -> bool:
-    return len(column.values) > 0 and (column.missing is None or not column.missing.all())

@@ -114,6 +114,12 @@ class HDF5Tree(Tree):
         lengths = Counter(len(dataset) for steps, dataset in datasets if len(steps) == nearest)
         size = max(lengths, key=lambda length: (lengths[length], length))
         super().__init__(label, size, columns, (node.name or "").rpartition("/")[2])
+        self._expected: list[_Stored] = []
+        self._rows: dict[Any, tuple[tuple[int, int], Any]] = {}  # the last that were read of each table
+
+    def expect(self, branches: Iterable[str]) -> None:
+        """Take note of the fields to read at once, since HDF5 unpacks whole records for each reading."""
+        self._expected = [self.branches[name] for name in dict.fromkeys(branches)]
 
     def boundaries(self, branches: Iterable[str]) -> Sequence[int] | None:
         """List the first rows of the largest chunks."""
@@ -142,7 +148,7 @@ class HDF5Tree(Tree):
                 f"others have {self.size:,}"
             )
         _require_sources(dataset, f"{branch!r} in {self.label}")
-        values = (dataset if stored.field is None else dataset.fields(stored.field))[start:stop]
+        values = dataset[start:stop] if stored.field is None else self._field(stored, start, stop)
         items = h5py.check_vlen_dtype(stored.dtype)
         if h5py.check_string_dtype(stored.dtype.base):
             values = values.astype(bytes)
@@ -152,6 +158,15 @@ class HDF5Tree(Tree):
             lengths = np.fromiter(map(len, values), np.int64, len(values))
             values = ak.unflatten(_native(np.concatenate([np.empty(0, items), *values])), lengths)
         return to_column(_native(values) if isinstance(values, np.ndarray) else values, members, branch)
+
+    def _field(self, stored: _Stored, start: int, stop: int) -> Any:
+        table = stored.dataset
+        fields = [each.field for each in self._expected if each.field and each.dataset is table]
+        if stored.field not in fields:
+            return table.fields(stored.field)[start:stop]
+        if table.id not in self._rows or self._rows[table.id][0] != (start, stop):
+            self._rows[table.id] = (start, stop), table.fields(list(dict.fromkeys(fields)))[start:stop]
+        return np.ascontiguousarray(self._rows[table.id][1][stored.field])
 
 
 def _is_group(node: Any) -> bool:

@@ -82,6 +82,9 @@ class Tree(ABC):
             raise InputError(f"{branch!r} in {self.label} does not have all of its {self.size:,} entries")
         return column
 
+    def expect(self, branches: Iterable[str]) -> None:  # noqa: B027
+        """Take note of the branches that will be read, if it is quicker to read them together."""
+
     def boundaries(self, branches: Iterable[str]) -> Sequence[int] | None:
         """List the entries at which reading can start without unpacking anything twice. None means any."""
         return None
