@@ -1,4 +1,4 @@
-"""How every result shows itself. A result holds numbers, and `mcllh_root.report` knows how to lay each out."""
+"""How every result shows itself. It holds numbers, and `mcllh_root.report` lays them out."""
 
 from __future__ import annotations
 

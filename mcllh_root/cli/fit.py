@@ -122,7 +122,7 @@ class Report:
     def attempt(
         self, what: str, compute: Callable[..., Found], *given: object, needed: bool = True
     ) -> Found | None:
-        """Give what `compute` gives, or note why it cannot: as a failure if it is `needed`, else as a warning."""
+        """Call `compute`. If it cannot give a result, that is a failure if `needed`, and else a warning."""
         from ..inference.fit.profile import FitError
 
         try:

@@ -40,7 +40,7 @@ def require_free(llh: Likelihood, name: str) -> None:
 
 
 def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
-    """Check the name, or choose the likelihood's own, or else the first free parameter, best one with no constraint."""
+    """Check the name, or choose the likelihood's `poi`, or else the first free and least constrained one."""
     if given is not None:
         require_free(llh, given)
         return given

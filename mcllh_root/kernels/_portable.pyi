@@ -106,14 +106,14 @@ class Model:
 class Observation:
     """A plan for each region, with the flat counts and the auxiliary data. Threads may share one.
 
-    A point that the model refuses raises `RefusedError`. `details` gives each bin's log L, each sample's factor,
-    each cell's scale and known mean, and with `gradient` the derivatives in the cells' and samples' factors.
+    A point that the model refuses raises `RefusedError`. `details` gives each bin's log L, each sample's
+    factor, each cell's scale and known mean, and with `gradient` the derivatives in those factors.
 
     `minimise` gives its outcome, the point, log L, the gain that was still promised, the gradient, the other
     maxima that it met within `margin`, and with `polish` the Hessian, the information and the kinks.
 
-    `fit_toys` writes each toy over this observation's arrays, so those must be its own. A row of its result has
-    −log L from each start in `held`, then −log L and the `parameter` at the free fit. It leaves out the
+    `fit_toys` writes each toy over this observation's arrays, so those must be its own. A row of its result
+    has −log L from each start in `held`, then −log L and the `parameter` at the free fit. It leaves out the
     constants of the constraints.
     """
 

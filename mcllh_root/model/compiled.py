@@ -28,8 +28,8 @@ Point = Sequence[float] | Floats
 class Model:
     """All regions' simulation and the form of all constraints, in tables that are made once.
 
-    It knows neither the data nor which parameters are held. Bins are flat, one region after another. Cells are
-    flat too: for each region the bins of one row after another, with any known means last.
+    It knows neither the data nor which parameters are held. Bins are flat, one region after another. Cells
+    are flat too: for each region the bins of one row after another, with any known means last.
 
     Parameters
     ----------

@@ -295,8 +295,9 @@ class Core:
             yield from region.warnings
             if left_out.any():
                 yield (
-                    f"{counts[left_out].sum():.10g} data events{region.inputs.place} are left out, because there "
-                    f"is no simulation in {region.inputs.bins(left_out)}; merge bins, or set empty_bins='all'"
+                    f"{counts[left_out].sum():.10g} data events{region.inputs.place} are left out, because "
+                    f"there is no simulation in {region.inputs.bins(left_out)}; merge bins, or set "
+                    "empty_bins='all'"
                 )
         for name, method in self._stopped.items():
             yield (

@@ -65,8 +65,8 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         A rate has ``rate`` (κ or ``[down, up]``), and may have ``interpolation``.
         A shape has ``up`` and ``down`` (a dataset or an array of yields, or one for each sample by name; one
         side alone is mirrored), and may have ``blend``.
-        A parameter for each bin has ``per_bin`` (``"free"``, ``"gaussian"``, ``"poisson"`` or ``"additive"``),
-        and may have ``sigma``, ``names``, ``unit`` and ``simulation``.
+        A parameter for each bin has ``per_bin`` (``"free"``, ``"gaussian"``, ``"poisson"`` or
+        ``"additive"``), and may have ``sigma``, ``names``, ``unit`` and ``simulation``.
     morphing
         For a dataset, how its shapes act: any of ``log``, ``normalise`` and ``floor``.
     constraints

@@ -1,4 +1,4 @@
-"""How nuisance parameters change a region's yields, whatever its method: rates, shapes and factors per bin."""
+"""How nuisance parameters change a region's yields under any method: rates, shapes and factors per bin."""
 
 from __future__ import annotations
 
@@ -31,8 +31,8 @@ class Rates:
     """Factors on whole samples, each of which is `down` at α = −1, 1 at 0, and `up` at +1.
 
     Far out a factor is ``up**α`` or ``down**−α``. Inside ±1 a polynomial of degree 6 joins the two with two
-    derivatives (HistFactory's code 4), or if `blended` the logarithm's kink is rounded off inside ±½ (Combine).
-    The entries are in the order of their `samples`, which are rows of the region.
+    derivatives (HistFactory's code 4), or if `blended` the logarithm's kink is rounded off inside ±½
+    (Combine). The entries are in the order of their `samples`, which are rows of the region.
     """
 
     parameters: tuple[str, ...]
@@ -72,7 +72,7 @@ class Morphing(NamedTuple):
 
 
 class Shifts(NamedTuple):
-    """A column of `values` for each basis: α of one of the shapes if `blend` is 0, or else its rounded |α|."""
+    """A column of `values` for each basis: one shape's α if `blend` is 0, or else its rounded |α|."""
 
     shape: Integers
     blend: Floats
@@ -117,7 +117,7 @@ class Shapes:
         return (self.nominal <= 0) & (self.shifts.values.any(axis=1) | (self.morphing.floor > 0))
 
     def about(self, nominal: Floats) -> Shapes:
-        """Move to a new nominal: by the same factors where the old one was filled, else by the same shifts."""
+        """Move to a new nominal: by the same factors where the old one was filled, else the same shifts."""
         if np.array_equal(nominal, self.nominal):
             return self
         filled = self.nominal > 0

@@ -156,7 +156,7 @@ def as_names(given: object, where: str) -> list[str]:
 
 
 def read_joint_constraint(given: object) -> tuple[Declarations, Correlated]:
-    """Split a Gaussian with a covariance matrix into a constraint for each parameter, and their correlations."""
+    """Split a Gaussian with a covariance matrix into each parameter's constraint, and their correlations."""
     keys = as_mapping(given, "each of `constraints`")
     require_known(keys, ("parameters", "mean", "covariance"), "key", "`constraints`")
     names = as_names(keys.get("parameters"), "`parameters` in `constraints`")

@@ -43,7 +43,7 @@ def read_modifiers(
 
 
 class _Reader:
-    """Sorts entries by sample. A real analysis has tens of thousands, so their numbers are checked in bulk."""
+    """Sorts entries by sample. There can be tens of thousands, so their numbers are checked in bulk."""
 
     def __init__(self, datasets: Mapping[str, Dataset], region: str) -> None:
         self.datasets, self.region = datasets, region
@@ -162,8 +162,8 @@ def _kind(keys: Mapping[str, Any], where: str) -> str:
             return kind
     require_known(keys, sorted(set.union(*_KEYS.values())), "key", where)
     raise InputError(
-        f"each entry of {where} needs either `rate`, or `up` and `down` (one alone is mirrored), or `per_bin`, "
-        f"with the keys of that kind alone; one has {sorted(keys)}"
+        f"each entry of {where} needs either `rate`, or `up` and `down` (one alone is mirrored), or "
+        f"`per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
     )
 
 
@@ -188,7 +188,7 @@ def _morphing(given: object, sample: str) -> Morphing:
 
 
 def _varied(given: object, sample: str, samples: Sequence[str], nominal: Dataset, where: str) -> Floats:
-    """Find a sample's variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
+    """Find a variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
     if not isinstance(given, Dataset) and isinstance(given, Mapping):
         if sample not in given:
             require_known(given, ["source", "scale", *samples], "key", where)

@@ -85,7 +85,7 @@ class Tables:
         return np.fromiter(map(self._index.__getitem__, names), np.int64, len(names))
 
     def _add_norms(self, used: Sequence[Norm]) -> dict[Norm, dict[str, int]]:
-        """Compile the different norms into one program: all values, then first and then second derivatives."""
+        """Compile the different norms into one program: their values, first and second derivatives."""
         norms = list(dict.fromkeys(used))
         first = [expression for norm in norms for expression in norm.first.values()]
         second = [expression for norm in norms for expression in norm.second.values()]

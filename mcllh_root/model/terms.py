@@ -1,7 +1,7 @@
 """One dataset's weights as the terms that a kernel takes, and the chain rule back to each event's weight.
 
-Weights and terms are jets: along their first axis, the value is followed by any derivatives in the parameters of
-the dataset's reweighting, in the order of `jet_indices`.
+Weights and terms are jets: along their first axis, the value is followed by any derivatives in the
+parameters of the dataset's reweighting, in the order of `jet_indices`.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from .typical import nearest_filled, typical_weights
 
 
 class Weights(NamedTuple):
-    """Jets in some `parameters` of a dataset's sums per flat bin, and of each event's factor, before its norm.
+    """Jets in some `parameters` of a dataset's sums per flat bin and each event's factor, before its norm.
 
     What the terms at hand do not need is None.
     """

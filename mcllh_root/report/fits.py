@@ -34,14 +34,14 @@ def fit_blocks(
         yield _parameters(result, names, intervals, cl)
     if len(names) < len(result.values):
         yield (
-            f"These are the free parameters and the strongest pulls. The other {len(result.values) - len(names)} "
-            "are in `.values` and `.errors`, and in the output of --json."
+            f"These are the free parameters and the strongest pulls. The other "
+            f"{len(result.values) - len(names)} are in `.values` and `.errors`, and in the output of --json."
         )
     yield from _correlations(result)
 
 
 def shown_parameters(result: FitResult) -> list[str]:
-    """Choose the rows: the parameter of interest, the other free ones, the strongest pulls, then the fixed."""
+    """Choose the rows: the parameter of interest, the other free ones, the strongest pulls, the fixed."""
     llh = result.likelihood
     varied = [name for name, p in llh.parameters.items() if not p.fixed]
     free = [name for name in varied if not llh.parameters[name].constraint or name == llh.poi]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._tables import Table
-from ..inference.toys.results import Coverage
+from ..inference.calibration_results import Coverage
 from .blocks import Block, blocks
 
 

@@ -9,6 +9,7 @@ from scipy.special import xlogy
 from support.toy_analyses import equal_weights, everything, exact, peak, quietly
 
 import mcllh_root as mc
+from mcllh_root.inference.toys import hypothesis
 
 
 def counting(count, background):
@@ -142,7 +143,14 @@ def test_failed_fits_are_counted_and_only_raise_the_pvalue(monkeypatch):
     sound = mc.calibrate(peak(), "mu", toys=200).pvalue(0.0)
     calibration = mc.calibrate(peak(), "mu", toys=200)
     calibration._hypothesis(0.0)
-    monkeypatch.setattr(minimise, "MOST_STEPS", 2)
+    fit_toys = hypothesis.fit_toys
+
+    def failing(objective, toys, *rest):
+        found = fit_toys(objective, toys, *rest)
+        found.free[toys.counts.sum(axis=1) % 5 == 0] = np.nan
+        return found
+
+    monkeypatch.setattr(hypothesis, "fit_toys", failing)
     with pytest.warns(mc.AnalysisWarning, match=r"a fit failed in \d+ of 200 toys"):
         found = calibration.pvalue(0.0)
     assert 0 < found.failed < 200

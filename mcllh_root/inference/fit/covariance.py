@@ -19,7 +19,7 @@ _SOFT = 1e-5
 
 
 class Covariance(NamedTuple):
-    """Over all parameters: 0 for a held one, and ∞ for one that changes nothing. It is NaN after a `failure`."""
+    """Over all parameters: 0 for a held one, ∞ for one that changes nothing, and NaN after a `failure`."""
 
     matrix: Floats
     kinked: Flags
@@ -29,9 +29,9 @@ class Covariance(NamedTuple):
 def covariance_at(objective: Objective, best: Maximum) -> Covariance:
     """Invert the Hessian.
 
-    The gradient against a limit, or on the gentler side of a kink, counts as the second derivative that lowers
-    log L by ½ as soon. So errors change smoothly as a value reaches its limit, and are right where log L is a
-    straight line.
+    The gradient against a limit, or on the gentler side of a kink, counts as the second derivative that
+    lowers log L by ½ as soon. So errors change smoothly as a value reaches its limit, and are right where
+    log L is a straight line.
     """
     size, free, x = len(best.point), objective.free, best.point
     matrix, kinked = np.zeros((size, size)), np.zeros(size, dtype=bool)

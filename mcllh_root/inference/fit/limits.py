@@ -102,13 +102,14 @@ def warn_if_unreliable(core: Core, expected: Profile, limit: UpperLimit) -> None
     slope = (expected.statistic(step) - expected.statistic(0.0)) / step * expected.step
     if slope > 0.5 or expected.statistic(0.0) > 1 or _deciding_events(core, expected, limit) < _FEWEST_EVENTS:
         warn(
-            f"the asymptotic upper limit on {limit.parameter} is unreliable: there are too few events, simulated "
-            "or expected, for its formulas; use mc.calibrate(...).upper_limit() or `mcllh toys --limit`"
+            f"the asymptotic upper limit on {limit.parameter} is unreliable: there are too few events, "
+            "simulated or expected, for its formulas; use mc.calibrate(...).upper_limit() or "
+            "`mcllh toys --limit`"
         )
 
 
 def _deciding_events(core: Core, expected: Profile, limit: UpperLimit) -> float:
-    """Give the mean of the one count whose log-likelihood ratio is as skewed as that at the expected limit."""
+    """Give the mean of the one count whose test statistic is as skewed as that at the expected limit."""
     if not math.isfinite(limit.expected):
         return math.inf
     x = expected.fit.maximum.point.copy()

@@ -27,7 +27,7 @@ _MOST_PEAKS = 3
 
 
 def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
-    """Give the highest maximum that is found, and those of the others that conditional fits should start from."""
+    """Give the highest maximum that is found, and the others that conditional fits should start from."""
     best = minimise(objective, start, derivatives=True)
     norms = objective.free & (objective.low >= 0)
     far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms & _unconstrained(core)].any()
@@ -90,7 +90,7 @@ def _has_fluctuations(core: Core) -> Iterator[bool]:
 
 
 def _poisson_guide(core: Core, objective: Objective, start: Floats) -> Floats:
-    """Give the best unconstrained parameters under Poisson's likelihood, which has one maximum in the norms."""
+    """Fit the unconstrained parameters under Poisson's likelihood, which has one maximum in the norms."""
     loose = objective.free & _unconstrained(core)
     neutral = np.where(loose & (objective.low >= 0), objective.inside(np.ones(len(start))), start)
     poisson = core.changed(method="poisson")

@@ -1,4 +1,4 @@
-"""One fit: Newton's method, and Migrad where that stalls on a kink or a wall that the model cannot tell it of."""
+"""One fit: Newton's method, and Migrad where that stalls on a kink or a wall that it does not know."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ def _migrad(objective: Objective, start: Maximum, errors: Floats, *, thorough: b
 
 
 def _on_kinks(objective: Objective, stalled: Maximum, errors: Floats, *, derivatives: bool) -> Maximum:
-    """Accept a point that nothing improves if it is on the top of a kink, and fit the other parameters there."""
+    """Accept a point that nothing improves if it is on top of a kink, and fit the other parameters."""
     x, kinks = stalled.point, {}
     for i in np.flatnonzero(objective.free).tolist():
         axis = np.arange(len(x)) == i

@@ -1,4 +1,4 @@
-"""The bounded Newton minimiser of the kernels, with its search for other maxima: see src_cython/newton.pxi."""
+"""The kernels' bounded Newton minimiser and its search for other maxima: see src_cython/newton.pxi."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ def newton(objective: Objective, start: Floats, *, near: bool = False, derivativ
         )
     elif outcome == kernels.Outcome.STALLED:
         failure = (
-            f"it did not converge: the gradient promises {promised:.2g} more in log L; try other start values, "
-            "and check that log L is smooth in its parameters"
+            f"it did not converge: the gradient promises {promised:.2g} more in log L; try other start "
+            "values, and check that log L is smooth in its parameters"
         )
     return Maximum(point, logl, gradient, failure, others, found and Derivatives(*found))

@@ -14,7 +14,7 @@ from .minimiser import minimise
 from .newton import HIGHER, Maximum, Objective
 
 ONE_SIGMA = 0.6827
-# Relative to the distance from the best value: Newton's last step, which about squares it, and the last bracket.
+# Relative to the distance from the best value: Newton's last step (about squared), and the last bracket.
 _LAST_STEP = 2e-3
 _PRECISION = 1e-5
 _MOST_STEPS = 200

@@ -47,8 +47,8 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     Examples
     --------
     >>> import mcllh_root as mc
-    >>> samples = {"signal": mc.Dataset.from_moments([10.0], [0.0]), "top": mc.Dataset.from_moments([80.0], [0.0])}
-    >>> result = mc.fit(mc.Likelihood([100], samples, norms={"signal": "mu"}))
+    >>> signal, top = mc.Dataset.from_moments([10.0], [0.0]), mc.Dataset.from_moments([80.0], [0.0])
+    >>> result = mc.fit(mc.Likelihood([100], {"signal": signal, "top": top}, norms={"signal": "mu"}))
     >>> print(f"{result.values['mu']:.2f} ± {result.errors['mu']:.2f}")
     2.00 ± 1.00
     """
@@ -174,8 +174,9 @@ class FitResult(Displayed):
             logl, value = max(outside)
             profile.statistic(value)  # raises if that maximum is the higher one
             warn(
-                f"the {100 * cl:.4g}% interval of {parameter} is [{low:.4g}, {high:.4g}], but a separate region "
-                f"around {value:.4g} is as good, with −2Δlog L = {max(2 * (self.logl - logl), 0):.2f}; scan it"
+                f"the {100 * cl:.4g}% interval of {parameter} is [{low:.4g}, {high:.4g}], but a separate "
+                f"region around {value:.4g} is as good, with −2Δlog L = "
+                f"{max(2 * (self.logl - logl), 0):.2f}; scan it"
             )
         return low, high
 
@@ -190,8 +191,8 @@ class FitResult(Displayed):
         Returns
         -------
         float
-            In standard deviations. It is negative if the best value is, and infinite if the data are impossible
-            at 0.
+            In standard deviations. It is negative if the best value is, and infinite if the data are
+            impossible at 0.
         """
         profile = self._profile_through_zero(parameter)
         return math.copysign(math.sqrt(profile.statistic(0.0)), profile.best) + 0.0
@@ -199,8 +200,8 @@ class FitResult(Displayed):
     def upper_limit(self, parameter: str, cl: float = 0.95) -> UpperLimit:
         """Give the asymptotic CLs upper limit, observed and expected.
 
-        The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It warns
-        if there are too few events for the formulas.
+        The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It
+        warns if there are too few events for the formulas.
 
         Parameters
         ----------
@@ -237,7 +238,7 @@ class FitResult(Displayed):
         raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
 
     def profile(self, parameter: str) -> Profile:
-        """Give the profile in one free parameter, for the rest of this package. It may change in any release."""
+        """Give the profile in one free `parameter`, for this package alone. It may change in any release."""
         require_free(self.likelihood, parameter)
         if not self.valid:
             raise FitError(f"the fit failed: {self.reason}")
@@ -253,7 +254,7 @@ class FitResult(Displayed):
         return profile
 
     def to_dict(self) -> dict[str, Any]:
-        """Give `valid`, `reason`, `logl`, each of the `parameters`, and their `correlations`, as plain values."""
+        """Give `valid`, `reason`, `logl`, the `parameters` and their `correlations`, as plain values."""
         parameters = {
             name: {
                 "value": value,

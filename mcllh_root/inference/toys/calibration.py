@@ -17,13 +17,13 @@ from ...errors import InputError, warn
 from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood
+from ..calibration_results import Coverage, Estimate
 from ..fit.profile import ONE_SIGMA, FitError, sigmas
 from . import scan_points
 from .experiment import METHOD, Experiment, toy_core
 from .fingerprint import edition, fingerprint
 from .hypothesis import Hypothesis
 from .methods import MethodToys, usable_methods
-from .results import Coverage, Estimate
 from .store import Batch, Store
 from .streams import whole_number
 
@@ -47,8 +47,8 @@ def calibrate(
     """Prepare a Neyman construction for one parameter. Toys run when a result needs them.
 
     The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
-    parameter held. The test statistic is the profile likelihood ratio of `barlow_beeston_weighted`, whatever the
-    method of the likelihood. A datacard or a workspace under `bin_parameters` keeps its own likelihood.
+    parameter held. The test statistic is the profile likelihood ratio of `barlow_beeston_weighted`, whatever
+    the likelihood's method. A datacard or a workspace under `bin_parameters` keeps its own likelihood.
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ class Calibration:
         core = toy_core(llh.core)
         self._experiment = Experiment(core, parameter)
         self._limits = self._experiment.profile.limits
-        # Saved toys are filed under this. It must change whenever a seed and an index would give another result.
+        # Saved toys are filed under this. It must change if a seed and an index would give another toy.
         self._edition = edition(core)
 
         merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)

@@ -1,4 +1,4 @@
-"""The real experiment under the likelihood whose ratio the toys use, and what it expects with its sources fitted."""
+"""The real experiment under the toys' likelihood, and what it expects with its sources fitted."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """What tells saved toys of one analysis from those of another.
 
-Format 1 of the toy file fixes which numbers are hashed, and in what order. They are hashed in single precision,
-so that the last bits of a sum do not matter.
+Format 1 of the toy file fixes which numbers are hashed, and in what order. They are hashed in single
+precision, so that the last bits of a sum do not matter.
 """
 
 from __future__ import annotations

@@ -51,7 +51,7 @@ class ToyFits(NamedTuple):
 def fit_toys(objective: Objective, toys: Toys, parameter: int, held: Floats, released: Floats) -> ToyFits:
     """Fit each toy from each row of `held` with the `parameter` staying there, and then with it free.
 
-    The free fit starts from the best of those, and again from each row of `released`. All runs in the kernels.
+    The free fit starts from the best of those, and again from each row of `released`.
     """
     seen, events = objective.observation, np.maximum(toys.events, EMPTY_SOURCE_COUNT)
     own = Observation(seen.model, seen.counts.copy(), seen.kept, seen.auxiliary, simulated_events(seen.model))
@@ -120,7 +120,7 @@ class Hypothesis:
 
     @cached_property
     def observed(self) -> Toys:
-        """The real experiment as a toy. As in the others, the constraints of fixed parameters cost nothing."""
+        """The real experiment as a toy. As in those, the constraints of fixed parameters cost nothing."""
         seen = self.objective.observation
         auxiliary = np.where(self._fluctuating, seen.auxiliary, seen.expected_auxiliary(self.point))
         return Toys(*(x[np.newaxis] for x in (seen.counts, simulated_events(self.model), auxiliary)))

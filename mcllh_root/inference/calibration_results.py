@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ..._display import Displayed
+from .._display import Displayed
 
 
 class Estimate(float):
