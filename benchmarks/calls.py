@@ -18,7 +18,6 @@ from timing import (
     simulate,
 )
 
-from mcllh_root.kernels import kernels
 from mcllh_root.model.methods import METHODS
 
 COUNTS = (1, 5, 20, 50, 100, 200, 300, 400, 500, 1000, 2000, 1e4, 1e5, 1e6)
@@ -99,9 +98,6 @@ def against_bincount():
         *interleaved(our_call(data, samples, "chirkin"), bincounts),
         3,
     )
-    offsets, factors = np.concatenate([[0], np.cumsum(sizes)]), rng.random(len(weights))
-    times = interleaved(lambda: kernels.cell_sums(offsets, weights, factors), bincounts)
-    print_faster("Cell sums of 1e6 reweighted events; peer: two `np.bincount`", *times, 4)
 
 
 def gradients():

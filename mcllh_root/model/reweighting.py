@@ -4,23 +4,19 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable
 from threading import Lock
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError, unknown_name
 from ..expressions import parse
-from ..kernels import kernels
 from ._arrays import Floats, as_numbers, freeze
 from .dataset import Dataset
 from .factors import CalledFactor, CompiledFactor, Function, Parameters, Values
 from .jets import Moments, jet_indices
-from .parameters import Parameter, as_mapping, require_known
-from .terms import Weights
-
-__all__ = ["Moments", "Reweight", "jet_indices"]
+from .parameters import as_mapping, require_known
 
 # Toys start their fits from the same values, so enough passes are kept to outlast the fits of one toy.
 _MOST_PASSES = 64
@@ -114,7 +110,7 @@ class Reweight:
         events, where = self.events, self.where
         return per_event, self._parameters_among(names, known)
 
-    def _refusal(self, what: str, factors: Floats, wrong: Any, values: Values) -> InputError:
+    def _refusal(self, what: str, factors: Floats, wrong: NDArray[np.bool_], values: Values) -> InputError:
         point = ", ".join(f"{name} = {values[name]:g}" for name in self.parameters)
         first = int(wrong.argmax()) if wrong.any() else int(factors.argmax())
         cell = int(np.searchsorted(self.events.offsets, first, "right")) - 1
@@ -223,36 +219,3 @@ class Reweight:
     def _refuse_derivatives(self, name: str, derivatives: Floats, values: Values) -> InputError:
         what = f"{self.where} has, in {name!r}, the derivative"
         return self._refusal(what, derivatives, ~np.isfinite(derivatives), values)
-
-    def slopes(self, name: str, values: Values, parameter: Parameter) -> Floats:
-        """Give the derivative of each event's factor in one parameter."""
-        return self._factor.rows(values, [(), (self.parameters.index(name),)], {name: parameter})[1]  # type: ignore[no-any-return]
-
-    def weights(self, values: Mapping[str, float]) -> Weights:
-        """Give the weights at these parameters."""
-        factors, events = self.factors(values), self.events
-        sumw, sumw2, largest, allowed = kernels.cell_sums(
-            events.offsets, events.weights, factors, events.multiplicity
-        )
-        if not allowed:
-            what = f"{self.where} must be finite and not negative, but is"
-            raise self._refusal(what, factors, ~((factors >= 0) & np.isfinite(factors)), values)
-        return Weights(sumw, sumw2, largest, factors)
-
-    def add_gradient(
-        self,
-        gradient: dict[str, float],
-        values: Mapping[str, float],
-        parameters: Mapping[str, Parameter],
-        by_weight: Floats,
-    ) -> None:
-        """Chain on the derivative in each event's weight."""
-        by_factor = by_weight * self.events.weights
-        for name in self.parameters:
-            slopes = self.slopes(name, values, parameters[name])
-            with np.errstate(invalid="ignore", over="ignore"):
-                change = float(np.einsum("i,i", by_factor, slopes))  # not BLAS, which would start threads
-            if np.isnan(change):
-                what = f"{self.where} has, in {name!r}, the derivative"
-                raise self._refusal(what, slopes, ~np.isfinite(slopes), values)
-            gradient[name] += change

@@ -15,16 +15,23 @@ from typing_extensions import override
 from ._arrays import Floats, Integers
 from .dataset import Dataset
 from .events import Events
+from .jets import jet_indices
 from .methods import CellForm, Method
 from .priors import EMPTY_SOURCE_COUNT, Cells, Flags
-from .reweighting import jet_indices
 from .typical import nearest_filled, typical_weights
 
 
 class Weights(NamedTuple):
-    """Jets in some `parameters` of a dataset's sums per flat bin and each event's factor, before its norm.
+    """A dataset's weights before its norm. What the terms at hand do not need is None.
 
-    What the terms at hand do not need is None.
+    Attributes
+    ----------
+    sumw, sumw2, largest
+        The jets of Σw, Σw² and the largest weight in each flat bin.
+    factors
+        The jet of each event's factor.
+    parameters
+        How many the jets are in. It is at least 1 for a reweighted dataset.
     """
 
     sumw: Floats
@@ -35,13 +42,28 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset) -> Weights:
-        """Give the nominal weights."""
+        """Give the nominal weights of a `dataset`."""
         largest = None if dataset.max_weight is None else dataset.max_weight.reshape(1, -1)
         return cls(dataset.sumw.reshape(1, -1), dataset.sumw2.reshape(1, -1), largest)
 
 
 class Terms(ABC):
-    """What all kinds of terms share: the weight of pseudo-events, which follows the current weights."""
+    """What all kinds of terms share: the weight of pseudo-events, which follows the current weights.
+
+    Parameters
+    ----------
+    dataset, cells, row
+        The dataset, the cells of its region, and its row among those.
+    method
+        The region's.
+
+    Attributes
+    ----------
+    extra
+        The fixed number of each term, if the method's kernel takes one.
+    needs_squares, needs_events
+        Whether `arrays` uses Σw², and each event's factor.
+    """
 
     extra: Floats | None
     needs_squares = False
@@ -55,11 +77,24 @@ class Terms(ABC):
 
     @abstractmethod
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
-        """Give each term's mean and scale."""
+        """Give the jets of each term's mean and scale under these `weights`, each of shape (J, terms)."""
 
     @abstractmethod
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
-        """Give the derivative in each entry of the dataset's events, from the kernel's in its terms."""
+        """Pass the derivatives of log L in the terms on to the events.
+
+        Parameters
+        ----------
+        weights
+            The current ones, without derivatives.
+        slope, shape_slope
+            The derivative in each term's mean, with its scale moving in proportion and with that fixed.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivative in the weight of each entry of the dataset's events.
+        """
 
     def cell_index(self) -> Integers:
         """Give each term's flat bin."""
@@ -85,13 +120,11 @@ class Terms(ABC):
         return np.where((self.simulated | self.exact) & (weights.sumw[0] >= 0), weights.sumw, 0.0)
 
     def filler_weight(self, weights: Weights, rule: str) -> Floats:
-        """Give the dataset's largest or mean weight over its filled cells that are not exact, as a column."""
+        """Give the jet of the "max" or "mean" weight, by `rule`, over the simulated cells, as a column."""
         cells = self.simulated
         if rule == "mean":
-            return (
-                weights.sumw[:, cells & (weights.sumw[0] >= 0)].sum(1, keepdims=True)
-                / self.count[cells].sum()
-            )  # type: ignore[no-any-return]
+            total = weights.sumw[:, cells & (weights.sumw[0] >= 0)].sum(1, keepdims=True)
+            return total / self.count[cells].sum()  # type: ignore[no-any-return]
         if weights.largest is None:
             assert weights.sumw2 is not None
             return np.sqrt((weights.sumw2[:, cells] / self.count[cells]).max(1, keepdims=True))  # type: ignore[no-any-return]
@@ -145,15 +178,13 @@ class CellTerms(Terms):
         # d log L = shape_slope·da + (slope − shape_slope)·a·dθ/θ, with a = share·Σw.
         by_scale = _ratio((slope - shape_slope) * self.share, by_spread + by_mean, spread)
         by_sumw = np.where(spread, shape_slope, slope) * self.share + by_scale * (by_mean - by_spread)
-        gradient = self.per_event(
-            np.where((self.simulated | self.exact) & (weights.sumw[0] >= 0), by_sumw, 0.0)
-        )
+        counted = (self.simulated | self.exact) & (weights.sumw[0] >= 0)
+        gradient = self.per_event(np.where(counted, by_sumw, 0.0))
         if self.by_spread:
             gradient += self.per_event(2.0 * self.by_spread * by_scale) * self.event_weights(weights)[0]
         for where, rule in self.fillers:
-            self.add_filler_gradient(
-                gradient, weights, rule, float((slope * self.share * self.count)[where].sum())
-            )
+            by_filler = float((slope * self.share * self.count)[where].sum())
+            self.add_filler_gradient(gradient, weights, rule, by_filler)
         return gradient
 
 
@@ -192,9 +223,8 @@ class TypicalTerms(Terms):
         found = typical_weights((sumw * self.simulated)[self.bins], sumw2[self.bins], self._position())
         self.typical[self.bins], self.block[self.bins] = found.weight, found.block
         self.effective = _ratio(sumw, self.typical, self.simulated)
-        self.weight = self.typical / (
-            sumw[self.donor] / self.nominal[self.donor] if self.is_reweighted else 1.0
-        )
+        factor = sumw[self.donor] / self.nominal[self.donor] if self.is_reweighted else 1.0
+        self.weight = self.typical / factor
 
     def _position(self) -> Floats:
         return np.array(np.unravel_index(self.bins, self.dataset.shape), dtype=np.float64)
@@ -282,8 +312,9 @@ class EventTerms(Terms):
         nothing = np.zeros((len(weights.sumw), 1))
         filler = self.filler_weight(weights, self.pseudo_rule) if self.has_pseudo else nothing
         events = nothing[:, :0] if self.dataset.events is None else self.event_weights(weights)
-        taken = np.concatenate([events, self.filled_sums(weights), filler], axis=1)[:, self.source]
-        return self.shape * taken, self.stretch * taken
+        # Indexing would be slower, and would give the rows of the jet interleaved.
+        taken = np.concatenate([events, self.filled_sums(weights), filler], axis=1).take(self.source, axis=1)
+        return self.shape * taken, np.multiply(taken, self.stretch, out=taken)
 
     @override
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:

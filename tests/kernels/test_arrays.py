@@ -60,27 +60,6 @@ def test_distribute_is_a_stable_sort(kernels):
             kernels.distribute(np.array([wrong]), np.ones(1), places, target)
 
 
-@pytest.mark.parametrize("repeated", [False, True])
-def test_cell_sums_are_bincount(kernels, repeated):
-    rng = np.random.default_rng(3)
-    sizes = np.array([0, 1, 7, 8, 9, 0, 100, 33])
-    offsets, cell = np.concatenate([[0], np.cumsum(sizes)]), np.repeat(np.arange(8), sizes)
-    weights, factors, repeats = rng.normal(1, 1, 158), rng.random(158), rng.integers(1, 4, 158) * 1.0
-    sumw, sumw2, largest, allowed = kernels.cell_sums(
-        offsets, weights, factors, repeats if repeated else None
-    )
-    moved, times = weights * factors, repeats if repeated else 1
-    assert_allclose(sumw, np.bincount(cell, times * moved))
-    assert_allclose(sumw2, np.bincount(cell, times * moved**2))
-    assert_array_equal(largest, [moved[cell == i].max(initial=-np.inf) for i in range(8)])
-    assert allowed
-    for place in (0, 30, 157):
-        for wrong in (-1e-9, np.nan, np.inf):
-            assert not kernels.cell_sums(offsets, weights, np.where(np.arange(158) == place, wrong, factors))[
-                3
-            ]
-
-
 GOOD = {"counts": np.ones(3), "datasets": 2, "mean": np.ones(6), "scale": np.ones(6)}
 
 

@@ -15,8 +15,9 @@ from mcllh_root import InputError
 from mcllh_root.expressions import parse
 from mcllh_root.kernels import BUILDS
 from mcllh_root.model.events import Events
+from mcllh_root.model.jets import jet_indices
 from mcllh_root.model.parameters import Parameter
-from mcllh_root.model.reweighting import Reweight, jet_indices
+from mcllh_root.model.reweighting import Reweight
 
 TEXT = "E^g * (1 - s * sin(L / E * m)^2)"
 PARAMETERS = {"g": Parameter(0, (-1, 1)), "s": Parameter(0.5, (0, 1)), "m": Parameter(2, (1, 4), fixed=True)}
