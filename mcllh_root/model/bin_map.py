@@ -18,6 +18,7 @@ from .report import Report
 
 # Where an unlabelled bin goes if its neighbours are moved by label, and take its place.
 _NOWHERE = -3
+_NOTHING_LEFT_OUT = Report(underflow=0.0, overflow=0.0)
 
 
 class BinMap:
@@ -66,9 +67,10 @@ class BinMap:
         if len(nowhere):
             why = f"{histogram.name} must be matched by label, but not all its filled bins have one"
             refuse_bins((self._flat == _NOWHERE) & (values != 0), values, histogram.binning, why)
-        underflow = sum(filter(math.isfinite, values.take(below).tolist()), 0.0)
-        overflow = sum(filter(math.isfinite, values.take(above).tolist()), 0.0)
-        if self._fold and (underflow or overflow):
+        underflow, overflow = _finite_sum(values, below), _finite_sum(values, above)
+        if not (underflow or overflow):
+            return _NOTHING_LEFT_OUT
+        if self._fold:
             warn(
                 f"{histogram.name} has {underflow + overflow:.6g} outside the bins of a category or circular "
                 "axis, which has no outer bin to fold it into; it is left out"
@@ -79,6 +81,10 @@ class BinMap:
         """Say which of the target's categories stay empty because the source does not have them."""
         if self._absent:
             warn(f"{what}: no bin is labelled {listing(map(repr, self._absent))}, so that counts as empty")
+
+
+def _finite_sum(values: NDArray[Any], cells: Integers) -> float:
+    return float(sum(filter(math.isfinite, values.take(cells).tolist())))
 
 
 def rebinning_problem(name: str, source: Binning, target: Binning) -> str:

@@ -39,14 +39,16 @@ def within_rounding(stored: NDArray[Any], target: Floats) -> bool:
 
 def whole_numbers(stored: NDArray[Any]) -> Floats | None:
     """Round to whole numbers if all are whole but for rounding noise. Otherwise give None."""
+    # For most weighted contents, the largest is already further from whole than float32's rounding.
+    largest = stored.item(stored.argmax())
+    if (
+        stored.itemsize >= 4
+        and 0 < largest < 2**24
+        and abs(largest - round(largest)) > ULPS * 2.0**-23 * largest
+    ):
+        return None
     rounded: Floats = np.rint(stored.astype(np.float64, order="C")) + 0.0  # no negative zero
-    gaps = np.abs(stored - rounded)
-    worst = gaps.argmax()
-    if gaps.item(worst) == 0:
-        return rounded
-    if stored.itemsize >= 4 and gaps.item(worst) > ULPS * 2.0**-23 * abs(stored.item(worst)):
-        return None  # beyond float32's rounding, as most weighted contents are
-    return rounded if within_rounding(stored, rounded) else None
+    return rounded if not np.count_nonzero(stored != rounded) or within_rounding(stored, rounded) else None
 
 
 def extremes(values: NDArray[Any]) -> tuple[float, float]:
