@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +22,33 @@ from .histogram import first_bin
 from .mask import read_mask
 
 
+class Aligned(NamedTuple):
+    """The input of a region on one binning. The arrays are read-only.
+
+    Attributes
+    ----------
+    counts
+        The data.
+    samples
+        The datasets, with their categories in the order of the data.
+    kept
+        True for the bins that take part.
+    binning
+        The first that the data or a sample has, with any labels that only the others have.
+    no_count
+        True for masked bins whose data are no possible count, such as NaN. `counts` has 0 there.
+    """
+
+    counts: Floats
+    samples: dict[str, Dataset]
+    kept: NDArray[np.bool_]
+    binning: Binning | None
+    no_count: NDArray[np.bool_]
+
+
 def aligned(
     data: object, datasets: Mapping[str, Dataset], mask: object, binning: Binning | None = None
-) -> tuple[Floats, dict[str, Dataset], NDArray[np.bool_], Binning | None]:
+) -> Aligned:
     """Check that the data and the samples of a region have the same bins, and read its mask.
 
     Parameters
@@ -41,14 +65,8 @@ def aligned(
 
     Returns
     -------
-    counts : ndarray
-        The data, read-only. Masked bins that hold no possible count, such as NaN, become 0.
-    datasets : dict
-        The samples, with their categories in the order of the data.
-    kept : ndarray
-        True for the bins that take part, read-only.
-    binning : Binning or None
-        The first that the data, `binning` or a sample has, with any labels that only the others have.
+    Aligned
+        The data, samples and mask on one binning.
     """
     raw = RawData.of(data)
     samples_differ = any(_labels_differ(raw.binning, dataset.binning) for dataset in datasets.values())
@@ -71,8 +89,9 @@ def aligned(
         samples = {sample: _with_categories(dataset, binning) for sample, dataset in samples.items()}
     kept = read_mask(mask, shape, binning)
     counts = raw.counts(kept)
-    freeze(counts, kept)
-    return counts, samples, kept, binning
+    no_count = ~kept & (counts == 0) & (raw.values != 0)
+    freeze(counts, kept, no_count)
+    return Aligned(counts, samples, kept, binning, no_count)
 
 
 def aligned_sumw(variation: Dataset, nominal: Dataset, what: str) -> Floats:

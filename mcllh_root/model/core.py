@@ -226,7 +226,7 @@ class Core:
             inputs, name = region.inputs, region.name
             if name in new_data or name in new_datasets or name in masks:
                 inputs, counts = inputs.changed(
-                    new_data.get(name, counts), new_datasets.get(name), masks.get(name)
+                    counts, new_data.get(name), new_datasets.get(name), masks.get(name)
                 )
             if chosen not in (None, inputs.method):
                 inputs = replace(inputs, method=chosen)  # type: ignore[arg-type]

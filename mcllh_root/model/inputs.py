@@ -27,6 +27,7 @@ class Inputs:
     name: str
     binning: Binning | None
     mask: Flags
+    no_count: Flags  # masked bins where a 0 stands in for data that are no count
     datasets: Mapping[str, Dataset]
     method: Method
     norms: Mapping[str, Any]
@@ -35,15 +36,18 @@ class Inputs:
     negative: str
     known: tuple[str, ...]
 
-    def changed(self, data: object, datasets: object = None, mask: object = None) -> tuple[Inputs, Floats]:
-        """Check other data, and any new mask or `datasets`, which replace those of the same name."""
+    def changed(self, counts: Floats, data: object, datasets: object, mask: object) -> tuple[Inputs, Floats]:
+        """Check any new mask, `data` in place of `counts`, and `datasets` in place of their namesakes."""
+        if data is None:
+            data = np.where(self.no_count & (counts == 0), np.nan, counts)
         given = _checked_datasets(datasets)
         require_known(given, self.datasets, "sample", f"region {self.name!r}")
-        counts, samples, kept, binning = aligned(
+        counts, samples, kept, binning, no_count = aligned(
             data, {**self.datasets, **given}, self.mask if mask is None else mask, self.binning
         )
         same_samples = all(samples[name] is dataset for name, dataset in self.datasets.items())
-        if same_samples and binning == self.binning and np.array_equal(kept, self.mask):
+        same_bins = np.array_equal(kept, self.mask) and np.array_equal(no_count, self.no_count)
+        if same_samples and same_bins and binning == self.binning:
             return self, counts
         for name, dataset in samples.items():
             if name in self.modifiers.shapes and dataset.shape != self.mask.shape:
@@ -51,7 +55,10 @@ class Inputs:
                     f"{self.label(name)} has shapes in {self.mask.shape} bins, not {dataset.shape}"
                 )
         modifiers = self.modifiers.about(samples)
-        return replace(self, datasets=samples, mask=kept, binning=binning, modifiers=modifiers), counts
+        inputs = replace(
+            self, datasets=samples, mask=kept, no_count=no_count, binning=binning, modifiers=modifiers
+        )
+        return inputs, counts
 
     def label(self, sample: str) -> str:
         """Name a sample in a message."""
@@ -90,7 +97,7 @@ def read_inputs(
     if not samples:
         raise InputError("a likelihood needs at least one dataset")
     data = np.zeros(next(iter(samples.values())).shape) if data is None else data
-    counts, samples, kept, binning = aligned(data, samples, mask)
+    counts, samples, kept, binning, no_count = aligned(data, samples, mask)
     by_sample = {
         key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
     }
@@ -103,6 +110,7 @@ def read_inputs(
         name=name,
         binning=binning,
         mask=kept,
+        no_count=no_count,
         datasets=samples,
         method=get_method(method),
         modifiers=read_modifiers(systematics, morphing, samples, name),

@@ -108,3 +108,14 @@ def test_a_region_that_is_masked_whole_plays_no_part(mask):
     both = Likelihood.combine([control, blind])
     assert both.logl(n=2) == pytest.approx(stats.poisson.logpmf([12, 3], [16, 4]).sum())
     assert fit(both).values["n"] == pytest.approx(1.5, abs=0.01)
+
+
+@pytest.mark.parametrize("bad", [np.nan, -3, 2.0**60])
+def test_what_is_no_count_does_not_become_zero_when_it_is_unmasked(bad):
+    samples = {"a": Dataset.from_moments([8, 2, 1], [0, 0, 0])}
+    llh = Likelihood([12, 0, bad], samples, mask=[1, 0, 0]).replace(mask=[1, 1, 0])
+    assert llh.logl() == pytest.approx(stats.poisson.logpmf([12, 0], [8, 2]).sum())
+    with pytest.raises(InputError, match="or masked: bin 2"):
+        llh.replace(mask=True)
+    unblinded = llh.replace(data=[12, 0, 0]).replace(mask=True)
+    assert unblinded.logl() == pytest.approx(stats.poisson.logpmf([12, 0, 0], [8, 2, 1]).sum())
