@@ -20,7 +20,8 @@ cdef Fitter* new_fitter(Workspace space) except NULL:
     cdef Solver* solver = &fitter.solver
     solver.work, solver.low, solver.high, solver.free = &space.work, fitter.low, fitter.high, fitter.free
     solver.moving, solver.matrix = memory.indices(size), memory.doubles(size * size)
-    solver.whitened, solver.pushed, solver.step = memory.doubles(size), memory.doubles(size), memory.doubles(size)
+    solver.whitened, solver.pushed = memory.doubles(size), memory.doubles(size)
+    solver.step = memory.doubles(size)
     solver.trial, solver.vector = memory.doubles(size), memory.doubles(size)
     solver.hinges, solver.hinge_capacity = <Hinge*>memory.take(hinges, sizeof(Hinge)), hinges
     solver.hinge_rows, solver.gram = memory.doubles(hinges * size), memory.doubles(hinges * hinges)
@@ -28,9 +29,11 @@ cdef Fitter* new_fitter(Workspace space) except NULL:
     solver.inside, solver.held = memory.indices(hinges), memory.indices(kinks)
     solver.hinged = <uint8_t*>memory.take(kinks + size, 1)
     cdef Search* search = &fitter.search
-    search.steps, search.mirror_steps = memory.doubles(MOST_STARTS * size), memory.doubles(MOST_MIRRORED * size)
+    search.steps = memory.doubles(MOST_STARTS * size)
+    search.mirror_steps = memory.doubles(MOST_MIRRORED * size)
     search.cross, search.pulled = memory.doubles(size * size), memory.doubles(size * size)
-    search.lopsided, search.point, search.gradient = memory.indices(size), memory.doubles(size), memory.doubles(size)
+    search.lopsided, search.point = memory.indices(size), memory.doubles(size)
+    search.gradient = memory.doubles(size)
     search.held, search.shares = memory.indices(kinks), memory.doubles(kinks)
     search.maxima = memory.doubles(MOST_MAXIMA * size)
     return fitter
@@ -77,7 +80,9 @@ cdef tuple derivatives_at_best(Workspace space, Fitter* fitter):
     return space.matrix(space.work.hessian), space.matrix(space.work.information), valleys
 
 
-cdef tuple find_minimum(Observation observation, start, free, low, high, bint near, double margin, bint polish):
+cdef tuple find_minimum(
+    Observation observation, start, free, low, high, bint near, double margin, bint polish
+):
     cdef Workspace space = observation.claim(SECOND_ORDER)
     cdef Fitter* fitter = set_fitter(space, start, free, low, high, margin)
     cdef Py_ssize_t size = space.work.tables.parameters, i
@@ -101,7 +106,10 @@ cdef tuple find_minimum(Observation observation, start, free, low, high, bint ne
         -descent.cost,
         descent.promised,
         new_array(fitter.search.gradient, size),
-        [(-fitter.search.costs[i], new_array(fitter.search.maxima + i * size, size)) for i in range(fitter.search.found)],
+        [
+            (-fitter.search.costs[i], new_array(fitter.search.maxima + i * size, size))
+            for i in range(fitter.search.found)
+        ],
         derivatives,
     )
     space.release()

@@ -79,7 +79,9 @@ cdef void add_outer_products(
     )
 
 
-cdef void multiply_symmetric(double* target, double* rows, int count, double* matrix, int size) noexcept nogil:
+cdef void multiply_symmetric(
+    double* target, double* rows, int count, double* matrix, int size
+) noexcept nogil:
     """target = rows · matrix, for `count` rows."""
     cdef double one = 1.0, zero = 0.0
     library.dsymm("L", "U", &size, &count, &one, matrix, &size, rows, &size, &zero, target, &size)

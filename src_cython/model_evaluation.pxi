@@ -75,7 +75,9 @@ cdef double sum_regions(Work* work, const double* x, Order order) noexcept nogil
     return logl + add_constraints(work, x, order)
 
 
-cdef bint shifted_gradient(Work* work, double* x, Py_ssize_t i, double shift, double* gradient) noexcept nogil:
+cdef bint shifted_gradient(
+    Work* work, double* x, Py_ssize_t i, double shift, double* gradient
+) noexcept nogil:
     cdef double value = x[i]
     x[i], work.shifted, work.shift = value + shift, i, shift
     cdef bint allowed = sum_regions(work, x, GRADIENT) > -INFINITY
@@ -112,7 +114,7 @@ cdef void add_reweighting_hessian(Work* work, const double* point) noexcept nogi
         else:  # a term would go below 0 on that side
             shifted_gradient(work, x, i, 2.0 * step, below)
             for j in range(size):
-                work.hessian[lower_index(i, j, size)] = (4.0 * above[j] - 3.0 * here[j] - below[j]) / (2.0 * step)
+                work.hessian[lower_index(i, j, size)] = (2 * above[j] - 1.5 * here[j] - 0.5 * below[j]) / step
     copy(work.gradient, here, size)
 
 
@@ -157,7 +159,9 @@ cdef class Model:
         tables.correlations = <CorrelationRow*>self.table("correlations", &tables.correlation_count)
         tables.columns = <int64_t*>self.table("columns")
         tables.reweightings = <int64_t*>self.table("reweightings")
-        tables.reweighting_parameters = <int64_t*>self.table("reweighting_parameters", &tables.reweighting_count)
+        tables.reweighting_parameters = <int64_t*>self.table(
+            "reweighting_parameters", &tables.reweighting_count
+        )
         tables.code = <int32_t*>self.table("code")
         tables.curved = <uint8_t*>self.table("curved")
 
@@ -276,8 +280,12 @@ cdef class Observation:
         for r in range(tables.region_count):
             region = &tables.regions[r]
             size = (region.samples + region.has_known) * region.bins * region.by_cell
-            copy(<double*>address(scales, FLOAT) + region.first_cell, work.cell_scale + region.first_cell, size)
-            copy(<double*>address(known, FLOAT) + region.first_cell, work.cell_known + region.first_cell, size)
+            copy(
+                <double*>address(scales, FLOAT) + region.first_cell, work.cell_scale + region.first_cell, size
+            )
+            copy(
+                <double*>address(known, FLOAT) + region.first_cell, work.cell_known + region.first_cell, size
+            )
         found = (
             new_array(work.bin_logl, tables.bins),
             new_array(work.factor, tables.sample_count),
@@ -324,14 +332,16 @@ cdef class Workspace:
         work.rate_first, work.rate_second = memory.doubles(size), memory.doubles(size)
         work.pulls = memory.doubles(tables.constraint_count)
         size = tables.sample_count
-        work.factor, work.rate, work.morph_sum = memory.doubles(size), memory.doubles(size), memory.doubles(size)
+        work.factor, work.rate = memory.doubles(size), memory.doubles(size)
+        work.morph_sum = memory.doubles(size)
         work.by_factor, work.jets = memory.doubles(size), <Jet*>memory.take(size, sizeof(Jet))
         size = tables.cells
         work.cell_scale, work.cell_slope = memory.doubles(size), memory.doubles(size)
         work.cell_known, work.morphed = memory.doubles(size), memory.doubles(size)
         work.bin_product = memory.doubles(size)
         size += tables.bins
-        work.by_level, work.level, work.share = memory.doubles(size), memory.doubles(size), memory.doubles(size)
+        work.by_level, work.level = memory.doubles(size), memory.doubles(size)
+        work.share = memory.doubles(size)
         work.bin_logl, work.lift = memory.doubles(tables.bins), memory.doubles(model.most_bins)
         work.norm_slope, work.norms = memory.vectors(model.most_rows), memory.doubles(model.most_rows)
         work.gathered = memory.doubles(model.most_bases)
@@ -426,7 +436,9 @@ cdef class Workspace:
     cdef object refusal(self, const double* x):
         if self.work.refusal == BAD_REWEIGHTING:
             return self.error
-        return RefusedError(Refusal(self.work.refusal), self.work.refused, new_array(x, self.work.tables.parameters))
+        return RefusedError(
+            Refusal(self.work.refusal), self.work.refused, new_array(x, self.work.tables.parameters)
+        )
 
     cdef void raise_refusal(self) except *:
         error = self.refusal(self.point)

@@ -1,4 +1,4 @@
-# The chain rule from the kernels' derivatives in one region's cells back to the parameters, and the constraints.
+# The chain rule from the kernels' derivatives in a region's cells to the parameters, and the constraints.
 
 
 cdef inline double known_slope(const Work* work, const RegionRow* region, Py_ssize_t b) noexcept nogil:
@@ -47,7 +47,9 @@ cdef void unclip_totals(Work* work, const RegionRow* region, const Arrays* array
             arrays.cell_slope[d * region.bins + b] += work.lift[b] * cell_mean(arrays, d * region.bins + b)
 
 
-cdef inline void add_shape_gradient(Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize_t bins) noexcept nogil:
+cdef inline void add_shape_gradient(
+    Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize_t bins
+) noexcept nogil:
     """Go on from the derivatives in the morphed yields, which `by_level` holds at first."""
     cdef const SampleRow* sample = &work.tables.samples[s]
     cdef const double* shifts = work.tables.shifts + sample.first_shift
@@ -97,20 +99,23 @@ cdef void add_reweighting_gradient(
     Work* work, const RegionRow* region, const Arrays* arrays, Py_ssize_t d
 ) noexcept nogil:
     """d log L = shape_slope·da + (slope − shape_slope)·a·dθ/θ, for each term of mean a and scale θ."""
-    cdef Py_ssize_t s = region.first_sample + d, q, b, i
+    cdef Py_ssize_t s = region.first_sample + d, q, b, cell, i
     cdef const SampleRow* sample = &work.tables.samples[s]
     cdef Py_ssize_t terms = first_term(arrays, arrays.datasets * arrays.bins)
     cdef double* mean_change = work.mean + terms
     cdef double* scale_change = work.scale + terms
     cdef double total, part, lift, excess
     for q in range(sample.reweightings):
-        follow_jet(work, region, arrays, s, q, mean_change + sample.first_term, scale_change + sample.first_term)
+        follow_jet(
+            work, region, arrays, s, q, mean_change + sample.first_term, scale_change + sample.first_term
+        )
         total = 0.0
         for b in range(region.bins):
             if not work.kept[region.first_bin + b]:
                 continue
             part, lift = 0.0, work.lift[b] if region.clips_total else 0.0
-            for i in range(first_term(arrays, d * region.bins + b), first_term(arrays, d * region.bins + b + 1)):
+            cell = d * region.bins + b
+            for i in range(first_term(arrays, cell), first_term(arrays, cell + 1)):
                 part += (work.slope[i] + lift) * mean_change[i]
                 if arrays.shape_slope != NULL and arrays.scale[i] > 0:
                     excess = scale_change[i] * arrays.mean[i] / arrays.scale[i] - mean_change[i]
@@ -119,14 +124,19 @@ cdef void add_reweighting_gradient(
         work.gradient[work.tables.reweightings[sample.first_reweighting + q]] += total
 
 
-cdef void add_gradient(Work* work, const RegionRow* region, const Arrays* arrays, const double* x) noexcept nogil:
+cdef void add_gradient(
+    Work* work, const RegionRow* region, const Arrays* arrays, const double* x
+) noexcept nogil:
     cdef const Tables* tables = work.tables
     cdef Py_ssize_t d, s, i, j
     if region.clips_total:
         unclip_totals(work, region, arrays)
     for d in range(region.samples):
         s = region.first_sample + d
-        work.by_factor[s] = add_cell_gradient(work, region, d, x) if region.by_cell else sum_lanes(work.norm_slope[d])
+        if region.by_cell:
+            work.by_factor[s] = add_cell_gradient(work, region, d, x)
+        else:
+            work.by_factor[s] = sum_lanes(work.norm_slope[d])
         if tables.samples[s].reweighted:
             add_reweighting_gradient(work, region, arrays, d)
 

@@ -1,7 +1,7 @@
 # The Hessian of one region, after its gradient:
 #     Σ_bins Jᵀ H J + Σ_cells (∂ log L / ∂cell) ∇²cell,
-# with H a kernel's Hessian in a bin's cells, and J their Jacobian. The same pass gives the expected information
-# Σ ∇total ∇totalᵀ / variance, on which a fit steps while far away, and the kinks nearby.
+# with H a kernel's Hessian in a bin's cells, and J their Jacobian. The same pass gives the expected
+# information Σ ∇total ∇totalᵀ / variance, on which a fit steps while far away, and the kinks nearby.
 #
 # Regions that share most of their parameters form a panel, and rows here run over its columns alone. The
 # panel's matrices M stand for M + Mᵀ, so a term uvᵀ + vuᵀ is written once.
@@ -14,7 +14,9 @@ cdef void flush(Products* products, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t block, start, height
     cdef double* target
     if products.count and size and not products.symmetric:
-        add_outer_products(products.target, size, size, size, 1.0, products.left, products.right, products.count)
+        add_outer_products(
+            products.target, size, size, size, 1.0, products.left, products.right, products.count
+        )
     elif products.count:
         for block in range((size + PRODUCT_BLOCK - 1) // PRODUCT_BLOCK):
             start = block * PRODUCT_BLOCK
@@ -135,12 +137,14 @@ cdef void list_entries(Work* work, const RegionRow* region, Rows* rows) noexcept
     cdef const Tables* tables = work.tables
     cdef const SampleRow* sample
     cdef Py_ssize_t d, s, i, basis, cell, count = 0
+    cdef double share
     for d in range(region.samples):
         s = region.first_sample + d
         sample, work.starts[2 * d] = &tables.samples[s], count
         for i in range(sample.first_derivative, sample.first_derivative + sample.derivatives):
             work.places[count] = work.column[tables.derivatives[i].parameter]
-            work.entries[count] = work.rate[s] * finite_derivative(work.registers[tables.derivatives[i].place])
+            work.entries[count] = finite_derivative(work.registers[tables.derivatives[i].place])
+            work.entries[count] *= work.rate[s]
             count += 1
         for i in range(sample.first_rate, sample.first_rate + sample.rates):
             work.places[count] = work.column[tables.rates[i].parameter]
@@ -159,9 +163,8 @@ cdef void list_entries(Work* work, const RegionRow* region, Rows* rows) noexcept
         clear(rows.weighted + d * rows.size, rows.size)
         for i in range(region.bins if work.morph_sum[s] > 0 else 0):
             cell = region.first_cell + d * region.bins + i
-            level_gradient(
-                work, sample, d, i, morph_slope(work, sample, cell) / work.morph_sum[s], rows.sums + d * rows.size
-            )
+            share = morph_slope(work, sample, cell) / work.morph_sum[s]
+            level_gradient(work, sample, d, i, share, rows.sums + d * rows.size)
 
 
 cdef inline double yield_gradient(
@@ -249,10 +252,13 @@ cdef inline void add_cell(
         known[place] += factor * part * on_known
         rows.mixed[d * size + place] += slopes.by_factors * part
         if sample.bases:
-            add_multiple(work.second.target + place * size, slopes.by_yield * factor * part, rows.change, size)
+            add_multiple(
+                work.second.target + place * size, slopes.by_yield * factor * part, rows.change, size
+            )
         for other in range(layer):
             if factors[other * region.bins].parameter >= 0:
-                part = slopes.by_factors * factor * bin_factors(tables, sample, region.bins, b, x, layer, other)
+                part = bin_factors(tables, sample, region.bins, b, x, layer, other)
+                part *= slopes.by_factors * factor
                 work.second.target[place * size + work.column[factors[other * region.bins].parameter]] += part
 
 
@@ -270,7 +276,9 @@ cdef void add_additive(
     for i in range(additive.first_error, additive.first_error + additive.errors):
         row = &work.tables.errors[i]
         d = row.sample - region.first_sample
-        add_sparse(work, rows.change, additive_share(work, row, error), work.starts[2 * d], work.starts[2 * d + 1])
+        add_sparse(
+            work, rows.change, additive_share(work, row, error), work.starts[2 * d], work.starts[2 * d + 1]
+        )
         add_sparse(
             work, rows.mixed + d * size, 0.5 * bend * row.error * row.error, work.starts[2 * d],
             work.starts[2 * d + 1],
@@ -313,7 +321,7 @@ cdef void add_bin(
         lowest = -total_penalty(region) if work.lenient else 0.0
         note_kink(work, region, clip, lowest, rows.total, 1.0)
         passed = 1.0 if work.level[clip] >= 0 else 0.0
-    # Without data or a mean, a bin would seem infinitely informative. So would one that only empty sources fill.
+    # Without data or a mean, a bin would seem infinitely informative. So would one of empty sources.
     variance += total
     if count == 0 or passed == 0 or not is_poisson:
         variance = max(variance, 1e-3 if passed else 1.0)
@@ -322,7 +330,7 @@ cdef void add_bin(
     if work.screening:
         push(&work.even, size, rows.even, 1.0 / variance, rows.total)
         for i in range(size):
-            work.even_square[tables.columns[region.first_column + i]] += rows.even[i] * rows.even[i] / variance
+            work.even_square[tables.columns[region.first_column + i]] += rows.even[i] ** 2 / variance
 
     cdef double* matrix = work.cell_hessian + b * datasets * datasets
     if is_poisson:
@@ -349,10 +357,11 @@ cdef void add_sample(Work* work, const RegionRow* region, Rows* rows, Py_ssize_t
         part = slope * work.rate[s] * finite_derivative(work.registers[derivative.place])
         part *= 0.5 if derivative.parameter == derivative.other else 1.0
         target[work.column[derivative.parameter] * size + work.column[derivative.other]] += part
-    # With ℓ the log of the rates, ∇²factor has (∇factor + rates·∇norm) ∇ℓᵀ/2 and its transpose, and factor·ℓ″.
+    # With ℓ = log rates, ∇²factor has factor·ℓ″, (∇factor + rates·∇norm) ∇ℓᵀ/2 and its transpose.
     cdef Py_ssize_t place
     for i in range(sample.rates):
-        place, part = work.places[start + sample.derivatives + i], 0.5 * slope * work.rate_first[sample.first_rate + i]
+        place = work.places[start + sample.derivatives + i]
+        part = 0.5 * slope * work.rate_first[sample.first_rate + i]
         mixed[place] += part
         target[place * (size + 1)] += 0.5 * slope * work.factor[s] * work.rate_second[sample.first_rate + i]
         for j in range(start, start + sample.derivatives):
@@ -372,9 +381,11 @@ cdef void add_hessian(
 ) noexcept nogil:
     cdef Py_ssize_t size = region.columns, block = (region.samples + 1) * size, b, d
     cdef Py_ssize_t additive = region.first_additive  # in the order of their bins
+    cdef Py_ssize_t last_additive = additive + region.additives
     cdef Rows rows
     rows.size, rows.jacobian, rows.mixed = size, work.rows, work.rows + block
-    rows.sums, rows.weighted, rows.curved = work.rows + 2 * block, work.rows + 3 * block, work.rows + 4 * block
+    rows.sums, rows.weighted = work.rows + 2 * block, work.rows + 3 * block
+    rows.curved = work.rows + 4 * block
     rows.change = work.rows + 5 * block
     rows.total, rows.even = rows.change + size, rows.change + 2 * size
     list_entries(work, region, &rows)
@@ -384,7 +395,7 @@ cdef void add_hessian(
             clear(rows.even, size)
         for d in range(region.samples):
             add_cell(work, region, arrays, &rows, d, b, x)
-        while additive < region.first_additive + region.additives and work.tables.additives[additive].bin == b:
+        while additive < last_additive and work.tables.additives[additive].bin == b:
             add_additive(work, region, &rows, &work.tables.additives[additive], x)
             additive += 1
         if work.kept[region.first_bin + b]:

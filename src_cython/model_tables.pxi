@@ -1,8 +1,8 @@
 # The flat tables of a model, and the memory that one evaluation works in. mcllh_root/model/tables.py fills
 # the tables. A cell's yield is
 #     norm · Π rates · Π bin factors · morph(nominal + Σ shift · basis).
-# The norm times the rates is the sample's `factor`. In a filled cell the yield over the nominal one multiplies
-# the cell's terms. In an empty one it joins the bin's known mean, which is the plan's last dataset.
+# The norm times the rates is the sample's `factor`. In a filled cell the yield over the nominal one
+# multiplies the cell's terms. In an empty one it joins the bin's known mean, the plan's last dataset.
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer

@@ -12,8 +12,10 @@ cdef inline double finite_derivative(double x) noexcept nogil:
     return 0.0 if x != x else max(min(x, STEEPEST), -STEEPEST)
 
 
-cdef inline double rounded_magnitude(double alpha, double blend, double* first, double* second) noexcept nogil:
-    """|α|, rounded off inside ±blend with two continuous derivatives: HistFactory's code 4p, and Combine's."""
+cdef inline double rounded_magnitude(
+    double alpha, double blend, double* first, double* second
+) noexcept nogil:
+    """|α|, rounded off inside ±blend with two continuous derivatives, as in HistFactory and Combine."""
     if math.fabs(alpha) >= blend:
         first[0], second[0] = math.copysign(1.0, alpha), 0.0
         return math.fabs(alpha)
@@ -40,7 +42,9 @@ cdef void set_parameters(Work* work, const double* x, Order order) noexcept nogi
             )
 
 
-cdef inline double multiply_rates(Work* work, const SampleRow* sample, const double* x, Order order) noexcept nogil:
+cdef inline double multiply_rates(
+    Work* work, const SampleRow* sample, const double* x, Order order
+) noexcept nogil:
     """Return the product of a sample's rates, stopped at 0, and keep their logarithms' derivatives."""
     cdef double product = 1.0, power = 0.0, alpha, square, value, first, second, inverse
     cdef const RateRow* rate
@@ -54,8 +58,7 @@ cdef inline double multiply_rates(Work* work, const SampleRow* sample, const dou
             work.rate_first[i], work.rate_second[i] = rate.odd + rate.even * first, rate.even * second
             continue
         # HistFactory's code 4, with odd and even powers apart so that they run side by side.
-        c = rate.polynomial
-        square = alpha * alpha
+        c, square = <const double*>&rate.polynomial, alpha * alpha
         value = 1.0 + alpha * (c[0] + square * (c[2] + square * c[4]))
         value += square * (c[1] + square * (c[3] + square * c[5]))
         product *= value
@@ -67,7 +70,8 @@ cdef inline double multiply_rates(Work* work, const SampleRow* sample, const dou
         work.rate_first[i] = first
         if order == SECOND_ORDER:
             second = 2.0 * c[1] + square * (12.0 * c[3] + square * 30.0 * c[5])
-            work.rate_second[i] = inverse * (second + alpha * (6.0 * c[2] + square * 20.0 * c[4])) - first * first
+            second += alpha * (6.0 * c[2] + square * 20.0 * c[4])
+            work.rate_second[i] = inverse * second - first * first
     return max(product, 0.0) * (math.exp(min(power, 700.0)) if power != 0 else 1.0)
 
 
@@ -97,7 +101,7 @@ cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize
 
 cdef inline double bin_factors(
     const Tables* tables, const SampleRow* sample, Py_ssize_t bins, Py_ssize_t b, const double* x,
-    Py_ssize_t first_left_out, Py_ssize_t second_left_out,
+    Py_ssize_t left_out, Py_ssize_t also_left_out,
 ) noexcept nogil:
     """Return the product of a cell's bin factors, or its derivative in those of up to two layers."""
     cdef double product = 1.0
@@ -106,7 +110,7 @@ cdef inline double bin_factors(
     for layer in range(sample.layers):
         row = &tables.bin_factors[sample.first_bin_factor + layer * bins + b]
         if row.parameter >= 0:
-            product *= row.per_unit * (1.0 if layer == first_left_out or layer == second_left_out else x[row.parameter])
+            product *= row.per_unit * (1.0 if layer in (left_out, also_left_out) else x[row.parameter])
     return product
 
 
@@ -232,7 +236,9 @@ cdef double clip_totals(Work* work, const RegionRow* region, const Arrays* array
     return paid
 
 
-cdef inline Py_ssize_t place_among(const Work* work, const SampleRow* sample, Py_ssize_t parameter) noexcept nogil:
+cdef inline Py_ssize_t place_among(
+    const Work* work, const SampleRow* sample, Py_ssize_t parameter
+) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(sample.reweightings):
         if work.tables.reweightings[sample.first_reweighting + i] == parameter:

@@ -198,7 +198,7 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
             blend = next_damping(solver, damping, descent.cost - found - expected)
             if descent.cost - found > 1.4 * expected:
                 found = extend_step(solver, x, found, length)
-            damping = blend if descent.cost - found > 0.1 * expected or damping == 1 else more_damping(damping)
+            damping = blend if damping == 1 or descent.cost - found > expected / 10 else more_damping(damping)
         else:
             length = 1.0
             while not found < descent.cost and length > 1e-12 and not work.interrupted:

@@ -1,13 +1,13 @@
 # One step of the minimiser: the minimum of a model of −log L that is quadratic but for its kinks and limits.
 #
-# On real templates the maximum often lies on kinks, where cells' yields reach 0. Each kink, and each limit, adds
+# On real templates the maximum often lies on kinks, where cells' yields reach 0. Each kink or limit adds
 #     max(lowest·level, highest·level) = max over slope in [lowest, highest] of slope·level,
 # with `level` linear in the step (Fletcher's Sℓ₁QP; Practical Methods of Optimization, chapter 14). For given
 # slopes the step is one solve with the Cholesky factor L, and the slopes solve a small problem in a box. Only
 # the hinges that a step would cross enter it.
 
 cdef extern from *:
-    const double RIDGE "1e-10"  # on the diagonal, relative to it, for parameters that the data cannot tell apart
+    const double RIDGE "1e-10"  # relative to the diagonal, for parameters that the data cannot tell apart
 
 
 cdef struct Hinge:
@@ -47,10 +47,12 @@ cdef void choose_moving(Solver* solver, const double* x) noexcept nogil:
     cdef const Work* work = solver.work
     cdef Py_ssize_t size = work.tables.parameters, i
     cdef double gradient
+    cdef bint pressed
     solver.size = 0
     for i in range(size):
         gradient = work.gradient[i]
-        if not solver.free[i] or (x[i] <= solver.low[i] and gradient < 0) or (x[i] >= solver.high[i] and gradient > 0):
+        pressed = (x[i] <= solver.low[i] and gradient < 0) or (x[i] >= solver.high[i] and gradient > 0)
+        if pressed or not solver.free[i]:
             continue
         if gradient != 0 or work.hessian[i * (size + 1)] != 0 or work.information[i * (size + 1)] != 0:
             solver.moving[solver.size] = i
@@ -77,8 +79,11 @@ cdef void assemble(Solver* solver, double damping, double ridge) noexcept nogil:
             k = start + solver.moving[j]
             matrix[i * size + j] = damping * work.information[k] - (1.0 - damping) * work.hessian[k]
         # The information vanishes for a parameter that enters squared, at 0.
-        observed, expected = -work.hessian[start + solver.moving[i]], work.information[start + solver.moving[i]]
+        observed = -work.hessian[start + solver.moving[i]]
+        expected = work.information[start + solver.moving[i]]
         unit[i] = expected + max(-observed, 0.0) if expected > 0 else math.fabs(observed)
+        if work.tables.curved[solver.moving[i]]:  # near a turning point of a norm it is far too small
+            unit[i] = max(unit[i], observed)
         if unit[i] == 0:
             unit[i] = work.gradient[solver.moving[i]] * work.gradient[solver.moving[i]] + 1e-200
         matrix[i * (size + 1)] += damping * (unit[i] - expected) + ridge * unit[i]
@@ -125,18 +130,20 @@ cdef void add_hinge(Solver* solver, Hinge hinge) noexcept nogil:
 
 
 cdef bint add_crossed_hinges(Solver* solver, const double* x) noexcept nogil:
-    """Take in the valleys and limits that the step ends on the wrong side of. Return whether there were any."""
+    """Take in the valleys and limits that the step crosses. Return whether there were any."""
     cdef const Work* work = solver.work
     cdef Py_ssize_t whole = work.tables.parameters, before = solver.hinge_count, i, k
     cdef const Kink* kink
     cdef Hinge hinge
     cdef double reached
+    cdef bint crossed
     for k in range(work.kink_count):
         kink = &work.kinks[k]
         if solver.hinged[k] or kink.lowest >= kink.highest or solver.hinge_count == solver.hinge_capacity:
             continue
         reached = kink.level + dot(work.kink_rows + k * whole, solver.step, whole)
-        if kink.distance < 0 or (reached < 0 and kink.slope > kink.lowest) or (reached > 0 and kink.slope < kink.highest):
+        crossed = (reached < 0 and kink.slope > kink.lowest) or (reached > 0 and kink.slope < kink.highest)
+        if crossed or kink.distance < 0:
             hinge.kink, hinge.level, hinge.slope = k, kink.level, kink.slope
             hinge.lowest, hinge.highest, solver.hinged[k] = kink.lowest, kink.highest, True
             take_moving(solver, work.kink_rows + k * whole, solver.vector)
@@ -163,7 +170,9 @@ cdef inline double move_slope(Solver* solver, Py_ssize_t i, double wanted) noexc
     """Change one hinge's slope within its range. Return about twice what that is worth."""
     cdef Hinge* hinge = &solver.hinges[i]
     cdef const double* gram = solver.gram + i * solver.hinge_capacity
-    cdef double change = min(max(hinge.change + wanted, hinge.lowest - hinge.slope), hinge.highest - hinge.slope)
+    cdef double change = min(
+        max(hinge.change + wanted, hinge.lowest - hinge.slope), hinge.highest - hinge.slope
+    )
     cdef double moved = change - hinge.change
     cdef Py_ssize_t j
     hinge.change = change
@@ -178,17 +187,19 @@ cdef inline bint is_inside(const Hinge* hinge) noexcept nogil:
 
 
 cdef void move_inner_slopes(Solver* solver) noexcept nogil:
-    """Solve for the slopes that are inside their ranges together, and go that way until one reaches an end."""
+    """Solve for the slopes that are inside their ranges, and go that way until one reaches an end."""
     cdef Py_ssize_t count = 0, i, j
     cdef const Hinge* hinge
+    cdef const double* gram
     cdef double length = 1.0, end
     for i in range(solver.hinge_count):
         if is_inside(&solver.hinges[i]):
             solver.inside[count], solver.block_step[count] = i, solver.hinges[i].reached
             count += 1
     for i in range(count):
+        gram = solver.gram + solver.inside[i] * solver.hinge_capacity
         for j in range(i + 1):
-            solver.block[i * count + j] = solver.gram[solver.inside[i] * solver.hinge_capacity + solver.inside[j]]
+            solver.block[i * count + j] = gram[solver.inside[j]]
         solver.block[i * (count + 1)] *= 1.0 + RIDGE
     if factorise(solver.block, count, count):
         return

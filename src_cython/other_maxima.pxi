@@ -1,11 +1,11 @@
 # The search for other maxima than the one that a descent has reached. Two things in the tables make them.
 #
-# A lopsided systematic moves the bins' means by odd·α + even·|α|, so data that want more of `even` can have it on
-# either side. Let δ be |α| less its tangent at the present α, and Δ the step in α. With the means linear in δ
-# and in all parameters, the profile of −log L in α is
+# A lopsided systematic moves the bins' means by odd·α + even·|α|, so data that want more of `even` get it
+# on either side. Let δ be |α| less its tangent at the present α, and Δ the step in α. With the means linear
+# in δ and in all parameters, the profile of −log L in α is
 #     (Δ + bδ)²/2s + (e − c)δ²/2 + ρ(δ − |α|″Δ²/2).
-# Here C is the covariance and s its entry for α; ρ, e and h are the derivative in δ, the information in δ, and
-# that between δ and the parameters; b = (Ch)_α, and c = hᵀCh. Each other dip in it is a place to start from.
+# Here C is the covariance and s its entry for α; ρ, e and h are the derivative in δ, the information in δ,
+# and that between δ and the parameters; b = (Ch)_α, and c = hᵀCh. Each other dip is a place to start from.
 #
 # A clipped cell makes a ridge where the data want more of it. Beyond that the gradient is another.
 
@@ -59,11 +59,15 @@ cdef double* place_for(
 
 
 cdef inline double* new_start(Solver* solver, Search* search, double rise) noexcept nogil:
-    return place_for(search.steps, search.rises, &search.count, MOST_STARTS, rise, solver.work.tables.parameters)
+    return place_for(
+        search.steps, search.rises, &search.count, MOST_STARTS, rise, solver.work.tables.parameters
+    )
 
 
-cdef double length_beyond(Solver* solver, const double* x, const Kink* kink, const double* row) noexcept nogil:
-    """Shorten a step across a ridge while that leads lower: what the data gain from a cell soon levels off."""
+cdef double length_beyond(
+    Solver* solver, const double* x, const Kink* kink, const double* row
+) noexcept nogil:
+    """Shorten a step across a ridge while that leads lower: the gain from a cell soon levels off."""
     cdef double rise = math.fabs(dot(row, solver.step, solver.work.tables.parameters))
     cdef double length = 1.0, cost = try_step(solver, x, 1.0), shorter
     while length > 1e-3 and 0.5 * length * rise > 1.5 * math.fabs(kink.level):
@@ -91,8 +95,9 @@ cdef void propose_ridges(Solver* solver, Search* search, const double* x) noexce
         spread = dot(solver.vector, solver.vector, size)
         if 0.5 * jump * jump * spread - jump * kink.level < DISTINCT:
             continue
+        take_moving(solver, work.kink_rows + k * whole, solver.whitened)
         for i in range(size):  # again, with the valleys and limits that may be in the way
-            solver.whitened[i] = jump * work.kink_rows[k * whole + solver.moving[i]] - work.gradient[solver.moving[i]]
+            solver.whitened[i] = jump * solver.whitened[i] - work.gradient[solver.moving[i]]
         gain = solve_step(solver, x) - jump * kink.level
         start = new_start(solver, search, -gain) if gain > DISTINCT else NULL
         if start != NULL:
@@ -117,12 +122,14 @@ cdef inline double foretold_rise(const Lopsided* line, double step) noexcept nog
 
 
 cdef void foretold_step(
-    const Solver* solver, const Lopsided* line, Py_ssize_t place, const double* pulled, double step, double* target
+    const Solver* solver, const Lopsided* line, Py_ssize_t place, const double* pulled, double step,
+    double* target,
 ) noexcept nogil:
     cdef double delta = off_tangent(line, step), along = (step + line.b * delta) / line.s
     cdef Py_ssize_t i
     for i in range(solver.size if target != NULL else 0):
-        target[solver.moving[i]] = along * solver.matrix[lower_index(i, place, solver.size)] - delta * pulled[i]
+        target[solver.moving[i]] = along * solver.matrix[lower_index(i, place, solver.size)]
+        target[solver.moving[i]] -= delta * pulled[i]
 
 
 cdef void propose_dips(
@@ -143,7 +150,9 @@ cdef void propose_dips(
             if rise >= last and last < top:
                 # The higher the ridge in between, the less the forecast can be trusted.
                 if last < search.margin + 0.3 * top:
-                    foretold_step(solver, line, place, pulled, step - spacing, new_start(solver, search, last))
+                    foretold_step(
+                        solver, line, place, pulled, step - spacing, new_start(solver, search, last)
+                    )
                 break
             last, top = rise, max(top, rise)
 
@@ -164,23 +173,24 @@ cdef void propose_lopsided(Solver* solver, Search* search, const double* x) noex
 
     cdef Lopsided line
     cdef const double* pulled
+    cdef double* start
     cdef double mirror, strength
     search.mirrored = 0
     for j in range(count):
         i, pulled = search.lopsided[j], search.pulled + j * size
         k = solver.moving[i]
-        line.alpha, line.s, line.b, line.rho = x[k], solver.matrix[i * (size + 1)], pulled[i], -work.even_gradient[k]
+        line.alpha, line.s, line.b = x[k], solver.matrix[i * (size + 1)], pulled[i]
+        line.rho = -work.even_gradient[k]
         line.magnitude = rounded_magnitude(line.alpha, 1.0, &line.first, &line.second)
         line.excess = max(work.even_square[k] - dot(search.cross + j * size, pulled, size), 0.0)
         propose_dips(solver, search, &line, i, pulled)
         strength = line.excess + line.b * line.b / line.s + math.fabs(line.rho)
         if size <= FEW_PARAMETERS and strength > 0.5:
             mirror = -math.copysign(max(math.fabs(line.alpha), 1.0), line.alpha)
-            foretold_step(
-                solver, &line, i, pulled, mirror - line.alpha,
-                place_for(search.mirror_steps, search.strengths, &search.mirrored, MOST_MIRRORED, -strength, whole),
+            start = place_for(
+                search.mirror_steps, search.strengths, &search.mirrored, MOST_MIRRORED, -strength, whole
             )
-    cdef double* start
+            foretold_step(solver, &line, i, pulled, mirror - line.alpha, start)
     for i in range(1, 1 << search.mirrored):
         start = new_start(solver, search, 1e9)
         for j in range(search.mirrored if start != NULL else 0):
@@ -206,10 +216,13 @@ cdef void keep_best(Solver* solver, Search* search) noexcept nogil:
     copy(search.gradient, work.gradient, size)
     for i in range(size):
         for j in range(0 if solver.free[i] else size):
-            search.gradient[i] += work.hessian[lower_index(i, j, size)] * solver.step[j] if solver.step[j] != 0 else 0.0
+            if solver.step[j] != 0:
+                search.gradient[i] += work.hessian[lower_index(i, j, size)] * solver.step[j]
     for i in range(solver.hinge_count):
         if solver.hinges[i].kink >= 0:
-            add_multiple(search.gradient, -solver.hinges[i].change, work.kink_rows + solver.hinges[i].kink * size, size)
+            add_multiple(
+                search.gradient, -solver.hinges[i].change, work.kink_rows + solver.hinges[i].kink * size, size
+            )
     search.held_count = solver.held_count
     for i in range(solver.held_count):
         search.held[i], search.shares[i] = solver.held[i], work.share[solver.held[i]]
