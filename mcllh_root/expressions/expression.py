@@ -29,10 +29,24 @@ _GIVES_TRUTH = (*COMPARISONS, "&&", "||", "!")
 def parse(text: str) -> Expression:
     """Parse an expression in the spelling of ``TTree::Draw`` or of NumPy.
 
+    Parameters
+    ----------
+    text
+        It is read by a parser of our own, and never run as Python.
+
+    Returns
+    -------
+    Expression
+
     Raises
     ------
     InputError
         If the text is not an expression, or is beyond the limits on length and depth.
+
+    Examples
+    --------
+    >>> parse("pt > 20 && abs(eta) < 2.4").names
+    ('pt', 'eta')
     """
     if not isinstance(text, str):
         raise InputError(f"an expression must be text, not {type(text).__name__}")
@@ -84,7 +98,23 @@ class Expression:
         return self._steps == (Step("constant", (), 0),)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
-        """Return a float, or a float64 array if any of the `values` that it uses is a flat array."""
+        """Work out the value.
+
+        Parameters
+        ----------
+        values
+            A number or a flat array for each of its `names`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            An array of float64 if it uses an array.
+
+        Examples
+        --------
+        >>> parse("1 + k * x^2").evaluate({"k": 0.5, "x": np.array([0, 2])})
+        array([1., 3.])
+        """
         if self._on_floats is not None:
             try:
                 return self._on_floats(values)
@@ -119,13 +149,42 @@ class Expression:
             raise InputError(f"in {abbreviate(self.text)}: {error}") from None
 
     def derivative(self, name: str) -> Expression:
-        """Return the derivative with respect to `name`. Its text is "0" if it vanishes identically."""
+        """Differentiate symbolically.
+
+        Parameters
+        ----------
+        name
+            The one of its `names` that varies.
+
+        Returns
+        -------
+        Expression
+            Its text is "0" if it vanishes identically.
+
+        Examples
+        --------
+        >>> parse("mu * sin(phi)").derivative("phi").text
+        'mu * cos(phi)'
+        """
         return Expression(differentiate(self._steps, name))
 
     def event_terms(self, parameters: Iterable[str]) -> tuple[str, ...]:
-        """Return the largest subexpressions that use branches and no parameter, as canonical text.
+        """Find what a reader must keep for each event, to evaluate the rest at any parameters.
 
-        These are what a reader must keep for each event, to evaluate the rest at any parameters.
+        Parameters
+        ----------
+        parameters
+            The names that are not branches.
+
+        Returns
+        -------
+        tuple of str
+            The largest subexpressions that use branches and no parameter, as canonical text.
+
+        Examples
+        --------
+        >>> parse("(E/24)^gamma * sin(L/E * dm2)").event_terms(["gamma", "dm2"])
+        ('E / 24', 'L / E')
         """
         parameters = set(parameters)
         of_events: list[bool] = []
@@ -146,7 +205,23 @@ class Expression:
         return tuple(render(self._steps, place) for place in sorted(set(terms)))
 
     def bind(self, columns: Iterable[str]) -> Expression:
-        """Replace each subexpression whose canonical text is in `columns` by a reference to that column."""
+        """Use the columns that were kept for its `event_terms`.
+
+        Parameters
+        ----------
+        columns
+            Their names.
+
+        Returns
+        -------
+        Expression
+            Each subexpression whose canonical text is in `columns` has become a reference to that column.
+
+        Examples
+        --------
+        >>> parse("(E/24)^gamma").bind(["E / 24"]).names
+        ('E / 24', 'gamma')
+        """
         known = Builder()
         known.include(self._steps)
         replaced = {}

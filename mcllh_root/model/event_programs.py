@@ -6,7 +6,9 @@ blocks of events in the vector kernels.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from decimal import Context, Decimal
 from enum import IntFlag
 from functools import reduce
 from operator import or_
@@ -94,12 +96,18 @@ class EventCompiler(Lowering):
         if operation in _ON_BITS:
             for values in self._evaluate(of_events):
                 whole(values)  # the kernels would give NaN for a fraction, and a comparison would hide it
+        if operation == "exp2":
+            return self.formula("2^x", *arguments)
         if operation == "^":
             base, exponent = arguments
             if self.steps[exponent].operation == "constant" and self.steps[exponent].value in _PLAIN_POWERS:
                 return self.formula(_PLAIN_POWERS[self.steps[exponent].value], base)
             if of_events == [base] and self.varies(exponent) & Varies.BY_POINT and self._long_log(base):
                 return self.instruction("exp_of_product", exponent, *self._long_log(base))
+            kind, _, number = self.steps[base]
+            if kind == "constant" and 0 < number < math.inf and self.varies(exponent) == Varies.BY_BOTH:
+                parts = (self.add("constant", value=part) for part in _long_log_of(number))
+                return self.instruction("exp_of_product", exponent, *parts)
         place = super().instruction(operation, *arguments)
         return self._equals.get(place, place)
 
@@ -143,3 +151,10 @@ class EventCompiler(Lowering):
         on_events = kernels.EventProgram(code, len(columns), len(numbers), self._offsets, rows)
         kept = tuple(self._arrays[i] for i in inputs if i in self._arrays)
         return Pass(assemble(steps, numbers, self._parameters), on_events, kept)
+
+
+def _long_log_of(number: float) -> tuple[float, float]:
+    """Give the log of a number, and what that lacks."""
+    context = Context(prec=40)
+    log = context.ln(Decimal.from_float(number))
+    return float(log), float(context.subtract(log, Decimal.from_float(float(log))))

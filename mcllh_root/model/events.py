@@ -50,7 +50,22 @@ class Events:
     def sort(
         cls, index: Integers, weights: Floats, size: int, columns: Mapping[str, Floats] | None = None
     ) -> Events:
-        """Sort events by their flat bin `index`, in ``range(size)``. Within a bin they keep their order."""
+        """Sort events by bin.
+
+        Parameters
+        ----------
+        index, weights
+            Each event's flat bin, in ``range(size)``, and its weight.
+        size
+            The number of bins.
+        columns
+            Further values of each event, by name.
+
+        Returns
+        -------
+        Events
+            Within a bin they keep their order.
+        """
         offsets = np.zeros(size + 1, dtype=np.int64)
         np.cumsum(np.bincount(index, minlength=size), out=offsets[1:])
 

@@ -39,7 +39,7 @@ class CompiledFactor:
         self.nonlinear = tuple(x for i, x in enumerate(parameters) if not self._derivative((i, i)).vanishes)
         columns = {name: events.columns[name] for name in expression.names if name not in parameters}
         self._compiler = EventCompiler(parameters, columns, events.offsets)
-        self._places = {(): self._compiler.expression(expression)}
+        self._places: dict[Index, int] = {(): self._compiler.expression(expression)}
         self._passes: dict[Hashable, Pass] = {}
         self._lock = Lock()
 

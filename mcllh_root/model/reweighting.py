@@ -43,6 +43,14 @@ class Reweight:
         Those that it uses, in the order of its jets (see `Moments`).
     nonlinear
         Those whose own second derivative does not vanish identically; all, for a callable.
+
+    Examples
+    --------
+    >>> dataset = Dataset.from_events([0.5, 0.5, 1.5], binning=[0, 1, 2], columns={"x": [1, 2, 3]})
+    >>> tilt = Reweight("1 + slope * x", dataset, ["slope"], "top")
+    >>> tilt.moments({"slope": 1.0}, 1, {}).sumw  # in each bin, and its derivative
+    array([[5., 4.],
+           [3., 3.]])
     """
 
     def __init__(self, given: object, dataset: Dataset, known: Collection[str], where: str) -> None:

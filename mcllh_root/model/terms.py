@@ -253,6 +253,7 @@ class TypicalTerms(Terms):
 
     @override
     def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
+        assert self.extra is not None
         by_sumw = slope * self.exact
         if self.simulated.any():
             lent = slope * self.extra * self.weight / self.nominal[self.donor]

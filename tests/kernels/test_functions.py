@@ -71,6 +71,17 @@ def test_a_power_is_good_to_two_ulps(kernels, text):
         assert worst_ulps(on_events(parse(text), x=x, y=y), mp.power, x, y) <= 2
 
 
+@pytest.mark.parametrize(("text", "base"), [("10^(p * x)", 10), ("0.3^(p * x)", 0.3), ("exp2(p * x)", 2)])
+def test_a_power_of_a_constant_is_good_to_two_ulps(kernels, text, base):
+    rng = np.random.default_rng(4)
+    for largest in (1e-9, 3, 705):
+        x = rng.uniform(-largest, largest, SIZE) / np.log(base)
+        assert worst_ulps(on_events(parse(text), x=x), lambda y: mp.power(base, y), x) <= 2
+    with np.errstate(over="ignore"):
+        expected = np.power(float(base), SPECIAL)
+    np.testing.assert_allclose(on_events(parse(text), x=np.array(SPECIAL)), expected, rtol=5e-16)
+
+
 @pytest.mark.parametrize("bases", [SPECIAL, [x for x in SPECIAL if not np.signbit(x)]])
 def test_special_powers_are_numpys(kernels, bases):
     x, y = np.array(list(itertools.product(bases, SPECIAL))).T
