@@ -1,291 +1,343 @@
-# GAMMA, PAIR and LOG_GAMMA terms at a large count, whole or not, at a cost independent of it:
-#     L = ∫ exp(K(t) − kt) dt / 2πi,   z = eᵗ,
-# by the trapezoid rule in u on the hyperbola t = t₀ + σ (sin φ (cosh u − 1) + i cos φ sinh u), φ = π/8.
-# It leaves the saddle t₀ upwards and bends around the singularities on the real axis, where exp(−kt) damps
-# it. From SMALLEST_CONTOUR on, the integrand has died out before Im t reaches π.
+# GAMMA, PAIR and LOG_GAMMA terms at any real count k > 0, at a cost independent of it.
+#
+# Derivation. The count is Poisson with a random mean λ, so L = E[λᵏ exp(−λ)]/Γ(k + 1), and its generating
+# function is exp K(z) = E[exp(λ(z − 1))]. Hankel's loop integral (DLMF 5.9.2) says that
+#     λᵏ/Γ(k + 1) = ∫ exp(λz) z⁻ᵏ⁻¹ dz / 2πi,
+# on a path that comes from −∞, goes round 0 and returns. Taking the expectation under the integral,
+#     L = ∫ exp(K(z)) z⁻ᵏ⁻¹ dz / 2πi = ∫ exp(K − kt) dt / 2πi,   z = eᵗ.
+# K is singular only on the real axis, beyond z = 1. The path crosses that axis at a vertex z₀ near the saddle
+# point, where the integrand is largest and does not oscillate, so little cancels. Its two halves are complex
+# conjugates, so L is Im ∫ / π over the upper one. A derivative of L has that of K as one more factor.
+#
+# Paths. Both are hyperbolas, width·(±sin φ (cosh u − 1) + i cos φ sinh u) from the vertex with φ = π/8, and
+# are summed by the trapezoid rule in u. Moving u by iv turns φ by v, and the integrand decays for any tilt
+# from 0 to 2φ. So it is analytic in a strip of half-width φ, and the rule's error is exp(−2πφ/step) of the
+# integrand's size there.
+#   - At a large count the hyperbola lies in t and opens to the right, around the singularities, where
+#     exp(−kt) damps it. From SMALLEST_CONTOUR on, the integrand has died out before Im t reaches π.
+#   - At a small count it lies in z and opens to the left, as Hankel's does, where exp K damps it.
 
 cdef enum:
     SMALLEST_CONTOUR = 48
+    MOST_HANKEL_NODES = 256
 
-cdef extern from *:
+cdef extern from "math.h" nogil:
     const double SIN_TILT "0.3826834323650898"
     const double COS_TILT "0.9238795325112867"
+    double constant_sinh "sinh"(double x)  # the compiler works it out
 
 
-cdef struct Term:
-    # With ω = expm1(t − t₀) a term's K(t) − K(t₀) is −shape·log1p(x), where x is
-    #     GAMMA: −qω,    PAIR: −qω/(1 − rω),    LOG_GAMMA: r·log1p(−qω).
-    vec q
-    vec r
-    vec shape
-    vec mean            # 0 once the term is split off
-    vec scale
-    vec reach           # 1/(z − 1) at its first singularity
-    vec rate            # ∂K/∂z / a at t₀
-    vec level           # ∂K/∂a at t₀
-    vec level_rate      # its change with −log1p(−qω)
-    vec faint           # 1 if it is split off in this pass, −1 if in an earlier one
-    Complex slope       # the two derivatives of K at the current node
-    Complex shape_slope
+cdef struct Path:
+    vec width           # 0 in the lanes that have finished
+    vec step            # in u
+    vec step_cosh       # cosh(step) − 1
+    vec step_sinh
+    vec cosh            # cosh u − 1 at the next node
+    vec sinh
+    vec negligible      # the log of the integrand's size at which the sum ends
 
 
-cdef struct Vertex:
-    vec t
-    vec z
-    vec excess          # z − 1
-    vec distance        # to the first singularity
-    vec curvature       # K″
+cdef struct Nodes:
+    Complex[BATCH] omega    # z/z₀ − 1
+    Complex[BATCH] shift    # t − t₀
+    Complex[BATCH] tangent  # the path's derivative in u
+    Complex[BATCH] change   # K(z) − K(z₀), of the terms that are not being split off
+    Complex[BATCH] faint    # and of those that are
+    Complex[BATCH] summand
+    Complex[BATCH] unsplit  # the summand as it would be without the split
 
 
-cdef inline vec term_rate(Family family, const Term* term, vec extra, vec excess, vec* bend) noexcept nogil:
-    """Return ∂K/∂z / a at the real z = 1 + excess, and set `bend` to its logarithmic derivative."""
-    cdef vec rate = ONE / (1.0 - term.scale * excess), lower, second
-    bend[0] = term.scale * rate
-    if family == PAIR:
-        lower = term.scale * (1.0 - extra)
-        second = ONE / (1.0 - lower * excess)
-        bend[0] += lower * second
-        rate *= second
-    elif family == LOG_GAMMA:
-        rate /= 1.0 - term.mean * extra * excess * log1p_over(-term.scale * excess)
-        bend[0] += term.mean * extra * rate
-    return rate
+cdef struct Integral:
+    vec total
+    vec alternating     # the sum with alternating signs, which is the error of a rule of twice the step
+    vec size            # the sum of the summands' magnitudes
+    bint ended
 
 
-cdef inline Vertex find_vertex(const Pack* pack, const Term* terms, Family family) noexcept nogil:
-    """Solve K′(t) + 1/(distance to the singularity) = k, roughly.
-
-    The added pole keeps the vertex away from a singularity of small shape, which the true saddle would hug.
-    The left side is log-convex, so Newton's rule on its logarithm falls to the root from the right.
-    """
-    cdef vec k = pack.k, reach = splat(1e-250), mean = splat(0.0), variance = splat(0.0)
-    cdef Py_ssize_t j, _
-    for j in range(pack.rows):
-        reach = larger(reach, terms[j].reach)
-        mean += terms[j].mean
-        variance += terms[j].mean * terms[j].reach
-    mean = larger(bin_sum(pack, mean), 1e-250)
-    variance = bin_sum(pack, variance) / mean
-    cdef vec singularity = log1p(ONE / bin_max(pack, reach))
-    cdef vec furthest = singularity - larger(ONE / k, 1e-14 * singularity)
-    cdef vec blend = mean + k * variance  # the first guess is the saddle of one matched gamma term
-    cdef vec proposal = log_of(k * (1.0 + variance) / blend, (k - mean) / blend)
-    cdef vec first, second, part, bend, push
-    cdef mask moving = less(0.0, k)
-    cdef Vertex vertex
-    vertex.t = proposal
-    for _ in range(100):
-        vertex.t = where(moving, smaller(proposal, furthest), vertex.t)
-        vertex.z, vertex.excess = exp(vertex.t), expm1(vertex.t)
-        first = second = splat(0.0)
-        for j in range(pack.rows):
-            part = term_rate(family, &terms[j], pack.extra[j], vertex.excess, &bend)
-            part *= terms[j].mean * vertex.z
-            first += part
-            second += part * (1.0 + vertex.z * bend)
-        vertex.distance = singularity - vertex.t
-        vertex.curvature = bin_sum(pack, second)
-        push = ONE / vertex.distance
-        first, second = bin_sum(pack, first) + push, vertex.curvature + push * push
-        moving = less(0.04 * second, (first - k) * (first - k)) & (less(vertex.t, furthest) | less(k, first))
-        if not any_lane(moving):
-            break
-        proposal = vertex.t - log_of(first / k, (first - k) / k) * first / second
-    return vertex
+cdef inline Path path_of(vec width, mask fine, double fine_step, double step, vec negligible) noexcept nogil:
+    cdef Path path
+    cdef vec half = where(fine, constant_sinh(0.5 * fine_step), constant_sinh(0.5 * step))
+    path.width, path.negligible = width, negligible
+    path.step, path.step_cosh = where(fine, fine_step, step), 2.0 * half * half
+    path.step_sinh = where(fine, constant_sinh(fine_step), constant_sinh(step))
+    path.cosh = path.sinh = splat(0.0)
+    return path
 
 
-cdef inline vec expand_term(Family family, Term* term, vec extra, const Vertex* vertex) noexcept nogil:
-    """Write a term about the vertex, and return its K there. Floors of 1e-30 stand for the exact limit."""
-    cdef vec excess = vertex.excess, bend, spread, per_zero, value
-    cdef vec per_first = ONE / (1.0 - term.scale * excess)
-    term.rate = term_rate(family, term, extra, excess, &bend)
-    if family == PAIR:
-        term.r = term.scale * (1.0 - extra)
-        per_zero = ONE / (1.0 - term.r * excess)
-        term.r *= vertex.z * per_zero
-        term.q = larger(vertex.z * term.scale * extra * term.rate, 1e-30)
-        term.shape = term.mean * vertex.z * term.rate / term.q
-        return term.mean * excess * per_zero * log1p_over(-term.scale * extra * excess * per_zero)
-    term.q = larger(vertex.z * term.scale * per_first, 1e-30)
-    term.level = excess * log1p_over(-term.scale * excess)
-    term.level_rate = vertex.z * per_first / term.q
-    term.shape = term.mean * term.level_rate
-    value = term.mean * term.level
-    if family == LOG_GAMMA:
-        spread = term.mean * extra
-        per_zero = ONE / (1.0 - spread * term.level)
-        value *= log1p_over(-spread * term.level)
-        term.level *= per_zero
-        term.level_rate *= per_zero
-        term.r = larger(spread * term.level_rate, 1e-30)
-        term.shape = term.mean * term.level_rate / term.r
-    return value
+cdef inline void place_nodes(Path* path, Nodes* nodes, bint hankel) noexcept nogil:
+    """Take the next BATCH steps along the hyperbola."""
+    cdef vec sideways = path.width * (-SIN_TILT if hankel else SIN_TILT), upwards = path.width * COS_TILT
+    cdef vec cosh = path.cosh, sinh = path.sinh
+    cdef int n
+    for n in range(BATCH):
+        nodes.omega[n] = nodes.shift[n] = complex_of(sideways * cosh, upwards * sinh)
+        nodes.tangent[n] = complex_of(sideways * sinh, upwards * (1.0 + cosh))
+        cosh, sinh = (
+            cosh + (path.step_cosh * (1.0 + cosh) + path.step_sinh * sinh),
+            sinh + (path.step_cosh * sinh + path.step_sinh * (1.0 + cosh)),
+        )
+    path.cosh, path.sinh = cosh, sinh
+    if hankel:
+        complex_log1p(nodes.shift)
+    else:
+        complex_expm1(nodes.omega)
 
 
-cdef inline Complex term_change(Family family, Wanted wanted, Term* term, Complex omega) noexcept nogil:
-    """Return K(t) − K(t₀), and leave in the term its derivatives, the first without the factor z − 1."""
-    cdef Complex x = scaled(omega, -term.q), first, other
-    if family == PAIR:
-        other = over_one_plus(scaled(omega, -term.r))
-        x = times(x, other)
-        other = times(other, other)
-    cdef Complex logarithm = complex_log1p(x)
-    if wanted == BOTH_SLOPES and family != PAIR:
-        term.shape_slope = scaled(logarithm, -term.level_rate)
-        term.shape_slope.re += term.level
-    if family == LOG_GAMMA:
-        first = scaled(logarithm, term.r)
-        logarithm = complex_log1p(first)
-    if wanted != VALUE:
-        term.slope = scaled(over_one_plus(x), term.rate)
-        if family == LOG_GAMMA:
-            other = over_one_plus(first)
-            if wanted == BOTH_SLOPES:
-                term.shape_slope = times(term.shape_slope, other)
-        if family != GAMMA:
-            term.slope = times(term.slope, other)
-    return scaled(logarithm, -term.shape)
-
-
-cdef inline vec integrate(
-    Pack* pack, Term* terms, const Vertex* vertex, vec strength, mask split, vec weight, Family family
+cdef inline void add_terms(
+    const Pack* pack, Term* terms, Nodes* nodes, bint splitting, Family family
 ) noexcept nogil:
-    """Return `weight` times the integral relative to the vertex, and add likewise to the slopes.
+    """Add to each node's K the terms that are not folded."""
+    cdef Complex[BATCH] logarithms
+    cdef Complex change
+    cdef mask is_faint
+    cdef Py_ssize_t j
+    cdef int n
+    for j in range(pack.rows):
+        if lane(terms[j].folded, 0):
+            continue
+        term_logarithms(family, &terms[j], nodes.omega, logarithms)
+        for n in range(BATCH):
+            change = scaled(logarithms[n], -terms[j].shape)
+            if splitting:
+                is_faint = less(0.0, terms[j].faint)
+                nodes.faint[n].re += where(is_faint, change.re, 0.0)
+                nodes.faint[n].im += where(is_faint, change.im, 0.0)
+                change = complex_of(where(is_faint, 0.0, change.re), where(is_faint, 0.0, change.im))
+            nodes.change[n].re += change.re
+            nodes.change[n].im += change.im
+
+
+cdef void split_summands(const Pack* pack, Nodes* nodes, mask split) noexcept nogil:
+    """Put in the faint terms' factor: expm1 in the lanes of `split`, and exp for `unsplit`."""
+    cdef Complex rest, part
+    cdef int n
+    for n in range(BATCH):
+        nodes.faint[n] = complex_of(bin_sum(pack, nodes.faint[n].re), bin_sum(pack, nodes.faint[n].im))
+    complex_expm1(nodes.faint)
+    for n in range(BATCH):
+        rest = nodes.summand[n]
+        part = times(rest, nodes.faint[n])
+        nodes.unsplit[n] = complex_of(rest.re + part.re, rest.im + part.im)
+        nodes.summand[n] = complex_of(where(split, part.re, rest.re), where(split, part.im, rest.im))
+
+
+cdef inline void add_derivatives(
+    Pack* pack, const Term* terms, const Vertex* vertex, const Nodes* nodes, bint splitting, Family family
+) noexcept nogil:
+    """Add the summands times each term's derivatives of K. Under a norm, ∂K/∂a = (z − 1) ∂K/∂z / a."""
+    cdef bint with_shapes = pack.wanted == BOTH_SLOPES and family != PAIR
+    cdef bint with_second = pack.wanted == HESSIAN and family == GAMMA
+    cdef Complex[BATCH] excess
+    cdef Complex summand, by_norm, product, by_mean = complex_of(ONE, ONE)
+    cdef vec first, second, shaped, counted
+    cdef mask is_faint
+    cdef Py_ssize_t j
+    cdef int n
+    for n in range(BATCH):
+        excess[n] = complex_of(vertex.excess + vertex.z * nodes.omega[n].re, vertex.z * nodes.omega[n].im)
+    for j in range(pack.rows):
+        first = second = shaped = splat(0.0)
+        for n in range(BATCH):
+            summand = nodes.summand[n]
+            if splitting:  # a faint term is in no later pass, so this one gives all of its derivative
+                is_faint = less(0.0, terms[j].faint)
+                summand.re = where(is_faint, nodes.unsplit[n].re, summand.re)
+                summand.im = where(is_faint, nodes.unsplit[n].im, summand.im)
+            by_norm = term_derivative(family, &terms[j], nodes.omega[n], n, &by_mean if with_shapes else NULL)
+            by_norm = times(excess[n], by_norm)
+            product = times(summand, by_norm)
+            first += product.im
+            if with_second:
+                second += times(product, by_norm).im
+            if with_shapes:
+                shaped += times(summand, by_mean).im
+        counted = where(less(terms[j].faint, 0.0), 0.0, 1.0)
+        pack.slope[j] += counted * terms[j].rate * first
+        pack.second[j] += counted * terms[j].rate * terms[j].rate * second
+        pack.shape_slope[j] += counted * shaped
+
+
+cdef inline Integral integrate_over(
+    Pack* pack, Term* terms, const Vertex* vertex, Path* path, mask split, vec weight, bint hankel,
+    Family family,
+) noexcept nogil:
+    cdef Nodes nodes
+    cdef vec[POWERS] sums
+    cdef Complex change
+    cdef Integral integral
+    cdef vec power = pack.k + (1.0 if hankel else 0.0)  # dt = dω/(1 + ω)
+    cdef vec folded_to = splat(-1.0), factor, level
+    cdef mask running = less(0.0, weight)
+    cdef bint splitting = any_lane(split), folded = False
+    cdef bint folding = family == GAMMA and pack.wanted != BOTH_SLOPES and not splitting
+    cdef Py_ssize_t batch, done, j
+    cdef int n
+    for j in range(pack.rows):
+        terms[j].folded = splat(0.0)
+    integral.total = integral.alternating = integral.size = splat(0.0)
+    weight *= path.step * (1.0 / PI)
+    for batch in range(500):
+        done = batch * BATCH
+        path.width = where(running, path.width, 0.0)
+        place_nodes(path, &nodes, hankel)
+        change = nodes.omega[BATCH - 1]
+        level = change.re * change.re + change.im * change.im
+        if folding and any_lane(less(folded_to, level)):
+            # Look ahead: twice as far, and at least to where a Gaussian integrand would end.
+            folded_to = larger(4.0 * level, smaller(splat(120.0) / (vertex.variance + 1e-300), 4.0))
+            folded = fold_light_terms(pack, terms, folded_to, sums)
+        for n in range(BATCH):
+            nodes.change[n] = nodes.faint[n] = complex_of(splat(0.0), splat(0.0))
+        if folded:
+            complex_series(sums, nodes.omega, nodes.change)
+        add_terms(pack, terms, &nodes, splitting, family)
+
+        for n in range(BATCH):
+            level = smaller(bin_sum(pack, nodes.change[n].re) - power * nodes.shift[n].re, 100.0)
+            nodes.summand[n].re = level
+            nodes.summand[n].im = bin_sum(pack, nodes.change[n].im) - power * nodes.shift[n].im
+            factor = where(running, weight if done + n else 0.5 * weight, 0.0)
+            nodes.tangent[n] = scaled(nodes.tangent[n], factor)
+            # The tangent grows as exp(u). On Hankel's path the derivative of a light term grows too, as z.
+            level += <double>(done + n) * path.step
+            if hankel:
+                level += larger(nodes.shift[n].re - 4.0, 0.0)
+            running = running & less(path.negligible, level) & less(nodes.shift[n].im, PI)
+        complex_exp(nodes.summand)
+        for n in range(BATCH):
+            nodes.summand[n] = times(nodes.summand[n], nodes.tangent[n])
+        if splitting:
+            split_summands(pack, &nodes, split)
+        for n in range(BATCH):
+            integral.total += nodes.summand[n].im
+            integral.alternating = nodes.summand[n].im - integral.alternating
+            integral.size += magnitude(nodes.summand[n].im)
+        if pack.wanted != VALUE:
+            add_derivatives(pack, terms, vertex, &nodes, splitting, family)
+        integral.ended = not any_lane(running)
+        # With few events and little data, Hankel's integrand falls only as a low power of z. Give up early.
+        if integral.ended or hankel and any_lane(
+            running & less(6.0 + (path.negligible - 6.0) * (<double>done / MOST_HANKEL_NODES), level)
+        ):
+            break
+    return integral
+
+
+cdef Integral integrate(
+    Pack* pack, Term* terms, const Vertex* vertex, Path* path, mask split, vec weight, bint hankel
+) noexcept nogil:
+    """Sum `weight` times the integrand relative to the vertex, and add likewise to the derivatives.
 
     In the lanes of `split` the integrand has expm1 in place of exp for the faint terms.
     """
-    # The rule's error is exp(−2π·(π/8)/step) of the integrand's size. Beside a singularity of little
-    # strength the integral is far below that size, and needs the finer step and the later stop.
-    cdef mask delicate = less(strength, 3.0)
-    cdef vec step = where(delicate, 0.0625, 0.078125), negligible = where(delicate, -40.0, -31.0)
-    cdef vec width = smaller(splat(5.0) / square_root(vertex.curvature + 1e-300), vertex.distance)
-    cdef vec half_step = expm1(0.5 * step)
-    half_step = 0.5 * (half_step + half_step / (1.0 + half_step))
-    cdef vec step_cosh = 2.0 * half_step * half_step  # less 1, as `cosh` below
-    cdef vec step_sinh = 2.0 * half_step * square_root(1.0 + half_step * half_step)
-    cdef bint splitting = any_lane(split)
-    cdef vec cosh = splat(0.0), sinh = splat(0.0), total = splat(0.0), factor, previous
-    cdef Complex shift, omega, change, strong, faint, tangent, node, whole, chosen, moved, whole_change
-    cdef mask running = less(0.0, weight), is_faint
-    cdef Py_ssize_t j, number
-    weight *= step * width * (1.0 / PI)
-    for number in range(2000):
-        shift = complex_of(width * SIN_TILT * cosh, width * COS_TILT * sinh)
-        omega = complex_expm1(shift)
-        strong = faint = complex_of(splat(0.0), splat(0.0))
-        for j in range(pack.rows):
-            change = term_change(family, pack.wanted, &terms[j], omega)
-            if splitting:
-                is_faint = less(0.0, terms[j].faint)
-                faint.re += where(is_faint, change.re, 0.0)
-                faint.im += where(is_faint, change.im, 0.0)
-                change = complex_of(where(is_faint, 0.0, change.re), where(is_faint, 0.0, change.im))
-            strong.re += change.re
-            strong.im += change.im
-        strong.re = smaller(bin_sum(pack, strong.re) - pack.k * shift.re, 100.0)
-        strong.im = bin_sum(pack, strong.im) - pack.k * shift.im
-        factor = where(running, weight if number else 0.5 * weight, 0.0)
-        tangent = complex_of(factor * SIN_TILT * sinh, factor * COS_TILT * (1.0 + cosh))
-        node = times(complex_exp(strong), tangent)
-        whole = node
-        if splitting:
-            change = times(node, complex_expm1(complex_of(bin_sum(pack, faint.re), bin_sum(pack, faint.im))))
-            whole = complex_of(node.re + change.re, node.im + change.im)
-            node = complex_of(where(split, change.re, node.re), where(split, change.im, node.im))
-        total += node.im
-        if pack.wanted != VALUE:
-            moved = complex_of(vertex.excess + vertex.z * omega.re, vertex.z * omega.im)
-            for j in range(pack.rows):
-                # A faint term is in no later pass, so this one gives all of its derivative.
-                is_faint = less(0.0, terms[j].faint)
-                factor = where(less(terms[j].faint, 0.0), 0.0, 1.0)
-                chosen = complex_of(where(is_faint, whole.re, node.re), where(is_faint, whole.im, node.im))
-                change = times(moved, terms[j].slope)
-                whole_change = times(chosen, change)
-                pack.slope[j] += factor * whole_change.im
-                if pack.wanted == HESSIAN and family == GAMMA:
-                    pack.second[j] += factor * times(whole_change, change).im
-                if pack.wanted == BOTH_SLOPES and family != PAIR:
-                    pack.shape_slope[j] += factor * times(chosen, terms[j].shape_slope).im
-        running = running & less(negligible, strong.re + <double>number * step) & less(shift.im, PI)
-        if not any_lane(running):
-            break
-        previous = cosh
-        cosh += step_cosh * (1.0 + cosh) + step_sinh * sinh
-        sinh += step_cosh * sinh + step_sinh * (1.0 + previous)
-    return total
+    if pack.family == GAMMA:
+        return integrate_over(pack, terms, vertex, path, split, weight, hankel, GAMMA)
+    return integrate_over(pack, terms, vertex, path, split, weight, hankel, pack.family)
 
 
-cdef inline vec contour_over(Pack* pack, Family family) noexcept nogil:
-    """Return log L.
+cdef inline void normalise_derivatives(Pack* pack, vec total) noexcept nogil:
+    """Turn the derivatives of L into those of log L."""
+    cdef vec per_total = ONE / total
+    cdef Py_ssize_t j
+    for j in range(pack.rows if pack.wanted != VALUE else 0):
+        pack.slope[j] *= per_total
+        pack.second[j] *= per_total
+        pack.shape_slope[j] *= per_total
+
+
+cdef inline Path path_in_t(const Vertex* vertex, vec strength, Family family) noexcept nogil:
+    """The hyperbola for a large count, whose nearest singularities have a shape of about `strength`.
+
+    The strip in u moves the vertex by a third of the width either way. So the width is what keeps the
+    integrand small there: a few standard deviations, and less near a singularity. That takes 12 to 20 nodes
+    where the count is nearly Gaussian. Gauss-Hermite on a vertical line needs 12 there, and fails elsewhere.
+    """
+    # Beside a singularity of little strength the integral is far below the integrand's size, and needs the
+    # finer step and the later stop.
+    cdef vec deviation = ONE / square_root(vertex.variance + 1e-300)
+    cdef mask delicate = less(strength, 3.0) & less(vertex.distance, 8.0 * deviation)
+    cdef double reach = 1.25 if family == PAIR else 1.5
+    cdef vec width = smaller(where(delicate, 5.0, 8.0) * deviation, reach * vertex.distance)
+    return path_of(width, delicate, 0.0625, 0.078125, where(delicate, -40.0, -30.0))
+
+
+cdef vec contour(Pack* pack) noexcept nogil:
+    """Return log L at a large count.
 
     If the nearest singularities are faint (a tiny shape, or gen1's very heavy events), the integral is tiny
     beside its integrand. Then exp(K) = exp(K_rest)·(expm1(K_faint) + 1) about the vertex splits it in two:
     the first part is as small as its integral, and the second is the next pass, with a vertex of its own.
     """
+    cdef Family family = pack.family
     cdef Term* terms = <Term*>pack.work
-    cdef Py_ssize_t j, number
-    for j in range(pack.rows):
-        terms[j].mean = pack.mean[j]
-        terms[j].scale = terms[j].reach = pack.scale[j]
-        if family == LOG_GAMMA:
-            # The inner logarithm reaches −θ/φ before its own branch point.
-            terms[j].reach = larger(pack.mean[j] * pack.extra[j], 1e-300)
-            terms[j].reach /= expm1_over(-smaller(pack.scale[j] / terms[j].reach, 1e30))
-            terms[j].reach = where(less(0.0, pack.scale[j]), larger(terms[j].reach, pack.scale[j]), 0.0)
-        terms[j].faint = pack.second[j] = pack.slope[j] = pack.shape_slope[j] = splat(0.0)
-
-    cdef vec total = splat(0.0), banked = splat(0.0), reference = splat(0.0)
-    cdef vec height, strength, near, weight, faint_height, left, part
-    cdef mask open = less(0.0, pack.k), split, is_near
+    set_terms(pack, terms, family)
+    cdef vec total = splat(0.0), split_height = splat(0.0), first_height = splat(0.0)
+    cdef vec height, strength, near, weight, faint_height, other_means, part
+    cdef mask unfinished = less(0.0, pack.k), split, is_near
     cdef Vertex vertex
-    for number in range(64):
-        vertex = find_vertex(pack, terms, family)
-        near = expm1(vertex.t + 3.0 * vertex.distance)
-        height = strength = faint_height = left = splat(0.0)
+    cdef Path path
+    cdef Py_ssize_t j, passes
+    for passes in range(64):
+        vertex = find_vertex(pack, terms, pack.k, family)
+        near = expm1(vertex.t + 3.0 * vertex.distance)  # z − 1, up to which singularities count as near
+        height = strength = faint_height = other_means = splat(0.0)
         for j in range(pack.rows):
             part = expand_term(family, &terms[j], pack.extra[j], &vertex)
             is_near = less(1.0, terms[j].reach * near)
             height += part
             faint_height += where(is_near, part, 0.0)
             strength += where(is_near, terms[j].mean * terms[j].rate, 0.0)
-            left += where(is_near, 0.0, terms[j].mean)
-        height = bin_sum(pack, height) - pack.k * vertex.t + banked
+            other_means += where(is_near, 0.0, terms[j].mean)
+        height = bin_sum(pack, height) - pack.k * vertex.t + split_height  # the integrand's log at the vertex
         strength = bin_sum(pack, strength) * vertex.z * vertex.distance
-        if number == 0:
-            reference = height
-        # exp(height) bounds what this pass and all later ones can add (Chernoff).
-        weight = exp(smaller(height - reference, 100.0))
-        open = open & less(1e-18 * total, weight)
-        split = open & less(0.0, strength) & less(strength, 0.02 if number < 63 else 0.0)
-        strength = where(less(0.0, strength), strength, INFINITY)
+        weight = ONE
+        if passes == 0:
+            first_height = height
+        else:
+            # exp(height) bounds what this pass and all later ones can add (Chernoff).
+            weight = exp(smaller(height - first_height, 100.0))
+        unfinished = unfinished & less(1e-18 * total, weight)
+        split = unfinished & less(0.0, strength) & less(strength, 0.02 if passes < 63 else 0.0)
         for j in range(pack.rows):
             terms[j].faint = where(split & less(1.0, terms[j].reach * near), 1.0, terms[j].faint)
-        total += integrate(pack, terms, &vertex, strength, split, where(open, weight, 0.0), family)
-        open = split & less(0.0, bin_sum(pack, left))
-        if not any_lane(open):
+        path = path_in_t(&vertex, where(less(0.0, strength), strength, INFINITY), family)
+        total += integrate(pack, terms, &vertex, &path, split, where(unfinished, weight, 0.0), False).total
+        unfinished = split & less(0.0, bin_sum(pack, other_means))
+        if not any_lane(unfinished):
             break
-        banked += bin_sum(pack, faint_height)
+        split_height += bin_sum(pack, faint_height)
         for j in range(pack.rows):
-            is_near = open & less(0.0, terms[j].faint)
+            is_near = unfinished & less(0.0, terms[j].faint)
             terms[j].faint = where(less(0.0, terms[j].faint), -1.0, terms[j].faint)
             terms[j].mean = where(is_near, 0.0, terms[j].mean)
             terms[j].scale = where(is_near, 0.0, terms[j].scale)
             terms[j].reach = where(is_near, 0.0, terms[j].reach)
     # Only where |log L| is above 1e13, and has no digits left for it, can the sum come out negative.
     total = larger(magnitude(total), 1e-300)
-    if pack.wanted != VALUE:
-        part = ONE / total
-        for j in range(pack.rows):
-            pack.slope[j] *= part
-            pack.second[j] *= part
-            pack.shape_slope[j] *= part
-    return reference + log(total)
+    normalise_derivatives(pack, total)
+    return first_height + log(total)
 
 
-cdef vec contour(Pack* pack) noexcept nogil:
-    if pack.family == GAMMA:
-        return contour_over(pack, GAMMA)
-    if pack.family == PAIR:
-        return contour_over(pack, PAIR)
-    return contour_over(pack, LOG_GAMMA)
+cdef bint hankel_contour(Pack* pack, vec* logl) noexcept nogil:
+    """Set log L at a small count, and say whether every lane's sum ended, converged and did not cancel."""
+    cdef Family family = pack.family
+    cdef Term* terms = <Term*>pack.work
+    set_terms(pack, terms, family)
+    # The saddle of z⁻ᵏ⁻¹, and one more to keep the vertex away from the branch point at 0.
+    cdef Vertex vertex = find_vertex(pack, terms, pack.k + 2.0, family)
+    cdef vec height = splat(0.0)
+    cdef Py_ssize_t j
+    for j in range(pack.rows):
+        height += expand_term(family, &terms[j], pack.extra[j], &vertex)
+    cdef vec deviation = ONE / square_root(vertex.variance + 1e-300)
+    cdef vec width = smaller(7.0 * deviation, 2.0 * smaller(vertex.distance, 1.0))
+    cdef mask none = less(ONE, 0.0)
+    cdef Path path = path_of(width, none, 0.0703125, 0.0703125, splat(-33.0))
+    cdef Integral integral = integrate(pack, terms, &vertex, &path, none, ONE, True)
+    # The rule's error is exp(−πφ/step) = 2e-8 of that at twice the step. Two digits may cancel.
+    cdef vec bound = larger(1e6 * magnitude(integral.alternating), 0.01 * integral.size)
+    if not integral.ended or any_lane(~less(bound, integral.total)):
+        return False
+    normalise_derivatives(pack, integral.total)
+    logl[0] = bin_sum(pack, height) - pack.k * vertex.t + log(integral.total)
+    return True

@@ -31,6 +31,11 @@ cdef extern from *:
     const double LOG_TWO_PI "1.8378770664093453"
 
 
+cdef enum:
+    BATCH = 4  # complex logarithms that are taken side by side, since one alone waits for its own steps
+    POWERS = 16  # of a complex power series
+
+
 cdef struct Complex:
     vec re
     vec im
@@ -51,13 +56,26 @@ cdef inline vec polynomial(vec x, const double* coefficients, int size) noexcept
     return last * x + other
 
 
+cdef inline vec atanh_series(vec square) noexcept nogil:
+    """The polynomial ATANH by Estrin's scheme, since most kernels end up waiting for a logarithm."""
+    cdef vec fourth = square * square
+    cdef vec low = (ATANH[0] + ATANH[1] * square) + (ATANH[2] + ATANH[3] * square) * fourth
+    return low + ((ATANH[4] + ATANH[5] * square) + ATANH[6] * fourth) * (fourth * fourth)
+
+
+cdef inline vec reduced_excess(vec whole, vec excess, vec* power) noexcept nogil:
+    """Return f and set n, where whole = 2ⁿ (1 + f). Near 1, `excess` = whole − 1 has more digits."""
+    power[0] = exponent(whole)
+    return where(equal(power[0], 0.0), excess, mantissa(whole) - 1.0)
+
+
 cdef inline vec log_of(vec whole, vec excess) noexcept nogil:
-    """log(whole), given also excess = whole − 1: each is used where it is the more precise."""
-    cdef vec power = exponent(whole)
-    cdef vec f = where(equal(power, 0.0), excess, mantissa(whole) - 1.0)
+    """log(whole), given also excess = whole − 1. log1p(f) = 2 atanh(s), with 2s = f − sf."""
+    cdef vec power
+    cdef vec f = reduced_excess(whole, excess, &power)
     cdef vec s = f / (2.0 + f)
     cdef vec square = s * s
-    return power * LOG_TWO + (f - s * (f - 2.0 * square * polynomial(square, ATANH, 7)))
+    return power * LOG_TWO + (f - s * (f - 2.0 * square * atanh_series(square)))
 
 
 cdef inline vec log(vec x) noexcept nogil:
@@ -75,11 +93,12 @@ cdef inline vec log1p_over(vec x) noexcept nogil:
 
 
 cdef inline vec log1p_minus(vec whole, vec x) noexcept nogil:
-    """log(whole) − x for whole = 1 + x, without cancellation near x = 0."""
-    cdef vec s = x / (2.0 + x)
+    """log(whole) − x for whole = 1 + x, without cancellation near x = 0, where f − x below is exactly 0."""
+    cdef vec power
+    cdef vec f = reduced_excess(whole, x, &power)
+    cdef vec s = f / (2.0 + f)
     cdef vec square = s * s
-    cdef vec series = s * (2.0 * square * polynomial(square, ATANH, 7) - x)
-    return where(equal(exponent(whole), 0.0), series, log(whole) - x)
+    return (power * LOG_TWO + (f - x)) - s * (f - 2.0 * square * atanh_series(square))
 
 
 cdef inline vec reduced_expm1(vec x, vec* power) noexcept nogil:
@@ -108,19 +127,6 @@ cdef inline vec expm1_over(vec x) noexcept nogil:
     """expm1(x)/x, which is 1 at 0."""
     x = where(less(magnitude(x), 1e-30), 1e-30, x)
     return expm1(x) / x
-
-
-cdef inline vec atan2(vec y, vec x) noexcept nogil:
-    cdef vec low = smaller(magnitude(x), magnitude(y))
-    cdef vec high = larger(magnitude(x), magnitude(y))
-    cdef mask turned = less(0.41421356237309503 * high, low)
-    cdef vec s = where(turned, low - high, low) / where(turned, low + high, high)
-    cdef vec square = s * s
-    cdef vec angle = s + s * square * polynomial(square, ATAN, 11)
-    angle = where(turned, angle + 0.25 * PI, angle)
-    angle = where(less(magnitude(x), magnitude(y)), 0.5 * PI - angle, angle)
-    angle = where(less(x, 0.0), PI - angle, angle)
-    return where(less(y, 0.0), -angle, angle)
 
 
 cdef inline Complex complex_of(vec re, vec im) noexcept nogil:
@@ -155,17 +161,64 @@ cdef inline Complex turn_minus_one(vec angle) noexcept nogil:
     return complex_of(-2.0 * sine * sine, 2.0 * sine * cosine)
 
 
-cdef inline Complex complex_exp(Complex z) noexcept nogil:
-    cdef Complex turn = turn_minus_one(z.im)
-    return scaled(complex_of(1.0 + turn.re, turn.im), exp(z.re))
+cdef inline void complex_exp(Complex* z) noexcept nogil:
+    """Replace BATCH numbers by their exponentials."""
+    cdef Complex turn
+    cdef int n
+    for n in range(BATCH):
+        z[n].re = exp(z[n].re)
+    for n in range(BATCH):
+        turn = turn_minus_one(z[n].im)
+        z[n] = complex_of(z[n].re + z[n].re * turn.re, z[n].re * turn.im)
 
 
-cdef inline Complex complex_expm1(Complex z) noexcept nogil:
-    cdef Complex turn = turn_minus_one(z.im)
-    cdef vec growth = expm1(z.re)
-    return complex_of(growth + (1.0 + growth) * turn.re, (1.0 + growth) * turn.im)
+cdef void complex_expm1(Complex* z) noexcept nogil:
+    """Replace BATCH numbers by exp(z) − 1."""
+    cdef Complex turn
+    cdef int n
+    for n in range(BATCH):
+        z[n].re = expm1(z[n].re)
+    for n in range(BATCH):
+        turn = turn_minus_one(z[n].im)
+        z[n] = complex_of(z[n].re + (1.0 + z[n].re) * turn.re, (1.0 + z[n].re) * turn.im)
 
 
-cdef inline Complex complex_log1p(Complex z) noexcept nogil:
-    """log(1 + z), for z away from −1."""
-    return complex_of(0.5 * log1p(z.re * (2.0 + z.re) + z.im * z.im), atan2(z.im, 1.0 + z.re))
+cdef inline void complex_series(const vec* coefficients, const Complex* z, Complex* result) noexcept nogil:
+    """Σ coefficients[m − 1] zᵐ for BATCH numbers, by Goertzel's rule, which has half the work of Horner's."""
+    cdef vec[BATCH] trace, norm, last, before
+    cdef int m, n
+    for n in range(BATCH):
+        trace[n], norm[n] = 2.0 * z[n].re, z[n].re * z[n].re + z[n].im * z[n].im
+        last[n], before[n] = coefficients[POWERS - 1], splat(0.0)
+    for m in range(POWERS - 2, -1, -1):
+        for n in range(BATCH):
+            last[n], before[n] = trace[n] * last[n] + rounded(coefficients[m] - norm[n] * before[n]), last[n]
+    for n in range(BATCH):
+        result[n] = complex_of(z[n].re * last[n] - norm[n] * before[n], z[n].im * last[n])
+
+
+cdef inline void complex_log1p(Complex* z) noexcept nogil:
+    """Replace BATCH numbers by log(1 + z), for z away from −1: first all divisions, then all series."""
+    cdef vec[BATCH] power, modulus, eighths, tangent
+    cdef vec x, y, f, cosine, sine
+    cdef mask turned
+    cdef int n
+    for n in range(BATCH):
+        f = z[n].re * (2.0 + z[n].re) + z[n].im * z[n].im
+        f = reduced_excess(1.0 + f, f, &power[n])
+        modulus[n] = f / (2.0 + f)
+    for n in range(BATCH):
+        # Turn 1 + z back by the nearest multiple of π/4, whose cosine and sine are 0 or ±1 up to a factor.
+        x, y = 1.0 + z[n].re, magnitude(z[n].im)
+        turned = less(0.41421356237309503 * magnitude(x), y)
+        cosine = flip_sign(where(less(2.414213562373095 * magnitude(x), y), 0.0, 1.0), x)
+        sine = where(turned, 1.0, 0.0)
+        eighths[n] = 2.0 - cosine * (2.0 - sine)
+        tangent[n] = (y * cosine - x * sine) / (x * cosine + y * sine)
+    for n in range(BATCH):
+        x = modulus[n] * modulus[n]
+        z[n].re = (power[n] * (0.5 * LOG_TWO) + modulus[n]) + modulus[n] * x * polynomial(x, ATANH, 7)
+    for n in range(BATCH):
+        x = tangent[n] * tangent[n]
+        y = (eighths[n] * (0.25 * PI) + tangent[n]) + tangent[n] * x * polynomial(x, ATAN, 11)
+        z[n].im = flip_sign(y, z[n].im)

@@ -10,9 +10,10 @@ cdef extern from *:
 
 cdef inline bint has_own_hessian(const Pack* pack) noexcept nogil:
     """Whether the kernel gives the Hessian, or `second` for gamma_hessian."""
-    if pack.one_bin:
-        return False
-    return pack.family == POISSON or pack.family == GAMMA or pack.family == PROFILE and pack.first_option == 0
+    if pack.family == PROFILE:
+        return pack.first_option == 0
+    # For events, gamma_hessian would take a time in proportion to the square of their number.
+    return pack.family <= GAMMA and not pack.one_bin
 
 
 cdef void gamma_hessian(Pack* pack) noexcept nogil:
@@ -40,12 +41,6 @@ cdef void gamma_hessian(Pack* pack) noexcept nogil:
         product = pack.nominal_mean[i] * (pack.second[i] - pack.slope[i] * pack.slope[i])
         entry[i] = pack.nominal_mean[i] * (product + pack.nominal_scale[i] * pack.second[i])
         entry += i + 1
-
-
-cdef inline mask in_cell(Py_ssize_t row, const Py_ssize_t* ends) noexcept nogil:
-    """The lanes of a row that hold the terms from ends[0] up to ends[1], counted along the rows."""
-    cdef vec place = lane_numbers() + (<double>(row * LANES) + 0.5)
-    return less(<double>ends[0], place) & less(place, <double>ends[1])
 
 
 cdef vec cell_dot(const Pack* pack, const Py_ssize_t* ends, const vec* a, const vec* b) noexcept nogil:
@@ -79,26 +74,20 @@ cdef vec factor_range(const Pack* pack, const Py_ssize_t* ends, vec* mean) noexc
     return where(less(0.0, nominal), larger(bin_sum(pack, current) / nominal, ONE / rate), 1.0)
 
 
-cdef void differenced_hessian(
-    Pack* pack, Regime regime, const Arrays* arrays, Py_ssize_t at, vec* space
-) noexcept nogil:
+cdef void differenced_hessian(Pack* pack, Regime regime, vec* space) noexcept nogil:
     """Difference the gradient in each factor in turn, for the kernels that give no Hessian.
 
     Each mixed derivative comes twice. The one from the step that moves more events has the more weight.
     """
-    cdef Py_ssize_t datasets = arrays.datasets, rows = pack.rows, d, other, j, point
+    cdef Py_ssize_t datasets = pack.cells, rows = pack.rows, d, other, j, point
     cdef Pack moved = pack[0]
     moved.wanted = SLOPES
     moved.mean, moved.scale, moved.slope = space, space + rows, space + 2 * rows
     cdef vec* change = space + 3 * rows
     cdef vec* weight = change + rows
-    cdef Py_ssize_t* ends = <Py_ssize_t*>(weight + datasets)
+    cdef const Py_ssize_t* ends = pack.cell_ends
     cdef vec step, shift, derivative
     cdef vec* entry
-    ends[0] = 0
-    for d in range(datasets):
-        j = d * arrays.bins + at
-        ends[d + 1] = ends[d] + (arrays.offsets[j + 1] - arrays.offsets[j] if pack.one_bin else LANES)
     fill(pack.hessian, datasets * (datasets + 1) // 2, splat(0.0))
     for d in range(datasets):
         step = DIFFERENCE_STEP * factor_range(pack, ends + d, &weight[d])

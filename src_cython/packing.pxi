@@ -38,12 +38,12 @@ cdef inline void put(double* target, const int64_t* at, Py_ssize_t size, vec val
         target[at[i]] = lane(values, i)
 
 
-cdef inline void load_bins(
+cdef inline vec load_bins(
     Pack* pack, const Arrays* arrays, const int64_t* at, bint in_a_row, mask faded, bint fading
 ) noexcept nogil:
-    """Fill one row from each dataset, with a bin in each lane."""
+    """Fill one row from each dataset, with a bin in each lane, and return the bins' means."""
     cdef Py_ssize_t d, start
-    cdef vec factor
+    cdef vec factor, nominal, total = splat(0.0)
     for d in range(arrays.datasets):
         start = d * arrays.bins
         factor = splat(arrays.norms[d])
@@ -51,14 +51,18 @@ cdef inline void load_bins(
             factor *= take(arrays.cell_scale + start, at, in_a_row)
         if fading:
             factor = where(faded, VANISHING, factor)
-        pack.nominal_mean[d] = take(arrays.mean + start, at, in_a_row)
-        pack.mean[d] = factor * pack.nominal_mean[d]
+        nominal = take(arrays.mean + start, at, in_a_row)
+        pack.nominal_mean[d] = nominal
+        nominal = rounded(factor * nominal)
+        pack.mean[d] = nominal
+        total += nominal
         if pack.family != POISSON:
-            pack.nominal_scale[d] = take(arrays.scale + start, at, in_a_row)
+            nominal = take(arrays.scale + start, at, in_a_row)
             if pack.family == PROFILE:  # a subtracted cell is a known mean
-                pack.nominal_scale[d] = where(less(factor, 0.0), 0.0, pack.nominal_scale[d])
-            pack.scale[d] = factor * pack.nominal_scale[d]
+                nominal = where(less(factor, 0.0), 0.0, nominal)
+            pack.nominal_scale[d], pack.scale[d] = nominal, factor * nominal
         pack.extra[d] = splat(0.0) if arrays.extra == NULL else take(arrays.extra + start, at, in_a_row)
+    return total
 
 
 cdef inline void store_bins(
@@ -127,6 +131,7 @@ cdef void load_events(Pack* pack, const Arrays* arrays, Py_ssize_t at, bint fadi
         if pack.wanted == HESSIAN:
             copy_scaled(<double*>pack.nominal_mean + filled, arrays.mean + start, size, 1.0)
             copy_scaled(<double*>pack.nominal_scale + filled, arrays.scale + start, size, 1.0)
+            pack.cell_ends[d + 1] = filled + size
         filled += size
 
 

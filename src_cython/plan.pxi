@@ -75,7 +75,7 @@ cdef class Plan:
         if not POISSON <= family <= COMPOUND or datasets < 1:
             raise ValueError("a plan needs a known family and a dataset")
         self.terms = datasets * bins
-        self.blank.rows = datasets
+        self.blank.rows = self.blank.cells = datasets
         if offsets is not None:
             self.terms = mean.shape[0]
             if offsets.shape[0] != datasets * bins + 1:
@@ -89,7 +89,8 @@ cdef class Plan:
         self.arrays.scale = read_from(scale, self.terms, "scale")
         if family != GAMMA:
             self.arrays.extra = read_from(extra, self.terms, "extra")
-        self.blank.family = family
+        # One gamma term is a negative binomial, in closed form at any count.
+        self.blank.family = MATCHED if family == GAMMA and datasets == 1 and offsets is None else family
         self.blank.one_bin = offsets is not None
         self.blank.first_option, self.blank.second_option = options
         self.borrowed = (mean, scale, extra, offsets, constant)
@@ -117,7 +118,7 @@ cdef class Plan:
                 return LARGE
             if k > LARGEST_COMPOUND:
                 raise ValueError(f"several compound terms need a count of at most {LARGEST_COMPOUND}")
-        elif whole and k > (LARGEST_SERIES if family == LOG_GAMMA else LARGEST_RECURRENCE):
+        elif whole and k > largest_direct(family, self.blank.rows):
             return LARGE
         elif not whole and k >= SMALLEST_CONTOUR and family != COMPOUND:
             return LARGE
@@ -165,13 +166,13 @@ cdef class Plan:
         if size:
             self.recount(&counts[0])
 
-        cdef Py_ssize_t per_row = 3  # what the kernels use of `work`, in vectors
+        cdef Py_ssize_t per_row = 4  # what the kernels use of `work`, in vectors
         if self.blank.family == LOG_GAMMA:
             per_row = 4 + sizeof(Series) // sizeof(vec)
         elif self.blank.family > PROFILE:
             per_row = max(4 + 2 * sizeof(Filter) // sizeof(vec), sizeof(Term) // sizeof(vec))
         cdef Py_ssize_t datasets = self.arrays.datasets
-        self.work_size = per_row * self.blank.rows + 4 * (longest + 4)
+        self.work_size = per_row * self.blank.rows + 4 * (longest + 4) + 3 * datasets
         self.scratch_size = 12 * self.blank.rows + self.work_size + datasets * (datasets + 9) // 2 + 1
 
     cdef void recount(self, const double* counts) noexcept nogil:
@@ -239,12 +240,15 @@ cdef class Plan:
         pack.nominal_mean, pack.nominal_scale = scratch, scratch + rows
         pack.mean, pack.scale, pack.extra = scratch + 2 * rows, scratch + 3 * rows, scratch + 4 * rows
         pack.slope, pack.shape_slope, pack.second = scratch + 5 * rows, scratch + 6 * rows, scratch + 7 * rows
-        pack.work = scratch + 8 * rows
+        pack.cell_ends = <Py_ssize_t*>(scratch + 8 * rows)
+        for j in range(pack.cells + 1 if wanted == HESSIAN else 0):
+            pack.cell_ends[j] = j * LANES
+        pack.work = scratch + 8 * rows + pack.cells + 1
         pack.hessian = pack.work + self.work_size
         cdef Py_ssize_t entries = arrays.datasets * (arrays.datasets + 1) // 2
         cdef bint differenced = wanted == HESSIAN and not has_own_hessian(&pack)
         fill(arrays.norm_slope, arrays.datasets, splat(0.0))
-        cdef vec total = splat(0.0), lost = splat(0.0), logl, grown, taken
+        cdef vec total = splat(0.0), lost = splat(0.0), mean, logl, grown, taken
         cdef mask faded = less(total, 0.0), impossible
         cdef bint any_impossible = False
         cdef const Group* group
@@ -253,9 +257,12 @@ cdef class Plan:
             pack.k = load(group.k)
             if pack.one_bin:
                 load_events(&pack, arrays, group.bins[0], False)
+                mean = bin_total(&pack, pack.mean)
+            elif group.in_a_row:
+                mean = load_bins(&pack, arrays, group.bins, True, faded, False)
             else:
-                load_bins(&pack, arrays, group.bins, group.in_a_row, faded, False)
-            faded = less(bin_total(&pack, pack.mean), 5e-324)
+                mean = load_bins(&pack, arrays, group.bins, False, faded, False)
+            faded = less(mean, 5e-324)
             if any_lane(faded) and pack.family == PROFILE:
                 # Sources can rise to meet the data even where a subtracted mean cancels them.
                 faded = faded & equal(bin_total(&pack, pack.scale), 0.0)
@@ -269,7 +276,7 @@ cdef class Plan:
             logl = run_kernel(&pack, group.regime) + load(group.constant)
             pack.wanted = wanted
             if differenced:
-                differenced_hessian(&pack, group.regime, arrays, group.bins[0], pack.hessian + entries)
+                differenced_hessian(&pack, group.regime, pack.hessian + entries)
             elif wanted == HESSIAN and pack.family == GAMMA:
                 gamma_hessian(&pack)
             if any_lane(faded):

@@ -19,6 +19,8 @@ cdef struct Sources:
     vec per_heaviest
     vec heavy       # Σ a over the sources of that weight
     vec exact       # Σ a over those of weight 0
+    vec total       # Σ a, and Σ a·w, over all sources
+    vec variance
     vec* light      # each term's a if it is neither, or else 0
 
 
@@ -30,10 +32,14 @@ cdef inline vec stretch(vec weight, const Sources* sources, vec distance) noexce
 cdef inline Sources sort_sources(const Pack* pack) noexcept nogil:
     cdef Sources sources
     cdef vec heaviest = splat(1e-100), heavy = splat(0.0), exact = splat(0.0)
+    cdef vec total = splat(0.0), variance = splat(0.0)
     cdef mask is_heavy, is_exact
     cdef Py_ssize_t j
     for j in range(pack.rows):
         heaviest = larger(heaviest, pack.scale[j])
+        total += larger(pack.mean[j], 0.0)
+        variance += pack.mean[j] * pack.scale[j]
+    sources.total, sources.variance = bin_sum(pack, total), bin_sum(pack, variance)
     heaviest = bin_max(pack, heaviest)
     sources.light = pack.work
     for j in range(pack.rows):
@@ -46,6 +52,14 @@ cdef inline Sources sort_sources(const Pack* pack) noexcept nogil:
     return sources
 
 
+cdef inline vec one_source_distance(const Sources* sources, vec k, vec factor) noexcept nogil:
+    """Guess 1 + w t from one source of the same mean and variance. That may lie beyond the pole."""
+    cdef vec mean = factor * sources.total
+    cdef vec blend = larger(mean * sources.total + k * factor * sources.variance, 1e-300)
+    cdef vec t = (mean - k) * sources.total / blend
+    return larger(1.0 + factor * sources.heaviest * t, 0.125)
+
+
 cdef Root find_root(const Pack* pack, const Sources* sources, vec k, vec factor) noexcept nogil:
     """Solve for a count k and weights times `factor`, leaving out an exact mean below 0.
 
@@ -55,13 +69,14 @@ cdef Root find_root(const Pack* pack, const Sources* sources, vec k, vec factor)
     """
     cdef vec heaviest = sources.heaviest, per_heaviest = sources.per_heaviest
     cdef vec heavy = factor * sources.heavy, exact = larger(sources.exact, 0.0), w = factor * heaviest
-    cdef vec distance = splat(1.0), previous, inverse, part, rest, steep, near, far
+    cdef vec distance = one_source_distance(sources, k, factor)
+    cdef vec previous, inverse, part, rest, steep, near, far
     cdef vec second, first, zeroth, root  # of the quadratic in `distance`
-    cdef Py_ssize_t j, step
-    for step in range(100):
+    cdef Py_ssize_t j, _
+    for _ in range(100):
         rest = near = far = splat(0.0)
         for j in range(pack.rows):
-            inverse = ONE / stretch(pack.scale[j], sources, distance) if step else ONE
+            inverse = ONE / stretch(pack.scale[j], sources, distance)
             part = sources.light[j] * inverse
             rest += part
             near += part * inverse * pack.scale[j]
@@ -176,9 +191,10 @@ cdef void profile_hessian(Pack* pack, const Sources* sources, const Root* root) 
     """
     cdef vec* pull = pack.work + pack.rows  # v of the other sources
     cdef vec* heavy = pull + pack.rows      # the nominal a of the heaviest ones
+    cdef vec* diagonal = heavy + pack.rows
     cdef vec t = root.t, w = sources.heaviest, distance = root.distance, inverse, largest = splat(0.0)
     cdef mask free = less(0.0, root.room), is_heavy  # else t stays at 1
-    cdef vec rest = where(free, pack.k / root.room / root.room, 1.0)
+    cdef vec rest = splat(0.0)
     cdef Py_ssize_t i, j
     for j in range(pack.rows):
         is_heavy = free & equal(pack.scale[j], w)
@@ -188,20 +204,30 @@ cdef void profile_hessian(Pack* pack, const Sources* sources, const Root* root) 
         heavy[j] = where(is_heavy, pack.nominal_mean[j], 0.0)
         largest = larger(largest, where(is_heavy, pack.mean[j], 0.0))
         rest += sources.light[j] * pack.scale[j] * inverse
+    rest = bin_sum(pack, rest) + where(free, pack.k / root.room / root.room, 1.0)
+    largest = bin_max(pack, largest)
     cdef vec per_square = ONE / (distance * distance), per_heavy = ONE / larger(sources.heavy, 1e-250)
     cdef vec by_light = where(free, -ONE / (rest + sources.heavy * per_square * w), 0.0)
     cdef vec by_both = by_light * per_square
     cdef vec apart = where(less(largest, sources.heavy) & less(1e-30, distance), t * t * per_square, 0.0)
     cdef vec by_heavy = -by_both * (t * t * w * rest * per_heavy + (distance - 2.0) / distance)
     by_heavy = where(less(0.0, largest), by_heavy - apart * w * per_heavy, 0.0)
+    for j in range(pack.rows):
+        diagonal[j] = (t * t * pull[j] + apart * heavy[j]) * pack.nominal_scale[j]
+    cdef vec* of_cells = diagonal + pack.rows
+    if pack.one_bin:  # a cell's factor moves all of its events
+        for i in range(pack.cells):
+            for j in range(3):
+                of_cells[j * pack.cells + i] = cell_total(pack, i, pull + j * pack.rows)
+        pull, heavy, diagonal = of_cells, of_cells + pack.cells, of_cells + 2 * pack.cells
     cdef vec* entry = pack.hessian
     cdef vec with_light, with_heavy
-    for i in range(pack.rows):
+    for i in range(pack.cells):
         with_light = by_light * pull[i] + by_both * heavy[i]
         with_heavy = by_both * pull[i] + by_heavy * heavy[i]
         for j in range(i + 1):
             entry[j] = with_light * pull[j] + with_heavy * heavy[j]
-        entry[i] += (t * t * pull[i] + apart * heavy[i]) * pack.nominal_scale[i]
+        entry[i] += diagonal[i]
         entry += i + 1
 
 

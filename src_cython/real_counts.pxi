@@ -1,4 +1,5 @@
-# Real counts too small for the contour, from whole ones. With n = ⌊k⌋ + 2 and f = n − k,
+# Small real counts from whole ones, where Hankel's contour gives up.
+# With n = ⌊k⌋ + 2 and f = n − k,
 #     λ⁻ᶠ = ∫ sᶠ⁻¹ exp(−sλ) ds / Γ(f)
 # turns E[λᵏ exp(−λ)] into an integral of the probability of n at all weights times 1 + s. The integrand is
 # positive and, in v = log s, analytic for |Im v| < π/2: at a step of ¼ the trapezoid rule is good to 2e-15.
@@ -23,8 +24,7 @@ cdef vec real_count(Pack* pack) noexcept nogil:
     cdef Pack whole = pack[0]
     whole.mean, whole.scale = pack.work, pack.work + rows
     whole.slope, whole.shape_slope = pack.work + 2 * rows, pack.work + 3 * rows
-    whole.second = whole.shape_slope
-    whole.work = pack.work + 4 * rows
+    whole.second, whole.work = whole.shape_slope, pack.work + 4 * rows
     whole.k = nearest(pack.k)
     whole.k += where(less(pack.k, whole.k), 1.0, 2.0)
     cdef vec fraction = whole.k - pack.k

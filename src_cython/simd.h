@@ -72,6 +72,16 @@ SIMD double largest_lane(vec x) {
 #endif
 
 SIMD vec magnitude(vec x) { return (vec)((vec_bits)x & 0x7fffffffffffffffULL); }
+/* x, with its sign changed where `by` is negative. */
+SIMD vec flip_sign(vec x, vec by) { return (vec)((vec_bits)x ^ ((vec_bits)by & 0x8000000000000000ULL)); }
+
+/* x, which the compiler may not fuse with a later sum. Of two products in a sum, this picks the fused one. */
+SIMD vec rounded(vec x) {
+#if defined(__x86_64__)
+    __asm__("" : "+v"(x));
+#endif
+    return x;
+}
 
 /* Not memcpy, which GCC 12 makes two narrow stores and a wide load that waits for them. */
 SIMD vec load(const double *from) { return *(const vec *)from; }

@@ -6,9 +6,12 @@ cdef double[8] STIRLING = [  # B(2n) / (2n (2n − 1))
     1.0 / 12.0, -1.0 / 360.0, 1.0 / 1260.0, -1.0 / 1680.0,
     1.0 / 1188.0, -691.0 / 360360.0, 1.0 / 156.0, -3617.0 / 122400.0,
 ]
-cdef double[8] STIRLING_SLOPE = [  # −B(2n) / 2n
+cdef double[8] DIGAMMA = [  # −B(2n) / 2n
     -1.0 / 12.0, 1.0 / 120.0, -1.0 / 252.0, 1.0 / 240.0,
     -1.0 / 132.0, 691.0 / 32760.0, -1.0 / 12.0, 3617.0 / 8160.0,
+]
+cdef double[7] DIGAMMA_DERIVATIVE = [  # −(2n − 2) B(2n) / 2n, from n = 2
+    1.0 / 60.0, -1.0 / 63.0, 1.0 / 40.0, -2.0 / 33.0, 691.0 / 3276.0, -1.0, 25319.0 / 4080.0,
 ]
 
 
@@ -28,21 +31,36 @@ cdef inline vec stirling(vec inverse) noexcept nogil:
     return shifted * polynomial(shifted * shifted, STIRLING, 8) + where(small, step, 0.0)
 
 
-cdef inline vec digamma_minus_log(vec inverse) noexcept nogil:
-    """ψ(x) − log x, from 1/x, by the same series and step."""
+cdef inline vec digamma_rest(vec inverse, vec* derivative) noexcept nogil:
+    """x² (ψ(x) − log x + 1/2x), which tends to −1/12, from 1/x. Set its derivative in 1/x, unless NULL."""
     cdef mask small = less(0.125, inverse)
-    cdef vec shifted = inverse
-    cdef vec step = splat(0.0)
-    cdef vec x
-    cdef int i
-    if any_lane(small):
+    cdef bint stepping = any_lane(small)
+    cdef vec x = inverse, shifted = inverse
+    if stepping:  # as in stirling
         x = ONE / larger(inverse, 0.125)
         shifted = where(small, ONE / (x + 8.0), inverse)
-        step = log1p(8.0 * inverse) - inverse
-        for i in range(1, 8):
-            step -= ONE / (x + <double>i)
     cdef vec square = shifted * shifted
-    return square * polynomial(square, STIRLING_SLOPE, 8) - 0.5 * shifted + where(small, step, 0.0)
+    cdef vec rest = polynomial(square, DIGAMMA, 8)
+    if derivative != NULL:
+        derivative[0] = shifted * polynomial(square, DIGAMMA_DERIVATIVE, 7)
+    if not stepping:
+        return rest
+
+    # Σ 1/(x + i) and Σ 1/(x + i)² come from the derivatives of Π (x + i), with one division.
+    cdef vec product = x + 1.0, first = ONE, half_second = splat(0.0), by_x
+    cdef int i
+    for i in range(2, 8):
+        half_second = half_second * (x + <double>i) + first
+        first = first * (x + <double>i) + product
+        product *= x + <double>i
+    product = ONE / product
+    first *= product
+    cdef vec value = square * rest - 0.5 * (shifted + inverse) + log1p(8.0 * inverse) - first
+    if derivative != NULL:
+        by_x = square * (0.5 - 2.0 * shifted * rest - square * derivative[0]) + (shifted - inverse)
+        by_x += 0.5 * inverse * inverse + first * first - 2.0 * half_second * product
+        derivative[0] = where(small, -x * x * x * (x * by_x + 2.0 * value), derivative[0])
+    return where(small, x * x * value, rest)
 
 
 cdef vec poisson_peak(vec x) noexcept nogil:

@@ -21,6 +21,8 @@ cdef extern from "simd.h" nogil:
     vec smaller(vec a, vec b)
     vec square_root(vec x)
     vec magnitude(vec x)
+    vec flip_sign(vec x, vec by)
+    vec rounded(vec x)
     double sum_lanes(vec x)
     double largest_lane(vec x)
     vec load(const double* source)
@@ -62,6 +64,8 @@ cdef struct Pack:
     Wanted wanted
     bint one_bin
     Py_ssize_t rows
+    Py_ssize_t cells
+    Py_ssize_t* cell_ends   # 0 and where each cell's terms end, along the rows; only for the Hessian
     double first_option
     double second_option
     vec k
@@ -96,6 +100,22 @@ cdef inline vec bin_total(const Pack* pack, const vec* values) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(pack.rows):
         partial += values[j]
+    return bin_sum(pack, partial)
+
+
+cdef inline mask in_cell(Py_ssize_t row, const Py_ssize_t* ends) noexcept nogil:
+    """The lanes of a row that hold the terms from ends[0] up to ends[1], counted along the rows."""
+    cdef vec place = lane_numbers() + (<double>(row * LANES) + 0.5)
+    return less(<double>ends[0], place) & less(place, <double>ends[1])
+
+
+cdef vec cell_total(const Pack* pack, Py_ssize_t cell, const vec* values) noexcept nogil:
+    """The sum over a cell's terms. Only where the Hessian is wanted."""
+    cdef const Py_ssize_t* ends = pack.cell_ends + cell
+    cdef vec partial = splat(0.0)
+    cdef Py_ssize_t j
+    for j in range(ends[0] // LANES, (ends[1] + LANES - 1) // LANES):
+        partial += where(in_cell(j, ends), values[j], 0.0)
     return bin_sum(pack, partial)
 
 
