@@ -71,13 +71,13 @@ def check_picture(path: Path | None, suffixes: tuple[str, ...] = PICTURES) -> No
         raise InputError(f"{path} must end in {' or '.join(suffixes)}")
     if not path.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {path.parent}")
-    from ..plots.canvas import require_libraries
+    from ..report.plots.canvas import require_libraries
 
     require_libraries()
 
 
 def draw(plot: Callable[..., Figure], subject: object, path: Path) -> None:
     """Write one of the plots to a file, with no window."""
-    from ..plots.canvas import detached_figure
+    from ..report.plots.canvas import detached_figure
 
     plot(subject, figure=detached_figure()).savefig(path, dpi=120)

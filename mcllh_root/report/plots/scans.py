@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..inference.scan import Scan
+from ...errors import InputError
+from ...inference.scan import Scan
 from .canvas import legend, method_styles, prepared, require_kind, text
 
 if TYPE_CHECKING:

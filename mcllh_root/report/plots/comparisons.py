@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..inference.comparison import LARGEST_SHIFT
-from ..inference.diagnosis import Diagnosis
-from ..inference.verdict import headline
+from ...inference.comparison import LARGEST_SHIFT
+from ...inference.diagnosis import Diagnosis
+from ...inference.verdict import headline
 from .canvas import bin_axis, grid_of, legend, method_styles, prepared, region_title, require_kind, text
 from .fits import STACK_HEIGHT, draw_stacks
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..errors import InputError
-from ..model._arrays import Floats
-from ..model.likelihood import Likelihood
+from ...errors import InputError
+from ...model._arrays import Floats
+from ...model.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,9 @@ Each function draws on an empty `figure`, by default a new one of pyplot's, sets
 No global style is changed, and users' names are drawn as they are written, never as mathematics.
 """
 
-from .comparisons import differences, overview
-from .fits import pulls, stack
-from .report import page
-from .scans import scan
+from .report.page import page
+from .report.plots.comparisons import differences, overview
+from .report.plots.fits import pulls, stack
+from .report.plots.scans import scan
 
 __all__ = ["differences", "overview", "page", "pulls", "scan", "stack"]

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..inference.fit.result import FitResult
-from ..inference.variants import own_values
-from ..model._arrays import Floats
-from ..model.likelihood import Likelihood
+from ...inference.fit.result import FitResult
+from ...inference.variants import own_values
+from ...model._arrays import Floats
+from ...model.likelihood import Likelihood
 from .canvas import bin_axis, grid_of, legend, prepared, region_title, require_kind, split, text
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from .._version import __version__
 from ..inference import verdict
 from ..inference.diagnosis import Diagnosis
 from ..inference.scan import Scan, scan_from
-from . import comparisons, fits, scans
-from .canvas import detached_figure, require_kind, require_libraries
+from .plots import comparisons, fits, scans
+from .plots.canvas import detached_figure, require_kind, require_libraries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

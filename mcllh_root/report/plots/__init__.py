@@ -1,0 +1,1 @@
+"""The figures of results. `mcllh_root.plots` offers them."""
