@@ -122,7 +122,7 @@ cdef double evaluate(Work* work, const double* x, Order order) noexcept nogil:
     """Return log L, which is −∞ if the model refuses the point, and leave its derivatives in `work`."""
     if work.tables.reweighted:
         with gil:
-            (<Workspace>work.owner).fetch_jets(x, order)
+            (<Workspace>work.owner).fetch_jets(x, SECOND_ORDER if work.hessian_follows else order)
         if work.refusal != ALLOWED:
             return -INFINITY
     cdef double logl = sum_regions(work, x, order)

@@ -215,6 +215,7 @@ cdef struct Work:
     double* morph_sum
     double* by_factor
     Jet* jets
+    bint hessian_follows            # at the same point, so that one pass over the events may serve both
     # For each cell. A clip is a cell or, after all of those, a bin's total.
     double* cell_scale
     double* cell_slope

@@ -182,7 +182,9 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
         if length < 1:
             copy_scaled(solver.step, solver.step, size, length)
             solver.hinge_count, expected = 0, expected * length * (2.0 - length)
+        work.hessian_follows = damping == 0 and (descent.promised >= goal or work.tables.lopsided)
         found = whole_step(solver, x, descent.cost, expected)
+        work.hessian_follows = False
         hold_clips(solver)
         if descent.promised < goal:
             # So close to the minimum, the gradient is a better guide than the last digits of the cost.

@@ -112,15 +112,15 @@ class Layout:
         if reweight is None:
             return Weights.of(self.region.datasets[row])
         squares, largest = terms is None or terms.needs_squares, terms is None or terms.has_pseudo
-        jets = [*reweight.moments(values, order, self._parameters, squares=squares, largest=largest), None]
-        if terms is not None and terms.needs_events:
-            jets[-1] = reweight.event_factors(values, order, self._parameters)
-        sumw, *others = (None if jet is None else _finite(jet) for jet in jets)
-        assert sumw is not None
-        if (sumw if others[0] is None else others[0])[0].max() > LARGEST_WEIGHT:
+        moments = reweight.moments(values, order, self._parameters, squares=squares, largest=largest)
+        if (moments.sumw if moments.sumw2 is None else moments.sumw2)[0].max() > LARGEST_WEIGHT:
             point = [values[name] for name in reweight.parameters]
             raise InputError(f"{reweight.where} gives weights too large to compute with, at {point}")
-        return Weights(sumw, others[0], others[1], others[2], max(len(reweight.parameters), 1))
+        factors = None
+        if terms is not None and terms.needs_events:
+            factors = _finite(reweight.event_factors(values, order, self._parameters))
+        sumw2, heaviest = (None if jet is None else _finite(jet) for jet in moments[1:])
+        return Weights(_finite(moments.sumw), sumw2, heaviest, factors, max(len(reweight.parameters), 1))
 
     def jets(self, row: int, values: Mapping[str, float], order: int) -> tuple[Floats, Floats]:
         """Give a reweighted dataset's means and scales, made anew only if its own parameters have moved."""

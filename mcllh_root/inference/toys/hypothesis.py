@@ -142,7 +142,8 @@ class Hypothesis:
     def batch_size(self) -> int:
         """How many toys to fit at once."""
         reweighted = sum(len(x.events) for region in self.model.regions for x in region.reweights.values())
-        numbers = reweighted // 10 + len(self.model.cell_bins) + len(self.point) ** 2
+        # A batch takes seconds, which outweighs sending its events to a worker and compiling them there.
+        numbers = reweighted // 50 + len(self.model.cell_bins) + len(self.point) ** 2
         return min(max(_MOST_NUMBERS // numbers, 10), _LARGEST_BATCH)
 
     def draw(self, seed: int, indices: range) -> Toys:
