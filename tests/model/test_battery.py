@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support.exact_likelihood import exact_bins, logl_bins
+from support.exact_modifiers import code4, second_differences
 from support.samples import VARIANTS, assert_exact, draw_sample, likelihood, on_every_build, variant_id
 
 import mcllh_root as mc
@@ -16,6 +17,7 @@ every_variant = pytest.mark.parametrize(("name", "options"), VARIANTS, ids=varia
 every_method = pytest.mark.parametrize("name", METHODS)
 probabilistic = [(name, options) for name, options in VARIANTS if METHODS[name].probabilistic]
 
+SHARE_WITH_NEIGHBOURS = {"barlow_beeston_weighted"}
 STEP = mp.mpf(10) ** -14
 
 
@@ -80,7 +82,7 @@ def test_order_of_datasets_events_and_bins_does_not_matter(name, options):
     counts = np.concatenate([rng.poisson(6, 20), [0.4, 17.5, 80, 600]])
     samples = [draw_sample(rng, rng.poisson(n, len(counts)), 2 / n, name) for n in (0.5, 3, 20)]
     expected = likelihood(counts, samples, name, options).logl_bins()
-    order = rng.permutation(len(counts))
+    order = np.arange(len(counts)) if name in SHARE_WITH_NEIGHBOURS else rng.permutation(len(counts))
     shuffled = [[list(rng.permutation(sample[i])) for i in order] for sample in samples[::-1]]
     assert_exact(likelihood(counts[order], shuffled, name, options).logl_bins(), expected[order], 1e-12)
 
@@ -104,6 +106,54 @@ def test_gradient_in_norms(name, options, norms):
         assert_exact(gradient, expected, 1e-10)
         with mp.workdps(70):
             assert_exact(value, float(total(0, 0)))
+
+
+@every_variant
+def test_hessian_through_norms_rates_shapes_and_reweightings(name, options):
+    rng = np.random.default_rng(8)
+    counts = [3, 11, 2]
+    samples = [draw_sample(rng, [2, 3, 1], 1.0, name), draw_sample(rng, [0, 2, 0], 3.0, name)]
+    energies = [rng.uniform(1, 3, len(cell)).tolist() for cell in samples[0]]
+    nominal = np.array([sum(cell) for cell in samples[0]])
+    up, down, tilts = (
+        np.array([1.3, 0.9, 1.1]),
+        np.array([0.8, 0.95, 1.2]),
+        not METHODS[name].needs_equal_weights,
+    )
+    first = mc.Dataset.from_events(
+        np.repeat(range(3), [2, 3, 1]),
+        np.concatenate(samples[0]),
+        binning=range(4),
+        columns={"E": np.concatenate(energies)},
+    )
+    model = {
+        "norms": {"d0": "mu * k", "d1": "k^2"},
+        "systematics": {
+            "jes": [{"samples": "d0", "up": nominal * up, "down": nominal * down}, {"rate": 1.2}]
+        },
+        **({"reweights": {"d0": "E^slope"}, "parameters": {"slope": {"start": 0}}} if tilts else {}),
+    }
+    point = {"mu": 1.2, "k": 0.8, "jes": 0.4, **({"slope": 0.3} if tilts else {})}
+
+    def logl(mu, k, jes, slope=0):
+        rounded = jes**2 * (15 - 10 * jes**2 + 3 * jes**4) / 8
+        shape = [1 + jes * (u - d) / 2 + rounded * ((u + d) / 2 - 1) for u, d in zip(up, down, strict=True)]
+        tilted = [
+            [w * mp.mpf(e) ** slope for w, e in zip(*cell, strict=True)]
+            for cell in zip(samples[0], energies, strict=True)
+        ]
+        rate = code4(jes, 1 / 1.2, 1.2)
+        keys = {"norms": [mu * k * rate, k * k * rate], "cell_factors": [shape, [1] * 3]}
+        return (
+            mp.fsum(logl_bins(counts, samples, name, options, current=[tilted, samples[1]], **keys))
+            - jes**2 / 2
+        )
+
+    expected = second_differences(logl, point)
+    for llh in on_every_build(counts, [first, samples[1]], name, options, **model):
+        order = [list(point).index(x) for x in llh.parameters]
+        got = llh.logl_hessian_at([point[x] for x in llh.parameters])
+        assert_exact(got, expected[np.ix_(order, order)], 1e-7)
 
 
 @every_variant
@@ -175,7 +225,7 @@ def test_bins_of_exact_cells_are_poisson(name, options):
 @every_variant
 def test_a_masked_bin_is_as_if_it_were_not_there(name, options):
     counts, samples = sparse_samples(name)
-    mask = np.arange(11) % 3 != 1
+    mask = np.arange(11) < 8 if name in SHARE_WITH_NEIGHBOURS else np.arange(11) % 3 != 1
     kept = [list(itertools.compress(sample, mask)) for sample in samples]
     got = likelihood(counts, samples, name, options, mask=mask).logl_bins()
     assert_exact(got[mask], exact_bins(np.compress(mask, counts).tolist(), kept, name, options))

@@ -37,8 +37,10 @@ def definition(slope, name="gen2", options=None, exact=False):
             [w * mp.mpf(e) ** x for w, e in zip(*cell, strict=True)]
             for cell in zip(WEIGHTS, ENERGIES, strict=True)
         ]
-        first = [(mp.fsum(cell), 0, None) for cell in moved] if exact else moved
-        return mp.fsum(logl_bins(COUNTS, [first, OTHER], name, options, norms=[1.5, 1]))
+        nominal, now = ([(mp.fsum(cell), 0, None) if exact else cell for cell in x] for x in (WEIGHTS, moved))
+        return mp.fsum(
+            logl_bins(COUNTS, [nominal, OTHER], name, options, current=[now, OTHER], norms=[1.5, 1])
+        )
 
     with mp.workdps(50):
         return float(at(slope)), float(mp.diff(at, slope, h=mp.mpf(10) ** -10))

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.interpolate import BPoly
 from support.exact_likelihood import exact_bins
+from support.exact_modifiers import code4, code4p
 from support.samples import assert_exact, likelihood
 
 import mcllh_root as mc
@@ -22,24 +22,6 @@ def yields(values):
 SHAPE = {"samples": ["d0"], "up": yields(UP), "down": yields(DOWN)}
 
 
-def code4(alpha, down, up):
-    if abs(alpha) >= 1:
-        return up**alpha if alpha > 0 else down**-alpha
-    # The polynomial of degree 6 through 1 at 0, that joins both exponentials with two derivatives.
-    ends = [
-        [end * (sign * np.log(end)) ** order for order in range(3)] for end, sign in ((down, -1), (up, 1))
-    ]
-    quintic = BPoly.from_derivatives([-1, 1], ends)
-    return float(quintic(alpha) + (1 - quintic(0)) * (1 - alpha**2) ** 3)
-
-
-def code4p(alpha, down, nominal, up):
-    if abs(alpha) >= 1:
-        return nominal + (alpha * (up - nominal) if alpha > 0 else alpha * (nominal - down))
-    quintic = BPoly.from_derivatives([-1, 1], [[down, nominal - down, 0], [up, up - nominal, 0]])
-    return float(quintic(alpha) + (nominal - quintic(0)) * (1 - alpha**2) ** 3)
-
-
 @pytest.mark.parametrize("alpha", ALPHAS)
 @pytest.mark.parametrize(("rate", "ends"), [(1.25, (0.8, 1.25)), ([0.9, 1.4], (0.9, 1.4))])
 def test_a_rate_scales_events_and_pseudo_events(alpha, rate, ends):
@@ -50,12 +32,16 @@ def test_a_rate_scales_events_and_pseudo_events(alpha, rate, ends):
 
 @pytest.mark.parametrize("alpha", ALPHAS)
 @pytest.mark.parametrize("name", ["gen2", "gen1", "barlow_beeston"])
-def test_a_shape_scales_filled_cells_and_stops_at_zero(alpha, name):
+def test_a_shape_scales_filled_cells_stops_at_zero_and_gives_an_empty_cell_a_known_mean(alpha, name):
     llh = likelihood(COUNTS, SAMPLES, name, systematics={"jes": SHAPE})
     factors = [
         max(code4p(alpha, DOWN[i], x, UP[i]), 0) / x if x else 1 for i, x in enumerate([3.0, 0.0, 4.0])
     ]
-    assert_exact(llh.logl_bins(jes=alpha), exact_bins(COUNTS, SAMPLES, name, cell_factors=[factors, [1] * 3]))
+    known = [(0, 0, None), (1.5 * max(code4p(alpha, DOWN[1], 0, UP[1]), 0), 0, None), (0, 0, None)]
+    expected = exact_bins(
+        COUNTS, [*SAMPLES, known], name, norms=[1.5, 1, 1], cell_factors=[factors, *[[1] * 3] * 2]
+    )
+    assert_exact(llh.logl_bins(n0=1.5, jes=alpha), expected)
 
 
 def test_shapes_add_and_rates_multiply():
@@ -113,7 +99,7 @@ def test_a_systematic_acts_in_its_regions_alone():
         ({"rate": 1.1, "samples": ["d00"]}, "did you mean 'd0'"),
         ({"rate": 1.1, "samples": ["d0", "d0"]}, "twice"),
         ({"rates": 1.1}, "did you mean 'rate'"),
-        ({"up": yields(UP)}, "both `up` and `down`"),
+        ({"samples": ["d0"]}, "needs either `rate`, or `up` and `down`"),
         ({"up": yields(UP), "down": yields(DOWN)}, "several samples"),
         (SHAPE | {"up": "file.root:h"}, "needs a Dataset"),
         (SHAPE | {"up": mc.Dataset.from_bins([[1.0]])}, "different shapes"),

@@ -1,4 +1,5 @@
-"""Every method in mpmath, cell by cell from its definition. Nothing here comes from the package.
+"""Every method in mpmath, cell by cell from its definition. Nothing here comes from the package but the
+typical weights of `barlow_beeston_weighted`, which are an input to its definition and have their own tests.
 
 A sample is a list with one entry per bin: a list of event weights, or a tuple (Σw, Σw², n or None).
 """
@@ -6,7 +7,10 @@ A sample is a list with one entry per bin: a list of event weights, or a tuple (
 from dataclasses import dataclass
 
 import mpmath as mp
+import numpy as np
 from support.exact_counts import log_probability, profile, profile_with_model_error
+
+from mcllh_root.model.typical import typical_weights
 
 DEFAULTS = {
     "gen2": {"empty_bins": "partial", "mean_adjustment": True},
@@ -64,6 +68,26 @@ def _with_priors(nominal, current, any_filled, options):
     return cells
 
 
+def _as_sources(nominal, current, occupied):
+    """Give one sample's cells under `barlow_beeston_weighted`: so many events of the typical weight."""
+    filled = [i for i, cell in enumerate(nominal) if cell.sumw > 0]
+    simulated = [i for i in filled if nominal[i].n != mp.inf]
+    cells = [current[i] if i in filled else None for i in range(len(nominal))]
+    if not simulated:
+        return cells
+    sums = np.array([(nominal[i].sumw * (i in simulated), nominal[i].sumw2) for i in occupied], dtype=float)
+    for i, typical in zip(
+        occupied, typical_weights(*sums.T, np.array([occupied], float)).weight, strict=True
+    ):
+        donor = min(filled, key=lambda j, i=i: abs(j - i))
+        weight = mp.mpf(typical) * current[donor].sumw / nominal[donor].sumw
+        if i in simulated:
+            cells[i] = Cell(nominal[i].sumw / mp.mpf(typical), current[i].sumw, 0)
+        elif simulated == filled:
+            cells[i] = Cell(0, weight, 0)
+    return cells
+
+
 def _shape_and_scale(cell, options):
     """Q and θ."""
     first = cell.sumw / cell.n
@@ -83,12 +107,15 @@ def _bin_logl(k, cells, method, options):
     sumw, sumw2 = exact + mp.fsum(c.sumw for c in cells), mp.fsum(c.sumw2 for c in cells)
     if method == "barlow_beeston":
         return profile(k, exact, [(c.n, c.sumw / (c.n or 1)) for c in cells])
+    if method == "barlow_beeston_weighted":
+        peaks = mp.fsum(log_probability([("poisson", c.n)], c.n) for c in cells if c.n)
+        return profile(k, exact, [(c.n, c.sumw / (c.n or 1)) for c in cells]) - peaks
     if method == "chirkin":
         sources = [(1, w) for cell in cells for w in cell.weights]
         if option("model_error") and cells:
             return profile_with_model_error(k, exact, sources, option("model_error"))
         return profile(k, exact, sources)
-    if method == "poisson" or not sumw2:
+    if method in ("poisson", "bin_parameters") or not sumw2:
         return log_probability([("poisson", sumw)], k)
     if method == "bohm_zech":
         return profile(k, 0, [(sumw**2 / sumw2, sumw2 / sumw)])
@@ -130,9 +157,15 @@ def logl_bins(counts, samples, method, options=None, *, current=None, norms=None
     options = DEFAULTS.get(method, {}) | (options or {})
     nominal = [[Cell.of(cell) for cell in sample] for sample in samples]
     any_filled = [any(cell.sumw > 0 for cell in cells) for cells in zip(*nominal, strict=True)]
+    kinds = [{cell.n == mp.inf for cell in sample if cell.sumw > 0} for sample in nominal]
+    occupied = [i for i, filled in enumerate(any_filled) if filled or {False} in kinds]
     rows = []
     for j, sample in enumerate(current or samples):
-        cells = _with_priors(nominal[j], [Cell.of(cell) for cell in sample], any_filled, options)
+        cells = [Cell.of(cell) for cell in sample]
+        if method == "barlow_beeston_weighted":
+            cells = _as_sources(nominal[j], cells, occupied)
+        else:
+            cells = _with_priors(nominal[j], cells, any_filled, options)
         shapes = [
             mp.mpf(cell_factors[j][i] if cell_factors and was.sumw > 0 else 1)
             for i, was in enumerate(nominal[j])
