@@ -141,6 +141,8 @@ def _positive(given: object, what: str) -> float:
     number = as_number(given, what)
     if number <= 0:
         raise InputError(f"{what} must be above 0, not {number:g}")
+    if not 1e-150 < number < 1e150:
+        raise InputError(f"{what} is {number:g}, which is too extreme to square")
     return number
 
 
