@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from itertools import islice
 from types import FrameType
 
+_OURS = ("mcllh_root", "contextlib")  # the latter runs our context managers
+
 
 class InputError(ValueError):
     """A file, key, expression or value from the user cannot be used. The message names the cause."""
@@ -23,7 +25,7 @@ def warn(message: str) -> None:
     """Give an `AnalysisWarning` that points at the first caller outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "mcllh_root":
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame = frame.f_back
         level += 1
     warnings.warn(message, AnalysisWarning, stacklevel=level)
