@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import gc
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ._json import parse_json
-from ._keys import Fault, KeyPath, LineFinder, show_path
+from ._keys import Fault, KeyPath, LineFinder, place_error
 from ._yaml import MOST_LEVELS, TOO_DEEP, parse_yaml
-from .texts import decode
+from .texts import decode, read_bytes, without_collection
 
 MOST_BYTES = 5_000_000
 EMPTY = "the file is empty; an analysis needs `data` and `samples`"
@@ -38,14 +35,12 @@ class Document:
         """Make the error for a problem at a key: ``file, line 3: samples.top.scale: problem``."""
         if line is None and path and self.line_of:
             line = self.line_of(path)
-        place = f"{self.name}, line {line}" if line else self.name
-        return InputError(f"{place}: {show_path(path)}: {problem}" if path else f"{place}: {problem}")
+        return place_error(self.name, path, problem, line)
 
 
-def read_document(path: Path) -> Document:
-    """Read a file in the format that its name tells. Any other name is taken as YAML."""
-    with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
+def read_document(path: Path, content: bytes | None = None) -> Document:
+    """Read a file, or its `content`, in the format that its name tells. Any other name is taken as YAML."""
+    content = read_bytes(path) if content is None else content
     formats = [suffix for suffix in map(str.lower, path.suffixes) if suffix in _PARSERS]
     try:
         if len(content) > MOST_BYTES:
@@ -55,24 +50,12 @@ def read_document(path: Path) -> Document:
             raise Fault(EMPTY)
         if text.lstrip().startswith("```"):
             raise Fault("the lines with ``` belong to the page that this was copied from; take them out")
-        with _without_collection():
+        with without_collection():
             return Document(str(path), *_PARSERS[formats[-1] if formats else ".yaml"](text))
     except Fault as fault:
         raise Document(str(path)).error(fault.path, fault, fault.line) from None
     except RecursionError:
         raise InputError(f"{path}: {TOO_DEEP}") from None
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would go over a million new lists again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 def _from_toml(text: str) -> tuple[Any, LineFinder]:
