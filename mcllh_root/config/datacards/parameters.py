@@ -1,0 +1,211 @@
+"""The parameters of some cards: their start values, ranges and constraints, and the formulas between them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Iterable
+
+from ...errors import InputError, unknown_name
+from ...expressions import Expression, parse
+from ...expressions.steps import Builder, quote_name
+from ...io.description import Keys
+from ...io.request import named
+from .card import POI, Card, Formula, Free, Limits, Measured, Place, Row
+
+MASS = "MH"
+MOST_NESTED_FORMULAS = 30
+# Each pair of a column's parameters needs a second derivative.
+MOST_PARAMETERS, LONGEST_NORM = 40, 5000
+_UNIT_GAUSSIAN: Keys = {"start": 0.0, "limits": [None, None], "constraint": {"mean": 0.0, "sigma": 1.0}}
+_UNIFORM: Keys = {"start": 0.0, "limits": [-1.0, 1.0], "constraint": None}
+
+
+class Parameters:
+    """All that some cards declare. `rows` are those that affect anything.
+
+    Attributes
+    ----------
+    declared
+        The keys of each parameter.
+    constrained
+        The names of those that have a row or a ``param`` line, and so stay even if no yield depends on them.
+    notes
+        What to warn of.
+    """
+
+    def __init__(self, cards: list[Card], rows: list[Row], mass: float) -> None:
+        self.declared: dict[str, Keys] = {POI: {"start": 1.0, "limits": [0.0, None]}}
+        self.notes: list[str] = []
+        self._mass = mass
+        self._origins: dict[str, Row | Measured] = {}
+        self._formulas: dict[str, Formula] = {}
+        self._expanded: dict[str, Expression] = {}
+        self._norms: dict[tuple[str, ...], Expression] = {}
+        _refuse_rates_with_shapes(rows)
+        for row in rows:
+            self._constrain(row, _of_row(row))
+        for line in (line for card in cards for line in card.measured):
+            below, above = line.sigma
+            constraint = {"mean": line.mean, "sigma": below if below == above else [below, above]}
+            keys = self._within(line.place, line.name, line.mean, line.limits)
+            self._constrain(line, keys | {"constraint": constraint})
+        self.constrained = list(self._origins)
+        for name, definition in (pair for card in cards for pair in card.definitions.items()):
+            self._define(name, definition)
+        for name in (name for card in cards for name in card.frozen if name in self.declared):
+            self.declared[name] = self.declared[name] | {"fixed": True}
+        for name in self._formulas:
+            self._expand(name, ())
+
+    def norm(self, factors: tuple[str, ...]) -> Expression:
+        """Give the product of some parameters and formulas, in terms of parameters alone."""
+        if factors not in self._norms:
+            self._norms[factors] = self._written_out(parse(" * ".join(map(quote_name, factors))), ())
+        return self._norms[factors]
+
+    def at_start(self, expression: Expression) -> float:
+        """Evaluate an expression of parameters at their start values."""
+        return float(expression.evaluate({name: self.declared[name]["start"] for name in expression.names}))
+
+    def groups(self, cards: list[Card], used: Collection[str]) -> dict[str, list[str]]:
+        """Join the cards' groups, and keep the members that are `used`."""
+        known = set(self.declared).union(
+            self._formulas, used, *(card.mentioned | card.flat for card in cards)
+        )
+        groups: dict[str, dict[str, Place]] = {}
+        for group, members in (pair for card in cards for pair in card.groups.items()):
+            for name, place in members.items():
+                name = name if name in known or f"theta{name}" not in known else f"theta{name}"
+                if name not in known:
+                    raise place.error(
+                        unknown_name("parameter", name, known, f"the card, for group {group!r}")
+                    )
+                if name in used:
+                    groups.setdefault(group, {})[name] = place
+        return {group: list(members) for group, members in groups.items()}
+
+    def _constrain(self, line: Row | Measured, keys: Keys) -> None:
+        if line.name == POI and isinstance(line, Row):
+            raise line.place.error(f"{POI} is the signal strength, and cannot be the name of a row")
+        first = self._origins.setdefault(line.name, line)
+        if first is line:
+            self.declared[line.name] = keys
+        elif keys["constraint"] != self.declared[line.name]["constraint"] or _is_gamma(first) != _is_gamma(
+            line
+        ):
+            raise line.place.error(
+                f"{line.name!r} has another constraint in {first.place.seen_from(line.place)}"
+            )
+
+    def _define(self, name: str, definition: Free | Formula) -> None:
+        first = self._origins.get(name)
+        if isinstance(first, Row) or (isinstance(definition, Formula) and (first or name == POI)):
+            what = (
+                f"the parameter of {first.place.seen_from(definition.place)}"
+                if first
+                else "the signal strength"
+            )
+            raise definition.place.error(f"{name!r} is already {what}; give this one another name")
+        if name in self._formulas:
+            return
+        if isinstance(definition, Formula):
+            if name not in self.declared:
+                self._formulas[name] = definition
+        elif name not in self.declared:
+            keys = self._within(definition.place, name, definition.start, definition.limits)
+            self.declared[name] = keys | {"fixed": True} if definition.constant else keys
+        elif definition.constant and first:
+            self.declared[name] = self.declared[name] | {"fixed": True}
+
+    def _within(self, place: Place, name: str, start: float, limits: Limits) -> Keys:
+        if limits is None:
+            return {"start": start, "limits": [None, None]}
+        low, high = limits
+        inside = min(max(start, low), high)
+        if inside != start:
+            self.notes.append(f"{place}: {name!r} starts at {inside:g}, since {start:g} is outside its range")
+        return {"start": inside, "limits": [low, high] if low < high else [None, None], "fixed": low == high}
+
+    def _expand(self, name: str, callers: tuple[str, ...]) -> Expression:
+        if name in self._expanded:
+            return self._expanded[name]
+        formula = self._formulas[name]
+        if name in callers:
+            raise formula.place.error(f"the formula of {name!r} depends on itself")
+        if len(callers) > MOST_NESTED_FORMULAS:
+            raise formula.place.error(f"formulas may be nested at most {MOST_NESTED_FORMULAS} deep")
+        for argument in formula.arguments:
+            if argument in self._formulas:
+                self._expand(argument, (*callers, name))
+            elif argument not in self.declared and argument != MASS:
+                known = [*self.declared, *self._formulas]
+                raise formula.place.error(unknown_name("parameter", argument, known, "any line of the card"))
+        with named(f"{formula.place}: the formula of {name!r}"):
+            self._expanded[name] = expression = self._written_out(_parse_formula(formula), callers)
+            if not math.isfinite(value := self.at_start(expression)):
+                raise InputError(f"it is {value} at the start values")
+        return expression
+
+    def _written_out(self, expression: Expression, callers: tuple[str, ...]) -> Expression:
+        builder, places = Builder(), {}
+        for name in expression.names:
+            if name in self._formulas:
+                places[name] = builder.include(self._expand(name, callers).steps)
+            elif name in self.declared:
+                places[name] = builder.add("name", value=name)
+            else:
+                places[name] = builder.add("constant", value=self._mass)
+        whole = Expression(builder.finish(builder.include(expression.steps, places)))
+        if len(whole.names) > MOST_PARAMETERS or len(whole.text) > LONGEST_NORM:
+            raise InputError(
+                f"written out, it may have at most {MOST_PARAMETERS} parameters "
+                f"and {LONGEST_NORM:,} characters"
+            )
+        return parse(whole.text)
+
+
+def _parse_formula(formula: Formula) -> Expression:
+    def argument(match: re.Match[str]) -> str:
+        if (i := int(match[1] or match[2])) >= len(formula.arguments):
+            raise InputError(f"it uses {match[0]}, but its last argument is @{len(formula.arguments) - 1}")
+        return f"({quote_name(formula.arguments[i])})"
+
+    if len(formula.text) > LONGEST_NORM:
+        raise InputError(f"it may have at most {LONGEST_NORM:,} characters")
+    expression = parse(re.sub(r"@([0-9]{1,9})|\bx\[([0-9]{1,9})\]", argument, formula.text))
+    for name in (name for name in expression.names if name not in formula.arguments):
+        raise unknown_name("argument", name, formula.arguments)
+    return expression
+
+
+def _is_gamma(line: Row | Measured) -> bool:
+    return isinstance(line, Row) and line.kind == "gmN"
+
+
+def _of_row(row: Row) -> Keys:
+    if row.kind == "gmN":
+        return {
+            "start": row.count + 1,
+            "limits": [0.0, None],
+            "constraint": {"count": row.count, "scale": 1.0},
+        }
+    if row.kind != "gmM":
+        return _UNIFORM if row.kind.endswith("U") else _UNIT_GAUSSIAN
+    width, *others = set(row.entries.values())
+    assert isinstance(width, float)
+    if others or not 1e-7 <= width <= 1:
+        raise row.place.error(f"the entries of gmM {row.name!r} must all be the same, between 1e-7 and 1")
+    return {"start": 1.0, "limits": [0.0, None], "constraint": {"count": width**-2 - 1, "scale": width**-2}}
+
+
+def _refuse_rates_with_shapes(rows: Iterable[Row]) -> None:
+    """Refuse what Combine refuses in one card. Between cards, it joins the two as ``shape?``."""
+    first: dict[tuple[object, str], Row] = {}
+    for row in (row for row in rows if row.kind in ("lnN", "shape", "shapeN")):
+        other = first.setdefault((row.place.file, row.name), row)
+        if (other.kind == "lnN") != (row.kind == "lnN"):
+            raise row.place.error(
+                f"{row.name!r} is {row.kind} here and {other.kind} in line {other.place.line}; "
+                "one row of type shape? can have both"
+            )
