@@ -30,7 +30,12 @@ def run(arguments: argparse.Namespace) -> int:
     from ..config.api import build
 
     with common.executor(arguments) as executor:
-        build(arguments.analysis, arguments.output, keep_events=not arguments.no_events, executor=executor)
+        build(
+            **common.reading(arguments),
+            output=arguments.output,
+            keep_events=not arguments.no_events,
+            executor=executor,
+        )
     size = Path(arguments.output).expanduser().stat().st_size
     if arguments.json:
         common.print_json(arguments, {"output": arguments.output, "bytes": size})

@@ -25,8 +25,11 @@ def add_analysis(parser: argparse.ArgumentParser, *, method: bool = True) -> Non
     A command that takes several methods leaves out ``--method`` and ``--option`` with ``method=False``.
     """
     parser.add_argument(
-        "analysis", metavar="ANALYSIS", help="a YAML, TOML or JSON file, or templates from `mcllh build`"
+        "analysis",
+        metavar="ANALYSIS",
+        help="an analysis file, a Combine datacard, a pyhf workspace, or templates from `mcllh build`",
     )
+    add_reading(parser)
     if method:
         parser.add_argument("--method", metavar="NAME", help="replaces the file's method and its options")
         _add_assignments(parser, "--option", "set an option of the method, such as s=2")
@@ -34,6 +37,28 @@ def add_analysis(parser: argparse.ArgumentParser, *, method: bool = True) -> Non
         parser.set_defaults(method=None, option=[])
     add_json(parser)
     add_executor(parser)
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add what may follow the analysis and say how to read it, for `reading`."""
+    parser.add_argument(
+        "cards", nargs="*", metavar="CARD", help="more datacards to combine; LABEL=CARD names the channels"
+    )
+    parser.add_argument("--mass", type=float, metavar="M", help="the value of $MASS in a datacard")
+    parser.add_argument(
+        "--patch",
+        action="append",
+        metavar="FILE[:NAME]",
+        help="apply a JSON Patch, or that patch of a patch set, to a workspace; may be repeated",
+    )
+    parser.add_argument("--measurement", metavar="NAME", help="of a workspace (default: its first)")
+    parser.add_argument(
+        "--asimov",
+        action="extend",
+        nargs="*",
+        metavar="NAME=VALUE",
+        help="take as data the yields at these values, or at the start values; no real data are needed",
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:
@@ -73,8 +98,22 @@ def load(
     """
     from ..config.api import load
 
-    given = {"path": arguments.analysis, "method": arguments.method, "options": method_options(arguments)}
+    given: dict[str, Any] = reading(arguments) | {
+        "method": arguments.method,
+        "options": method_options(arguments),
+    }
     return load(**given | replaced, keep_events=keep_events, executor=executor)
+
+
+def reading(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Give the arguments of `mcllh_root.load` that say what to read."""
+    return {
+        "path": [arguments.analysis, *arguments.cards] if arguments.cards else arguments.analysis,
+        "mass": arguments.mass,
+        "patch": arguments.patch,
+        "measurement": arguments.measurement,
+        "asimov": None if arguments.asimov is None else numbers("--asimov", arguments.asimov),
+    }
 
 
 def method_options(arguments: argparse.Namespace) -> dict[str, object]:
@@ -90,12 +129,17 @@ def method_options(arguments: argparse.Namespace) -> dict[str, object]:
 
 def parameter_values(arguments: argparse.Namespace) -> dict[str, float]:
     """Read ``--set``."""
+    return numbers("--set", arguments.set)
+
+
+def numbers(flag: str, given: list[str]) -> dict[str, float]:
+    """Read the ``NAME=NUMBER`` words that followed `flag`."""
     values = {}
-    for name, text in assignments("--set", arguments.set).items():
+    for name, text in assignments(flag, given).items():
         try:
             values[name] = float(text)
         except ValueError:
-            raise InputError(f"--set {name}={text}: {text!r} is not a number") from None
+            raise InputError(f"{flag} {name}={text}: {text!r} is not a number") from None
     return values
 
 

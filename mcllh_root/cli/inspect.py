@@ -11,7 +11,7 @@ from . import common
 
 if TYPE_CHECKING:
     from .._tables import Table
-    from ..io.templates import RegionTemplates
+    from ..io.description import RegionDescription
     from ..model.dataset import Dataset
     from ..model.report import Report
 
@@ -32,15 +32,20 @@ _REASONS = {"missing": "a missing index", "nan": "a variable that is NaN", "zero
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     parser.add_argument(
-        "file", metavar="FILE", help="a ROOT file, FILE:OBJECT, an analysis, or its templates"
+        "analysis", metavar="FILE", help="a ROOT file, FILE:OBJECT, or any analysis that `mcllh fit` takes"
     )
+    common.add_reading(parser)
     common.add_json(parser)
     common.add_executor(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the tables."""
-    result, blocks = _analysis(arguments) if _is_analysis(arguments.file) else _root_file(arguments.file)
+    reading = common.reading(arguments)
+    source = reading.pop("path")
+    # The options are for an analysis, so on another file they lead to its loader's refusal.
+    is_analysis = arguments.cards or any(x is not None for x in reading.values()) or _is_analysis(source)
+    result, blocks = _analysis(arguments) if is_analysis else _root_file(source)
     if arguments.json:
         common.print_json(arguments, result)
     else:
@@ -70,10 +75,10 @@ def _root_file(source: str) -> tuple[dict[str, Any], list[object]]:
 def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[object]]:
     from ..config.loading import open_analysis
 
-    with common.executor(arguments) as executor, open_analysis(arguments.file) as analysis:
-        templates = analysis.read(keep_events=False, executor=executor)
-    regions = {name: _region(region) for name, region in templates.regions.items()}
-    blocks: list[object] = [_table(name, templates.regions[name], rows) for name, rows in regions.items()]
+    with common.executor(arguments) as executor, open_analysis(**common.reading(arguments)) as analysis:
+        description = analysis.read(False, executor)
+    regions = {name: _region(region) for name, region in description.regions.items()}
+    blocks: list[object] = [_table(name, description.regions[name], rows) for name, rows in regions.items()]
     for name, region in regions.items():
         for sample, row in _rows(region):
             if row["dropped"]:
@@ -81,14 +86,23 @@ def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[objec
                 blocks.append(f"Dropped from {sample}{f' in {name}' * (len(regions) > 1)}: {reasons}.")
     notes = blocks[len(regions) :]
     blocks[len(regions) :] = ["\n".join(map(str, notes))] if notes else []
-    return {"regions": regions, "inputs": templates.inputs}, blocks
+    return {"regions": regions, "inputs": description.inputs}, blocks
 
 
-def _region(region: RegionTemplates) -> dict[str, Any]:
+def _region(region: RegionDescription) -> dict[str, Any]:
+    import numpy as np
+
     from ..model.counts import is_asimov
 
     counts = region.data.counts
-    data = {"sumw": float(counts.sum()), "empty_bins": int((counts == 0).sum()), "asimov": is_asimov(counts)}
+    data: dict[str, Any] = {"sumw": None, "empty_bins": None, "asimov": True}
+    if region.asimov is None:
+        counts = counts[np.isfinite(counts)]  # a masked bin may hold NaN
+        data = {
+            "sumw": float(counts.sum()),
+            "empty_bins": int((counts == 0).sum()),
+            "asimov": is_asimov(counts),
+        }
     return {
         "edges": region.data.binning.edges,
         "data": _entries(region.data.report) | data,
@@ -127,8 +141,8 @@ def _rows(region: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     ]
 
 
-def _table(name: str, templates: RegionTemplates, region: dict[str, Any]) -> Table:
+def _table(name: str, description: RegionDescription, region: dict[str, Any]) -> Table:
     from .._tables import Table
 
     rows = [[sample, *(row.get(key) for key in _COLUMNS)] for sample, row in _rows(region)]
-    return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {templates.data.binning}", digits=4)
+    return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {description.data.binning}", digits=4)

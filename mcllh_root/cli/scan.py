@@ -51,7 +51,6 @@ def run(arguments: argparse.Namespace) -> int:
     """Scan, and print the points."""
     import numpy as np
 
-    from ..config.api import load
     from ..inference.arguments import parameter_of_interest
     from ..inference.fit.profile import FitError
     from ..inference.scan import checked_points, scan
@@ -61,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     with common.executor(arguments) as executor:
         if methods:
             events = any(method.needs_events for method in methods)
-            llh = load(arguments.analysis, method=methods[0], keep_events=events, executor=executor)
+            llh = common.load(arguments, executor, keep_events=events, method=methods[0], options=None)
         else:
             llh = common.load(arguments, executor)
         llh = fitting.with_parameter_options(llh, arguments)

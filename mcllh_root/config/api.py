@@ -9,33 +9,41 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..io.templates import Templates
+from ..errors import InputError, listing
+from ..io.description import OWN_METHOD, Description
+from ..io.request import named
 from ..io.templates_writer import check_output, write_templates
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
-from .assembly import assemble, choose_method
-from .loading import open_analysis
+from .assembly import assemble
+from .loading import Paths, open_analysis
 
 _log = logging.getLogger(__name__)
 
 
 def load(
-    path: str | os.PathLike[str],
+    path: Paths,
     *,
     method: Any = None,
     options: Mapping[str, object] | None = None,
     keep_events: bool = False,
     executor: Executor | None = None,
+    mass: float | None = None,
+    patch: Paths | None = None,
+    measurement: str | None = None,
+    asimov: Mapping[str, float] | None = None,
 ) -> Likelihood:
     """Read an analysis, and give its likelihood.
 
     Parameters
     ----------
     path
-        A YAML, TOML or JSON analysis file, or a ROOT file from `build`.
+        A YAML, TOML or JSON analysis file, a Combine datacard, a HistFactory workspace in pyhf's JSON, or a
+        ROOT file from `build`. The content tells which. A list of datacards is combined, and there
+        ``"label=card.txt"`` names a card's channels.
     method
-        A name or a method object. It replaces the file's method and all its options.
+        A name or a method object. It replaces the file's method and all its options. In a datacard or a
+        workspace it takes the place of ``autoMCStats``, ``staterror`` and ``shapesys``.
     options
         Options to set on the method, such as ``{"s": 2}``.
     keep_events
@@ -43,24 +51,43 @@ def load(
         can run on the result.
     executor
         Any `concurrent.futures.Executor`, to read files side by side. The result is the same, bit for bit.
+    mass
+        For a datacard, the value of ``$MASS``. The default is 0.
+    patch
+        For a workspace, a JSON Patch file, ``"patchset.json:name"``, or a list of these to apply in order.
+    measurement
+        For a workspace, the name of a measurement. The default is the first.
+    asimov
+        Values of parameters, such as ``{"mu": 1}``. The data are then the yields there, and need not exist.
+        Other parameters take their start values.
+
+    Returns
+    -------
+    Likelihood
+        The likelihood of all regions.
     """
-    with open_analysis(path) as analysis:
-        chosen = choose_method(analysis.outline, method, options)
-        templates = analysis.read(keep_events=keep_events or chosen.needs_events, executor=executor)
-    if chosen.needs_events and _lacks_events(templates):
+    with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
+        chosen = get_method(analysis.method() if method is None else method, **(options or {}))
+        description = analysis.read(keep_events or chosen.needs_events, executor)
+    if chosen.needs_events and _lacks_events(description):
         raise InputError(
             f"{chosen.name} needs single events, but {path} was built without them; build it again with "
             "events, or use gen2"
         )
-    return assemble(analysis.outline, templates, chosen)
+    with named(_label(path)):
+        return assemble(description, chosen)
 
 
 def build(
-    path: str | os.PathLike[str],
+    path: Paths,
     output: str | os.PathLike[str],
     *,
     keep_events: bool = True,
     executor: Executor | None = None,
+    mass: float | None = None,
+    patch: Paths | None = None,
+    measurement: str | None = None,
+    asimov: Mapping[str, float] | None = None,
 ) -> None:
     """Read an analysis once, and save all that its likelihood needs in a ROOT file.
 
@@ -69,28 +96,36 @@ def build(
     Parameters
     ----------
     path
-        A YAML, TOML or JSON analysis file, or earlier templates.
+        Anything that `load` takes.
     output
-        The file to write. It appears whole or not at all. Only earlier templates are overwritten.
+        The file to write. It appears whole or not at all. Only earlier templates are overwritten, and
+        their permissions are kept.
     keep_events
         False leaves out the single events, but for those of reweighted samples. The file is then small,
         and the methods that need events refuse it.
     executor
         Any `concurrent.futures.Executor`, to read files side by side.
+    mass, patch, measurement, asimov
+        As for `load`. The saved file has them applied.
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
     check_output(target)  # now, and not after hours of reading
-    with open_analysis(path) as analysis:
-        choose_method(analysis.outline, None, None)
-        templates = analysis.read(keep_events=keep_events, executor=executor)
-    assemble(analysis.outline, templates, get_method("poisson"))  # for the errors that any method would give
+    with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
+        analysis.method()
+        description = analysis.read(keep_events, executor)
+    with named(_label(path)):
+        assemble(description, get_method(OWN_METHOD))  # for the errors that any method would give
     _log.info("writing %s", target)
-    write_templates(templates, target)
+    write_templates(description, target)
 
 
-def _lacks_events(templates: Templates) -> bool:
+def _label(path: Paths) -> str:
+    return listing(path, 2) if isinstance(path, list | tuple) else str(path)
+
+
+def _lacks_events(description: Description) -> bool:
     return any(
         sample.events is None and sample.max_weight is not None and sample.sumw2.any()
-        for region in templates.regions.values()
+        for region in description.regions.values()
         for sample in region.samples.values()
     )

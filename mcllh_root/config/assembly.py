@@ -1,77 +1,56 @@
-"""Put an outline and its templates together into a likelihood."""
+"""Make the likelihood of a description."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from typing import Any
-
-from ..errors import InputError
-from ..io.templates import RegionTemplates, Templates, Variation
+from ..errors import unknown_name
+from ..io.description import Description, Keys
 from ..model.likelihood import Likelihood
-from ..model.methods import get_method
-from .outline import Effect, Outline, RegionOutline
-from .schema import Parameter
+from ..model.methods import Method
+from .texts import without_collection
 
 
-def choose_method(outline: Outline, method: Any, options: Mapping[str, object] | None) -> Any:
-    """Give the file's method, or `method` in place of it and its options. `options` go on top."""
-    if method is None:
-        given = outline.analysis.method
-        keys = {"name": given} if isinstance(given, str) else given.model_dump()
-        try:
-            method = get_method(keys.pop("name"), **keys)
-        except InputError as error:
-            raise outline.document.error(("method",), error) from None
-    return get_method(method, **(options or {}))
+@without_collection()
+def assemble(description: Description, method: Method) -> Likelihood:
+    """Make the likelihood of all regions, on their counts or on the Asimov data that they ask for."""
+    parts: list[Likelihood] = []
+    declared, waiting = description.parameters, dict(description.parameters)
+    shared: Keys = {key: getattr(description, key) for key in ("poi", "groups", "constraints")}
+    for name, region in description.regions.items():
+        # Once is enough for the combination, but a reweighting knows its parameters only by their entries.
+        offered = declared if region.reweights else waiting
+        own = {each: offered[each] for each in region.parameter_names(declared) if each in offered}
+        for each in own:
+            waiting.pop(each, None)
+        parts.append(
+            Likelihood(
+                region.data,
+                region.samples,
+                method=method,
+                norms=region.norms,
+                reweights=region.reweights,
+                morphing=region.morphing,
+                parameters=own,
+                systematics=region.systematics,
+                mask=region.mask,
+                negative=description.negative,
+                name=name,
+                **({} if parts else shared),
+            )
+        )
+    llh = Likelihood.combine(parts)
+    for name in waiting:
+        raise unknown_name("parameter", name, llh.parameters, "any norm, reweight or systematic")
+    return _with_asimov_data(llh, description)
 
 
-def assemble(outline: Outline, templates: Templates, method: Any) -> Likelihood:
-    """Make the likelihood of all regions."""
-    return Likelihood.combine(
-        [
-            _region(outline, region, templates.regions[name], method)
-            for name, region in outline.regions.items()
-        ]
-    )
-
-
-def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates, method: Any) -> Likelihood:
-    systematics: dict[str, list[dict[str, Any]]] = {}
-    for effect in region.effects:
-        systematics.setdefault(effect.name, []).append(_effect(effect, templates))
-    in_use = region.parameter_names(outline.parameters)
-    return Likelihood(
-        templates.data,
-        templates.samples,
-        method=method,
-        norms={name: sample.norm for name, sample in region.samples.items() if sample.norm is not None},
-        reweights={name: sample.reweight for name, sample in region.samples.items() if sample.reweight},
-        parameters={name: _parameter(keys) for name, keys in outline.parameters.items() if name in in_use},
-        systematics=systematics,
-        mask=outline.mask(region.name, templates.data.binning),
-        negative=outline.analysis.negative,
-        name=region.name,
-    )
-
-
-def _effect(effect: Effect, templates: RegionTemplates) -> dict[str, Any]:
-    if effect.keys.rate is not None:
-        return {"samples": effect.samples, "rate": effect.keys.rate}
-    return {"samples": effect.samples} | {
-        side: {
-            name: templates.variations[Variation(effect.name, effect.entry, name, side)]
-            for name in effect.samples
-        }
-        for side in effect.keys.sides()
+def _with_asimov_data(llh: Likelihood, description: Description) -> Likelihood:
+    asked = [region.asimov for region in description.regions.values()]
+    if asked[0] is not None and all(values == asked[0] for values in asked):
+        return llh.asimov(**asked[0])
+    # Beside other data, the constraints stay where they were measured.
+    counts = {
+        name: llh.asimov(**values).regions[name].data
+        for name, values in zip(description.regions, asked, strict=True)
+        if values is not None
     }
-
-
-def _parameter(keys: Parameter) -> dict[str, Any]:
-    given = {name: value for name, value in keys if value is not None}
-    if keys.limits is not None:
-        low, high = keys.limits
-        given["limits"] = (-math.inf if low is None else low, math.inf if high is None else high)
-    if keys.constraint is not None:
-        given["constraint"] = keys.constraint.model_dump()
-    return given
+    return llh.replace(data=counts) if counts else llh

@@ -1,64 +1,74 @@
-"""Open an analysis file or saved templates, whichever a path turns out to be."""
+"""Open an analysis file, datacards, a workspace or saved templates, whichever a path turns out to hold."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any, TypeAlias
 
-from ..errors import InputError, unknown_name, warn
+from ..errors import InputError, warn
+from ..io.description import OWN_METHOD, Description, Keys
 from ..io.sources import is_url
-from ..io.templates import Templates, Variation
 from ..io.templates_reader import SavedTemplates, open_templates
-from .documents import Document, read_document
-from .outline import Outline
-from .reading import read_templates, template_name
+from ..model.methods import Method, get_method
+from ..model.parameters import as_number
+from .texts import decode, read_bytes, without_collection
+
+Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+_CARD_LINE = re.compile(r"^[^\S\n]*+([ijk]max|shapes|bin|[Oo]bservation|process|rate)[^\S\n]++[^\s:=]", re.M)
+_SAMPLES_KEY = re.compile(r"""^[ \t]*+(?:\[++|["'])?samples\b""", re.M)
+_TAKES = {"mass": "a datacard", "patch": "a workspace", "measurement": "a workspace"}
 
 
 @dataclass(frozen=True)
 class OpenAnalysis:
-    """A checked analysis whose templates have not been read yet."""
+    """An analysis whose histograms and trees have not been read yet.
 
-    outline: Outline
-    origin: Path | SavedTemplates  # the folder of the analysis file, or the saved file
+    Attributes
+    ----------
+    method
+        Gives its own method.
+    read
+        Gives its description, from whether to keep all events, and an executor or None.
+    """
 
-    def read(self, *, keep_events: bool, executor: Executor | None = None) -> Templates:
-        """Read the templates. Reweighted samples keep their events in any case."""
-        keeps_events: Callable[[str], bool] = partial(self._keeps_events, keep_events)
-        if isinstance(self.origin, Path):
-            return read_templates(self.outline, self.origin, keeps_events, executor)
-        templates = self.origin.read(keeps_events)
-        self._repeat_warnings(templates)
-        return templates
-
-    def _keeps_events(self, always: bool, sample: str) -> bool:
-        return always or self.outline.analysis.samples[sample].reweight is not None
-
-    def _repeat_warnings(self, templates: Templates) -> None:
-        for name, region in templates.regions.items():
-            keys: list[Variation | str | None] = [None, *region.samples, *region.variations]
-            datasets = [*region.samples.values(), *region.variations.values()]
-            for key, report in zip(keys, [region.data.report, *(d.report for d in datasets)], strict=True):
-                if report is not None and report.nan:
-                    warn(f"{template_name(self.outline, name, key)}: {report.nan_warning()}")
+    method: Callable[[], Method]
+    read: Callable[[bool, Executor | None], Description]
 
 
 @contextmanager
-def open_analysis(path: str | os.PathLike[str]) -> Iterator[OpenAnalysis]:
-    """Open and check an analysis file, or templates from `build`."""
-    if not isinstance(path, (str, os.PathLike)):
-        raise InputError(f"an analysis is given by the path of its file, not by a {type(path).__name__}")
-    name = os.path.expanduser(path)  # noqa: PTH111 (Path would spoil a URL)
-    if is_root_file(name):
-        with open_templates(name) as saved:
-            yield OpenAnalysis(Outline(Document(name, saved.analysis)), saved)
+def open_analysis(
+    path: Paths,
+    *,
+    mass: float | None = None,
+    patch: Paths | None = None,
+    measurement: str | None = None,
+    asimov: Mapping[str, float] | None = None,
+) -> Iterator[OpenAnalysis]:
+    """Tell the format from the content, and check what can be checked at once. See `mcllh_root.load`."""
+    names = _names(path, "an analysis")
+    if not names:
+        raise InputError("the list of datacards is empty")
+    if asimov is not None and not (isinstance(asimov, Mapping) and all(isinstance(x, str) for x in asimov)):
+        raise InputError(
+            f"`asimov` maps parameters to values, as in {{'mu': 1}}; it cannot be {asimov!r:.60}"
+        )
+    options = {"mass": mass, "patch": _names(patch or [], "a patch") or None, "measurement": measurement}
+    blind = asimov is not None
+
+    if len(names) == 1 and is_root_file(names[0]):
+        _refuse_options(options, names[0], "a ROOT file")
+        with open_templates(names[0]) as saved:
+            yield _with_asimov(_saved(saved, names[0]), asimov)
     else:
-        file = Path(name)
-        yield OpenAnalysis(Outline(_document(file)), file.parent.resolve())
+        yield _with_asimov(_from_text(names, options, blind), asimov)
 
 
 def is_root_file(path: str) -> bool:
@@ -74,13 +84,138 @@ def is_root_file(path: str) -> bool:
         raise InputError(f"cannot open {path}: {error.strerror}") from None
 
 
-def _document(file: Path) -> Document:
-    try:
-        return read_document(file)
-    except FileNotFoundError:
-        if not file.parent.is_dir():
-            raise InputError(f"no file {str(file)!r}: there is no folder {str(file.parent)!r}") from None
-        neighbours = sorted(entry.name for entry in file.parent.iterdir())
-        raise unknown_name("file", file.name, neighbours, str(file.parent.resolve())) from None
-    except OSError as error:
-        raise InputError(f"cannot open {file}: {error.strerror}") from None
+def _names(given: object, what: str) -> list[str]:
+    paths: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    for path in paths:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"{what} is given by the path of its file, not by a {type(path).__name__}")
+    return [os.path.expanduser(path) for path in paths]  # noqa: PTH111 (Path would spoil a URL)
+
+
+def _from_text(names: list[str], options: Keys, blind: bool) -> OpenAnalysis:
+    # Each reader is imported when it is needed: a datacard does not wait for pydantic.
+    labelled = [_label_and_path(name) for name in names]
+    contents = [(label, file, read_bytes(file)) for label, file in labelled]
+    texts = [(label, file, decode(content, "replace")) for label, file, content in contents]
+    others = [file for _, file, text in texts if not _is_card(text)]
+    if not others:
+        from .datacards import read_cards
+
+        _refuse_options(options, names[0], "a datacard")
+        return _imported(partial(read_cards, texts, options["mass"], blind=blind))
+    label, file, text = texts[0]
+    if len(names) > 1 or label is not None:
+        raise InputError(f"only datacards can be combined, and {others[0]} is none")
+    if _is_workspace(file, text):
+        from .workspaces import read_workspace
+
+        _refuse_options(options, file, "a workspace")
+        patches = options["patch"] or []
+        return _imported(
+            partial(read_workspace, file, contents[0][2], patches, options["measurement"], blind=blind)
+        )
+    _refuse_options(options, file, "an analysis file")
+    return _analysis_file(file, contents[0][2], blind)
+
+
+def _label_and_path(name: str) -> tuple[str | None, Path]:
+    """Split ``label=card.txt``, unless a file has that whole name."""
+    match = re.fullmatch(r"(\w+|\.)=(.+)", name)
+    return (
+        (match[1], Path(match[2]).expanduser()) if match and not os.path.lexists(name) else (None, Path(name))
+    )
+
+
+def _is_card(text: str) -> bool:
+    """Look for a card's keywords. One or two may also start the lines of a long expression in YAML."""
+    if text.lstrip().startswith(("{", "[")) and text.rstrip().endswith(("}", "]")) and '"' in text[:1000]:
+        return False
+    keywords = set()
+    for match in _CARD_LINE.finditer(text):
+        keywords.add(match[1])
+        if len(keywords) > 2:
+            return True
+    return bool(keywords) and not _SAMPLES_KEY.search(text)
+
+
+def _is_workspace(file: Path, text: str) -> bool:
+    """Tell a workspace from an analysis file, and name the things that people take for one."""
+    start = text[:10_000].lstrip()
+    if start.startswith("<") and re.search(r"<(!DOCTYPE )?(Combination|Channel)\b", start):
+        raise InputError(f"{file} is HistFactory's XML, which is not read; convert it with `pyhf xml2json`")
+    if re.match(r'\[\s*\{\s*"(op|path|value|from)"', start) or (
+        start.startswith("{") and re.search(r'"patches"\s*:\s*\[', text) and '"digests"' in text
+    ):
+        raise InputError(f"{file} holds patches; name its workspace, and give this file as --patch")
+    if not start.startswith("{"):
+        return False
+    if re.search(r'"hs3_version"\s*:', text):
+        raise InputError(f"{file} is a RooFit workspace in HS3, which is not read; pyhf's JSON is")
+    # An analysis file has no key whose value is a list of mappings under these names.
+    return re.search(r'"(channels|observations|measurements)"\s*:\s*\[\s*[{\]]', text) is not None and (
+        re.search(r'"samples"\s*:\s*\{', text) is None
+    )
+
+
+def _refuse_options(options: Keys, name: object, kind: str) -> None:
+    for key, value in options.items():
+        if value is not None and _TAKES[key] != kind:
+            raise InputError(f"`{key}` is for {_TAKES[key]}, but {name} is {kind}")
+
+
+def _with_asimov(analysis: OpenAnalysis, values: Mapping[str, float] | None) -> OpenAnalysis:
+    if values is None:
+        return analysis
+    numbers = {name: as_number(value, f"the Asimov value of {name!r}") for name, value in values.items()}
+    return OpenAnalysis(analysis.method, lambda *options: analysis.read(*options).blinded(numbers))
+
+
+def _imported(read: Callable[[], Description]) -> OpenAnalysis:
+    quick = without_collection()(read)
+    return OpenAnalysis(partial(get_method, OWN_METHOD), lambda keep_events, executor: _noted(quick()))
+
+
+def _analysis_file(file: Path, content: bytes, blind: bool) -> OpenAnalysis:
+    from .analysis_file import describe
+    from .documents import read_document
+    from .outline import Outline
+    from .reading import read_templates
+
+    outline = Outline(read_document(file, content))
+
+    def read(keep_events: bool, executor: Executor | None) -> Description:
+        folder = file.parent.resolve()
+        templates = read_templates(outline, folder, keep_events=keep_events, blind=blind, executor=executor)
+        return describe(outline, templates)
+
+    return OpenAnalysis(outline.method, read)
+
+
+def _saved(saved: SavedTemplates, name: str) -> OpenAnalysis:
+    if saved.version == 1:
+        return _saved_in_format_1(saved, name)
+    keys = dict(saved.method())
+    return OpenAnalysis(
+        partial(get_method, keys.pop("name"), **keys),
+        lambda keep_events, executor: _noted(saved.description(keep_events)),
+    )
+
+
+def _saved_in_format_1(saved: SavedTemplates, name: str) -> OpenAnalysis:
+    """Open a file that holds the keys of an analysis file and its templates, not yet put together."""
+    from .analysis_file import describe
+    from .documents import Document
+    from .outline import Outline
+
+    outline = Outline(Document(name, saved.analysis))
+    reweighted = {sample for sample, keys in outline.analysis.samples.items() if keys.reweight}
+    return OpenAnalysis(
+        outline.method,
+        lambda keep_events, executor: _noted(describe(outline, saved.templates(keep_events, reweighted))),
+    )
+
+
+def _noted(description: Description) -> Description:
+    for note in description.notes:
+        warn(note)
+    return description

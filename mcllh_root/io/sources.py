@@ -72,11 +72,6 @@ def source_parts(source: object, directory: Directory = None) -> list[Part]:
     return [Part(held=source, identity=id(source))]
 
 
-def source_names(source: object, directory: Directory = None) -> list[tuple[str, str | None]]:
-    """List the files that a source names, each with its object if one is named."""
-    return [(part.path, part.object_name) for part in source_parts(source, directory) if part.path]
-
-
 def friend_sources(friends: object) -> list[tuple[str | None, object]]:
     """List friends with their aliases, from one source, a list of them or a mapping by alias."""
     if friends is None:

@@ -1,4 +1,4 @@
-"""All that was read for an analysis, and the parts of its saved form that writer and reader share.
+"""What is read for an analysis file, and the parts of the saved form that writer and reader share.
 
 docs/batch.md describes the format. A change to it needs a new `VERSION`, and a reader for every older one.
 """
@@ -13,12 +13,26 @@ import numpy as np
 
 from ..model._arrays import Floats
 from ..model.dataset import Dataset
+from ..model.report import Report
 from .one_pass import Data
 
-VERSION = 1
+VERSION = 2
 FOLDER = "mcllh"
 TREES = ("cells", "events")
 BRANCH = "value"
+# The fields of a description, and of its regions, that the manifest holds as they are.
+SHARED_KEYS = (
+    "method",
+    "parameters",
+    "constraints",
+    "groups",
+    "poi",
+    "negative",
+    "inputs",
+    "notes",
+    "analysis",
+)
+REGION_KEYS = ("norms", "reweights", "morphing", "asimov")
 
 
 class Variation(NamedTuple):
@@ -38,13 +52,17 @@ class RegionTemplates:
     samples: dict[str, Dataset] = field(default_factory=dict)
     variations: dict[Variation, Dataset] = field(default_factory=dict)
 
+    def reports(self) -> dict[Variation | str | None, Report | None]:
+        """Give the report of the data (None), of each sample and of each variation."""
+        datasets: list[tuple[Variation | str, Dataset]] = [*self.samples.items(), *self.variations.items()]
+        return {None: self.data.report, **{key: dataset.report for key, dataset in datasets}}
+
 
 @dataclass(frozen=True)
 class Templates:
-    """The regions, with the values of the analysis file and a record of the files that were read."""
+    """The regions, with a record of the files that were read."""
 
     regions: dict[str, RegionTemplates]
-    analysis: Any
     inputs: list[dict[str, Any]]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,9 +15,21 @@ from ..model.binning import Binning
 from ..model.dataset import Dataset
 from ..model.events import Events
 from ..model.report import Report
-from .files import object_key, open_file
+from .description import SIDES, Description, Keys, RegionDescription
+from .files import object_classes, object_key, open_file
 from .one_pass import Data
-from .templates import BRANCH, FOLDER, TREES, VERSION, RegionTemplates, Templates, Variation, checksum
+from .templates import (
+    BRANCH,
+    FOLDER,
+    REGION_KEYS,
+    SHARED_KEYS,
+    TREES,
+    VERSION,
+    RegionTemplates,
+    Templates,
+    Variation,
+    checksum,
+)
 
 
 def holds_templates(path: str) -> bool:
@@ -31,6 +43,11 @@ def open_templates(path: str) -> Iterator[SavedTemplates]:
     """Open a file from `write_templates`."""
     with open_file(path) as directory:
         if object_key(directory, f"{FOLDER}/version") is None:
+            if "RooWorkspace" in object_classes(directory).values():
+                raise InputError(
+                    f"{path} holds a RooWorkspace, which is not read; give the datacard or the pyhf "
+                    "workspace that it was made from"
+                )
             raise InputError(
                 f"{path} is a ROOT file, but not an analysis or intact templates from `mcllh build`"
             )
@@ -38,12 +55,12 @@ def open_templates(path: str) -> Iterator[SavedTemplates]:
 
 
 class SavedTemplates:
-    """An open file of templates. Its `analysis` is there at once, and tells which events `read` will need."""
+    """An open file of templates. Its `version` and the keys of its `analysis` file are there at once."""
 
     def __init__(self, directory: Any, path: str) -> None:
         self._folder, self._path = directory, path
         with self._intact():
-            version = int(self._object("version"))
+            self.version = version = int(self._object("version"))
         if version > VERSION:
             raise InputError(
                 f"{path} has templates of format {version}, and this mcllh-root reads up to {VERSION}; "
@@ -55,17 +72,38 @@ class SavedTemplates:
             self._manifest = json.loads(text)
             self.analysis = self._manifest["analysis"]
 
-    def read(self, keeps_events: Callable[[str], bool]) -> Templates:
-        """Read the regions, with the events of those samples for whose name `keeps_events` is true."""
+    def method(self) -> Keys:
+        """Give the name and options of the method, from format 2 on."""
         with self._intact():
-            trees = {name: self._object(name) for name in TREES}
-            for name, tree in trees.items():
-                problem = f"the tree {name!r} has changed its length, as it would under hadd"
-                _require(tree.num_entries == self._manifest["entries"][name], problem)
-            self._cells = trees["cells"][BRANCH].array(library="np")
-            self._events = trees["events"][BRANCH]
-            regions = {name: self._region(x, keeps_events) for name, x in self._manifest["regions"].items()}
-            return Templates(regions, self.analysis, self._manifest["inputs"])
+            return dict(self._manifest["method"])
+
+    def description(self, keep_events: bool) -> Description:
+        """Read a file from format 2 on. Reweighted samples keep their events in any case."""
+        with self._intact():
+            self._open_trees()
+            regions = {name: self._region(x, keep_events) for name, x in self._manifest["regions"].items()}
+            return Description(regions, **{key: self._manifest[key] for key in SHARED_KEYS})
+
+    def templates(self, keep_events: bool, reweighted: Collection[str]) -> Templates:
+        """Read a file of format 1. The `reweighted` samples keep their events in any case."""
+        regions = {}
+        with self._intact():
+            self._open_trees()
+            for name, saved in self._manifest["regions"].items():
+                data, samples = self._data_and_samples(saved, keep_events, reweighted)
+                regions[name] = RegionTemplates(data, samples)
+                for each in saved["variations"]:
+                    key = Variation(*(each[field] for field in Variation._fields))
+                    regions[name].variations[key] = self._dataset(each["dataset"], data.binning, False)
+            return Templates(regions, self._manifest["inputs"])
+
+    def _open_trees(self) -> None:
+        trees = {name: self._object(name) for name in TREES}
+        for name, tree in trees.items():
+            problem = f"the tree {name!r} has changed its length, as it would under hadd"
+            _require(tree.num_entries == self._manifest["entries"][name], problem)
+        self._cells = trees["cells"][BRANCH].array(library="np")
+        self._events = trees["events"][BRANCH]
 
     @contextmanager
     def _intact(self) -> Iterator[None]:
@@ -80,21 +118,36 @@ class SavedTemplates:
     def _object(self, name: str) -> Any:
         return self._folder[f"{FOLDER}/{name}"]
 
-    def _region(self, saved: Any, keeps_events: Callable[[str], bool]) -> RegionTemplates:
+    def _region(self, saved: Any, keep_events: bool) -> RegionDescription:
+        data, samples = self._data_and_samples(saved, keep_events, saved["reweights"])
+        rows = self._cell_array(saved["variations"], (-1, *data.binning.shape))
+
+        def with_yields(entry: Keys) -> Keys:
+            sides = (side for side in SIDES if side in entry)
+            return entry | {side: {sample: rows[i] for sample, i in entry[side].items()} for side in sides}
+
+        return RegionDescription(
+            data,
+            samples,
+            systematics={name: [*map(with_yields, each)] for name, each in saved["systematics"].items()},
+            mask=saved["mask"] and self._cell_array(saved["mask"], data.binning.shape).astype(bool),
+            **{key: saved[key] for key in REGION_KEYS},
+        )
+
+    def _data_and_samples(
+        self, saved: Any, keep_events: bool, reweighted: Collection[str]
+    ) -> tuple[Data, dict[str, Dataset]]:
         binning = Binning(
             tuple(self._cell_array(axis["edges"], (-1,)) for axis in saved["axes"]),
             tuple(axis["label"] for axis in saved["axes"]),
             tuple(tuple(axis["categories"]) for axis in saved["axes"]),
+            tuple(axis.get("circular", False) for axis in saved["axes"]),
         )
         counts = self._cell_array(saved["data"]["counts"], binning.shape)
-        return RegionTemplates(
-            Data(counts, binning, Report(**saved["data"]["report"])),
-            {name: self._dataset(x, binning, keeps_events(name)) for name, x in saved["samples"].items()},
-            {
-                Variation(*(x[key] for key in Variation._fields)): self._dataset(x["dataset"], binning, False)
-                for x in saved["variations"]
-            },
-        )
+        return Data(counts, binning, Report(**saved["data"]["report"])), {
+            name: self._dataset(dataset, binning, keep_events or name in reweighted)
+            for name, dataset in saved["samples"].items()
+        }
 
     def _dataset(self, saved: Any, binning: Binning, keep_events: bool) -> Dataset:
         count, sumw, sumw2 = (self._cell_array(saved[x], binning.shape) for x in ("count", "sumw", "sumw2"))

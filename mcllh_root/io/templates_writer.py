@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import json
 import os
 import re
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,17 +20,30 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..errors import InputError
+from ..model._arrays import Floats
+from ..model.axes import read_axes
 from ..model.binning import Binning
 from ..model.dataset import Dataset
+from .description import SIDES, Description, Keys, RegionDescription
 from .histograms import data_hist
-from .templates import BRANCH, FOLDER, TREES, VERSION, RegionTemplates, Templates, checksum
+from .templates import BRANCH, FOLDER, REGION_KEYS, SHARED_KEYS, TREES, VERSION, checksum
 from .templates_reader import holds_templates
 
 BASKET_ENTRIES = 1 << 20
+MOST_DRAWN_VARIATIONS = 2000  # uproot takes a few milliseconds for each
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def check_output(path: Path) -> None:
     """Refuse a path that cannot be written, or where a slip of the keyboard would replace an ntuple."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError) as error:
+        is_loop = getattr(error, "errno", None) == errno.ELOOP
+        cause = "it is a loop of symbolic links" if is_loop else getattr(error, "strerror", error)
+        raise InputError(f"cannot write {path}: {cause}") from None
     if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is a folder or a device")
     if path.exists() and path.stat().st_size and not _is_earlier_output(path):
@@ -39,14 +54,32 @@ def check_output(path: Path) -> None:
         pass
 
 
-def write_templates(templates: Templates, path: Path) -> None:
+def write_templates(description: Description, path: Path) -> None:
     """Write a new file beside `path`, which takes its place once it is complete and on the disk."""
     with _draft(path) as draft:
         with draft.open("r+b") as file:
-            _write(templates, file)
+            _write(description, file)
         with draft.open("r+b") as file:  # uproot closes the file that it is given
             os.fsync(file.fileno())
+        if path.exists():
+            _copy_permissions(path, draft)
         draft.replace(path.resolve())
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Give a file the owner, group, mode and access list of the one that it replaces, as far as one may."""
+    status = old.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(new, -1, status.st_gid)
+            os.chown(new, status.st_uid, -1)
+        if new.stat().st_gid != status.st_gid:  # another group gets no more than everybody had
+            mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    if hasattr(os, "getxattr"):
+        with suppress(OSError):
+            os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
+    new.chmod(mode)
 
 
 def _is_earlier_output(path: Path) -> bool:
@@ -60,7 +93,7 @@ def _is_earlier_output(path: Path) -> bool:
 def _draft(path: Path) -> Iterator[Path]:
     draft = path.resolve().with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
     try:
-        draft.touch(exist_ok=False)
+        draft.touch(0o600 if path.exists() else 0o666, exist_ok=False)  # private until it has the old mode
         try:
             yield draft
         finally:
@@ -69,16 +102,16 @@ def _draft(path: Path) -> Iterator[Path]:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def _write(templates: Templates, file: IO[bytes]) -> None:
+def _write(description: Description, file: IO[bytes]) -> None:
     import uproot
 
     cells, events = trees = [_Numbers(name) for name in TREES]
     manifest = {
         "written_by": f"mcllh-root {__version__}",
         "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        "inputs": templates.inputs,
-        "analysis": _spell_infinities(templates.analysis),
-        "regions": {name: _region(region, cells, events) for name, region in templates.regions.items()},
+        **{key: getattr(description, key) for key in SHARED_KEYS},
+        "analysis": _spell_infinities(description.analysis),
+        "regions": {name: _region(region, cells, events) for name, region in description.regions.items()},
         "entries": {tree.name: tree.entries for tree in trees},
     }
     text = json.dumps(manifest, allow_nan=False)
@@ -89,8 +122,11 @@ def _write(templates: Templates, file: IO[bytes]) -> None:
         for tree in trees:
             tree.write(output)
         folders = {FOLDER}
-        for name, region in templates.regions.items():
-            output.mkdir(_root_name(name, folders)).update(_histograms(region))
+        drawn = {name: _variations(region) for name, region in description.regions.items()}
+        is_few = sum(map(len, drawn.values())) <= MOST_DRAWN_VARIATIONS
+        for name, region in description.regions.items():
+            histograms = _histograms(region, drawn[name] if is_few else [])
+            output.mkdir(_root_name(name, folders)).update(histograms)
 
 
 class _Numbers:
@@ -122,19 +158,32 @@ class _Numbers:
             tree.extend({BRANCH: basket[:filled]})
 
 
-def _region(region: RegionTemplates, cells: _Numbers, events: _Numbers) -> dict[str, object]:
-    binning = region.data.binning
+def _region(region: RegionDescription, cells: _Numbers, events: _Numbers) -> dict[str, object]:
+    rows: list[Floats] = []
+
+    def with_rows(entry: Keys) -> Keys:
+        entry = dict(entry)
+        for side in (side for side in SIDES if side in entry):
+            rows.extend(entry[side].values())
+            entry[side] = {sample: i for i, sample in enumerate(entry[side], len(rows) - len(entry[side]))}
+        return entry
+
     return {
         "axes": [
-            {"edges": cells.add(edges), "label": label, "categories": names}
-            for edges, label, names in zip(binning.edges, binning.labels, binning.categories, strict=True)
+            {
+                "edges": cells.add(axis.edges),
+                "label": axis.label,
+                "categories": axis.categories,
+                "circular": axis.circular,
+            }
+            for axis in read_axes(region.data.binning)
         ],
         "data": {"counts": cells.add(region.data.counts), "report": asdict(region.data.report)},
         "samples": {name: _dataset(dataset, cells, events) for name, dataset in region.samples.items()},
-        "variations": [
-            variation._asdict() | {"dataset": _dataset(dataset, cells, events)}
-            for variation, dataset in region.variations.items()
-        ],
+        "systematics": {name: [*map(with_rows, entries)] for name, entries in region.systematics.items()},
+        "variations": cells.add(np.array(rows)),
+        "mask": cells.add(region.mask),
+        **{key: getattr(region, key) for key in REGION_KEYS},
     }
 
 
@@ -153,19 +202,29 @@ def _dataset(dataset: Dataset, cells: _Numbers, events: _Numbers) -> dict[str, o
     }
 
 
-def _histograms(region: RegionTemplates) -> dict[str, object]:
+def _variations(region: RegionDescription) -> list[tuple[str, Floats]]:
+    return [
+        (f"{sample}_{name}_{side}", yields)
+        for name, entries in region.systematics.items()
+        for entry in entries
+        for side in SIDES
+        for sample, yields in entry.get(side, {}).items()
+    ]
+
+
+def _histograms(region: RegionDescription, variations: list[tuple[str, Floats]]) -> dict[str, object]:
     """Make the histograms that are there for people to look at."""
     import hist
 
     data = data_hist(region.data.counts, _drawable(region.data.binning))
-    datasets = [*region.samples.items()]
-    datasets += [(f"{v.sample}_{v.systematic}_{v.side}", dataset) for v, dataset in region.variations.items()]
+    moments = [(name, dataset.sumw, dataset.sumw2) for name, dataset in region.samples.items()]
+    moments += [(name, yields, np.zeros_like(yields)) for name, yields in variations]
     histograms: dict[str, object] = {"data": data}
     taken = {"data"}
-    for name, dataset in datasets:
+    for name, sumw, sumw2 in moments:
         histogram: Any = hist.Hist(*data.axes, storage=hist.storage.Weight())
-        histogram.view().value = dataset.sumw.reshape(data.shape)
-        histogram.view().variance = dataset.sumw2.reshape(data.shape)
+        histogram.view().value = sumw.reshape(data.shape)
+        histogram.view().variance = sumw2.reshape(data.shape)
         histograms[_root_name(name, taken)] = histogram
     return histograms
 

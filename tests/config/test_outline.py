@@ -70,7 +70,6 @@ def test_regions_take_defaults_samples_and_systematics(outline):
         ("lumi", 0, ["fakes"]),
         ("jes", 1, ["fakes"]),
     ]
-    assert year.parameter_names({"slope"}) == ["mu", "k", "slope", "lumi", "jes"]
 
 
 def test_the_json_schema_accepts_and_refuses_what_the_reader_does(outline):
@@ -128,7 +127,16 @@ def test_the_json_schema_in_the_docs_is_current():
         ),
         ("systematics: {lumi: {rate: [0, 1.1]}}", r"systematics.lumi.rate\[0\]: must be greater than 0"),
         ("systematics: {lumi: {rate: -1}}", "systematics.lumi.rate: must be greater than 0"),
-        ("systematics: {jes: {up: {weight: w}}}", "systematics.jes: give either `rate`, or both"),
+        ("systematics: {jes: {rate: 2, up: {weight: w}}}", "systematics.jes: give either `rate`, or both"),
+        ("systematics: {jes: {up: {weight: w}, down: }}", "systematics.jes: `down` is blank"),
+        ("systematics: {jes: {rate: 2, blend: 1}}", "`blend` does not go with `rate`"),
+        ("poi: muu", "line 4: poi: no parameter 'muu'.* did you mean 'mu'"),
+        ("groups: {a: [mu, k]}", r"groups.a\[1\]: no parameter 'k'"),
+        ("constraints: [{parameters: [mu], mean: [1, 2], covariance: [[1]]}]", "1 parameters need 1 means"),
+        ("parameters: {mu: {constraint: {mean: 1, count: 2}}}", "give either `mean` and `sigma`, or `count`"),
+        ("regions: {a: {data: {asimov: {nu: 1}}}}", "regions.a.data.asimov.nu: no parameter 'nu'"),
+        ("regions: {a: {data: {asimov: {}, source: d}}}", "`asimov` takes the place of a source"),
+        ("binning: {bins: 2, range: [0, 1], log: true}", "line 4: binning: .*must start above 0"),
         ("systematics: {jes: [{up: {norm: k}, down: {}}]}", r"systematics.jes\[0\].up.norm: no key 'norm'"),
         ("systematics: {a: {rate: 2, samples: [tops]}}", "no sample 'tops'; did you mean 'top'"),
         ("systematics: {a: {rate: 2, samples: [top, top]}}", "the sample 'top' is listed twice"),

@@ -1,11 +1,12 @@
 import json
 import shutil
+import stat
 from pathlib import Path
 
 import numpy as np
 import pytest
 import uproot
-from support import small_analysis
+from support import rich_analysis, small_analysis
 from support.small_analysis import DATA, POINT, TEXT
 
 import mcllh_root as mc
@@ -16,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*seudo-events:mcllh_root.Analys
 METHODS = ["poisson", "gen2", "gen3", "gen1", "chirkin"]
 # Written by the first release, from `small_analysis`. It must open for ever: never write it again.
 FORMAT_1 = Path(__file__).with_name("templates_format_1.root")
+# The same holds for this one, from `rich_analysis`.
+FORMAT_2 = Path(__file__).with_name("templates_format_2.root")
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +54,20 @@ def test_templates_give_identical_values(analysis, saved, method):
 def test_format_1_still_opens(method):
     expected = small_analysis.likelihood(method).logl(**POINT)
     assert mc.load(FORMAT_1, method=method).logl(**POINT) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("method", ["bin_parameters", "gen2"])
+def test_format_2_still_opens(method):
+    rich_analysis.assert_same(mc.load(FORMAT_2, method=method), method)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_building_again_keeps_the_permissions_and_links(analysis, saved, tmp_path, mode):
+    Path(shutil.copy(saved, tmp_path / "t.root")).chmod(mode)
+    (tmp_path / "link.root").symlink_to("t.root")
+    mc.build(analysis, tmp_path / "link.root", keep_events=False)
+    assert (tmp_path / "t.root").read_bytes() != saved.read_bytes()
+    assert stat.S_IMODE((tmp_path / "t.root").stat().st_mode) == mode
 
 
 def test_arrays_may_span_baskets(analysis, tmp_path, monkeypatch):
@@ -103,8 +120,8 @@ def test_any_names_and_binnings_can_be_saved_and_warnings_come_again(tmp_path, a
 
 def test_a_newer_format_is_refused(saved, tmp_path):
     with changed_copy(saved, tmp_path / "t.root") as file:
-        file["mcllh/version"] = "2"
-    with pytest.raises(mc.InputError, match=r"t.root has templates of format 2.*upgrade"):
+        file["mcllh/version"] = "3"
+    with pytest.raises(mc.InputError, match=r"t.root has templates of format 3.*upgrade"):
         mc.load(tmp_path / "t.root")
 
 
@@ -165,7 +182,7 @@ def test_a_truncated_file_is_refused(saved, tmp_path):
     [(OSError(28, "No space left on device"), mc.InputError), (KeyboardInterrupt(), KeyboardInterrupt)],
 )
 def test_a_failed_write_leaves_the_old_file(analysis, saved, tmp_path, monkeypatch, failure, raised):
-    def fail(region):
+    def fail(*arguments):
         raise failure
 
     shutil.copy(saved, tmp_path / "t.root")
