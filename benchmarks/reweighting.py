@@ -191,7 +191,7 @@ def main():
     print("| | Value | Value and gradient | A fit with errors |\n|---|---|---|---|")
     for label, functions in work.items():
         cells = []
-        for function, ours_gave, rounds in zip(functions, expected, (15, 15, 3), strict=True):
+        for function, ours_gave, rounds in zip(functions, expected, (15, 15, 2), strict=True):
             if function is None:
                 cells.append("")
                 continue

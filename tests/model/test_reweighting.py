@@ -1,5 +1,7 @@
 """Per-event reweighting, against the definitions in mpmath."""
 
+from unittest import mock
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from support.exact_likelihood import exact_bins, logl_bins
 from support.samples import VARIANTS, assert_exact, likelihood, variant_id
 
 import mcllh_root as mc
+from mcllh_root.inference.fit.newton import Objective, newton
+from mcllh_root.model.factors import CompiledFactor
 from mcllh_root.model.methods import METHODS
 
 COUNTS = [3, 9, 4, 2]
@@ -123,3 +127,44 @@ def test_refusals(reweight, message):
 def test_sums_cannot_be_reweighted():
     with pytest.raises(mc.InputError, match="needs single events"):
         reweighted("exp(slope)", dataset=events().without_events())
+
+
+@pytest.mark.parametrize("name", ["poisson", "asy", "gen2", "gen2_effective", "gen3", "gluesenkamp2018"])
+def test_hessian_in_two_parameters_and_a_norm(name):
+    def definition_at(n0, slope, phase):
+        moved = [
+            [w * mp.mpf(e) ** slope * (2 + mp.sin(phase * e)) for w, e in zip(*cell, strict=True)]
+            for cell in zip(WEIGHTS, ENERGIES, strict=True)
+        ]
+        return mp.fsum(logl_bins(COUNTS, [moved, OTHER], name, None, norms=[n0, 1]))
+
+    point = {"n0": 1.5, "slope": -0.3, "phase": 0.4}
+    with mp.workdps(50):
+        orders = np.eye(3, dtype=int)
+        expected = [
+            [float(mp.diff(definition_at, [*point.values()], (i + j).tolist(), h=1e-10)) for j in orders]
+            for i in orders
+        ]
+    reweights, parameters = {"d0": "E^slope * (2 + sin(phase * E))"}, SLOPE | {"phase": {"start": 0}}
+    llh = likelihood(COUNTS, [events(), OTHER], name, None, reweights=reweights, parameters=parameters)
+    places = [list(llh.parameters).index(x) for x in point]
+    hessian = llh.logl_hessian_at([point.get(x, 1.0) for x in llh.parameters])
+    np.testing.assert_allclose(hessian[np.ix_(places, places)], expected, 1e-6)
+
+
+def test_newton_steps_near_the_maximum_pass_over_the_events_once():
+    llh = reweighted("E^slope", "asy").replace(parameters={"n0": {"fixed": True}, "n1": {"fixed": True}})
+    best, orders = mc.fit(llh).values["slope"], {}
+
+    def noted(factor, values, order, *rest):
+        orders.setdefault(values["slope"], []).append(order)
+        return sums(factor, values, order, *rest)
+
+    sums = CompiledFactor.sums
+    with mock.patch.object(CompiledFactor, "sums", noted):
+        found = newton(
+            Objective.of(llh.core), np.where([x == "slope" for x in llh.parameters], best + 0.1, 1), near=True
+        )
+    assert found.point[list(llh.parameters).index("slope")] == pytest.approx(best, abs=1e-4)
+    assert len(orders) > 2
+    assert all(len(asked) == 1 for asked in orders.values())
