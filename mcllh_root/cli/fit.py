@@ -86,7 +86,7 @@ class Report:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
         from .._parallel import ordered_map
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
-        from ..inference.fit.result import best_fit
+        from ..inference.fit.result import best_fit, warn_of_pseudo_events
         from ..report.fits import shown_parameters
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
@@ -117,7 +117,9 @@ class Report:
                 )
             return report
 
-        return best_fit(llh, complete)[1]
+        result, report = best_fit(llh, complete)
+        warn_of_pseudo_events(result, parameter)
+        return report
 
     def attempt(
         self, what: str, compute: Callable[..., Found], *given: object, needed: bool = True

@@ -12,7 +12,7 @@ from ..errors import listing
 from ..inference.fit.limits import BANDS, UpperLimit
 from ..inference.fit.profile import ONE_SIGMA
 from ..inference.fit.result import FitResult
-from .blocks import Block, blocks
+from .blocks import Block, Strong, blocks
 from .rounding import Rounded, rounded
 
 Intervals = Mapping[str, tuple[float, float] | None]
@@ -28,6 +28,8 @@ def fit_blocks(
     result: FitResult, intervals: Intervals | None = None, cl: float = ONE_SIGMA
 ) -> Iterator[Block]:
     """Give the outcome, the parameters with any `intervals` at the level `cl`, and their correlations."""
+    if result.pseudo_events:
+        yield Strong(f"WARNING: {result.pseudo_events.message}.")
     outcome = "valid" if result.valid else f"FAILED, because {result.reason}"
     yield f"Fit with {listing(result.likelihood.core.methods)}: {outcome}. log L = {result.logl:.4f}"
     if names := shown_parameters(result):
@@ -107,6 +109,8 @@ def _correlations(result: FitResult) -> Iterator[Table]:
 @blocks.register
 def limit_blocks(limit: UpperLimit) -> Iterator[Block]:
     """Give the observed limit and the band."""
+    if limit.warning:
+        yield Strong(f"WARNING: {limit.warning}.")
     header = ["observed", *(f"{n:+d}σ" if n else "expected" for n in BANDS)]
     title = f"Upper limit on {limit.parameter} at {100 * limit.cl:g}% (CLs, asymptotic)"
     yield Table(header, [[limit.observed, *limit.band]], title, digits=4)

@@ -180,6 +180,7 @@ def test_a_minimum_on_a_kink():
     assert result.interval("c") == pytest.approx((2 - reach, 2 + reach), abs=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:pseudo-events move")
 def test_the_kink_of_the_largest_weight_under_a_reweighting():
     # At a slope of 0 the pseudo-events' weight passes from the first event to the last.
     x = np.array([0.05, 0.15, 0.85, 0.95])
@@ -201,6 +202,7 @@ def test_the_kink_of_the_largest_weight_under_a_reweighting():
     assert result.errors["slope"] == pytest.approx(np.abs(result.interval("slope")).max(), rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:pseudo-events move")
 def test_a_far_start_does_not_end_in_a_local_maximum():
     rng = np.random.default_rng(3)
     datasets = {"a": simulated(rng.exponential(0.3, 2000), 5000), "b": simulated(rng.uniform(0, 1, 12), 5000)}

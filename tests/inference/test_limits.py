@@ -66,6 +66,7 @@ def test_a_negative_best_value_gives_the_limit_of_one_stopped_at_zero():
 
 
 @pytest.mark.parametrize("llh", [counting(0, 0), counting(3, 0), search(fakes=2, norms={"signal": "mu"})])
+@pytest.mark.filterwarnings("ignore:pseudo-events move")
 def test_too_few_events_for_the_formulas_are_warned_about(llh):
     result = mc.fit(llh)
     with pytest.warns(mc.AnalysisWarning, match="unreliable.*mc.calibrate"):

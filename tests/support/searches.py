@@ -33,3 +33,12 @@ def search(fakes=20_000, seed=1, names=("signal", "top", "fakes"), **keywords):
     }
     keywords.setdefault("norms", {names[0]: "mu", names[1]: "k"})
     return quietly(data, datasets, **keywords)
+
+
+def narrow_peak(weight=1.0, mu=1.0, **keywords):
+    """A peak of 200 events, simulated with this `weight`, on a known background with a nearly empty tail."""
+    background = np.concatenate([2500 * 0.85 ** np.arange(10), np.full(20, 0.04)])
+    signal = np.zeros(30)
+    signal[4:7] = 40, 120, 40
+    datasets = {"signal": mc.Dataset.from_moments(signal, signal * weight), "background": exact(*background)}
+    return quietly(np.floor(background + mu * signal), datasets, norms={"signal": "mu"}, **keywords)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -14,7 +14,9 @@ from ...errors import warn
 from ...model._arrays import Floats
 from ...model.compiled import Observation
 from ...model.core import Core
-from .profile import FitError, Profile, crossing
+from .covariance import covariance_at
+from .minimiser import minimise
+from .profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
 
 BANDS = (-2, -1, 0, 1, 2)
 # At the expected limit. One bin with a background of 4 has about so many, and its limit is then 10% too low.
@@ -35,6 +37,8 @@ class UpperLimit(Displayed):
         The median limit if the parameter is 0.
     band
         The expected limit at −2, −1, 0, 1 and 2 standard deviations.
+    warning
+        If pseudo-events have moved the limit, the warning that was given. Otherwise None.
     """
 
     parameter: str
@@ -42,6 +46,7 @@ class UpperLimit(Displayed):
     observed: float
     expected: float
     band: tuple[float, ...]
+    warning: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes by name."""
@@ -53,6 +58,27 @@ def asimov_observation(core: Core, x: Floats) -> Observation:
     seen, counts = core.observation, core.yields.by_bin(core.yields(x).mean)
     counts[counts < 1e-30] = 0.0  # the sources of no events
     return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
+
+
+def asymptotic_limit(core: Core, observed: Profile, cl: float) -> tuple[UpperLimit, Profile]:
+    """Give the limit from the profile of the data, in silence, and the profile of its Asimov data."""
+    # If the data are impossible without a signal, they cannot say more about the rest.
+    null = (observed.at(0.0) if observed.statistic(0.0) < math.inf else observed.fit.maximum).point.copy()
+    null[observed.index] = 0.0
+    objective = replace(observed.fit.objective, observation=asimov_observation(core, null))
+    for _ in range(MOST_RESTARTS):
+        maximum = minimise(objective, null, near=True, derivatives=True)
+        if maximum.failure:
+            raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
+        fit = BestFit(objective, maximum, covariance_at(objective, maximum).matrix)
+        expected = Profile(fit, observed.index)
+        try:
+            return upper_limit(observed, expected, cl), expected
+        except FitError as error:
+            if error.better is None or error.observation != id(objective.observation):
+                raise
+            null = np.array(list(error.better.values()))
+    raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
 
 
 def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:

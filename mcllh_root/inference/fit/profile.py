@@ -14,6 +14,7 @@ from .minimiser import minimise
 from .newton import HIGHER, Maximum, Objective
 
 ONE_SIGMA = 0.6827
+MOST_RESTARTS = 8  # from a higher maximum that a profile has come upon
 # Relative to the distance from the best value: Newton's last step (about squared), and the last bracket.
 _LAST_STEP = 2e-3
 _PRECISION = 1e-5

@@ -17,16 +17,14 @@ from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood, start_point
 from .covariance import covariance_at
-from .limits import UpperLimit, asimov_observation, upper_limit, warn_if_unreliable
+from .limits import UpperLimit, asymptotic_limit, warn_if_unreliable
 from .matrix import NamedMatrix
 from .maxima import FINE_SCAN, best_maximum, curved_parameters, other_peaks
-from .minimiser import minimise
 from .newton import Objective
-from .profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
+from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, sigmas
+from .pseudo_events import PseudoEventEffect, PseudoEvents, has_pseudo_events
 
 Found = TypeVar("Found")
-
-_MOST_RESTARTS = 8
 
 
 def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> FitResult:
@@ -43,6 +41,7 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     -------
     FitResult
         A fit that fails gives an `AnalysisWarning`, and a result that is not `valid` and has the `reason`.
+        Another warning comes if pseudo-events move a free parameter or its significance by over 0.3σ.
 
     Examples
     --------
@@ -56,7 +55,15 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     result = FitResult(likelihood, start)
     if not result.valid:
         warn(f"the fit failed: {result.reason}")
+    warn_of_pseudo_events(result)
     return result
+
+
+def warn_of_pseudo_events(result: FitResult, parameter: str | None = None) -> None:
+    """Check a fit that a user will see, and note in it what is found. `parameter` is that of interest."""
+    if result.pseudo_check and (effect := result.pseudo_check.on_fit(parameter)):
+        result.pseudo_events = effect
+        warn(effect.message)
 
 
 class FitResult(Displayed):
@@ -76,6 +83,8 @@ class FitResult(Displayed):
         The free parameters whose best value is one of their limits. Quote their intervals, not their errors.
     on_kink
         Those whose best value is on a sharp kink of log L, for which the same holds.
+    pseudo_events
+        If they have moved the result: by how much, in which samples and bins, and the warning. Or None.
     likelihood
         What was fitted.
     best
@@ -93,6 +102,7 @@ class FitResult(Displayed):
             matrix[i, i] = math.inf
         self.best = BestFit(objective, replace(maximum, derivatives=None), matrix, rivals)
         self._profiles: dict[str, Profile] = {}
+        self.pseudo_events: PseudoEventEffect | None = None
         self.valid, self.logl, self.values = not self.reason, maximum.logl, core.model.named(maximum.point)
         self.errors = core.model.named(np.sqrt(matrix.diagonal()))
         self.unconstrained = tuple(
@@ -120,6 +130,12 @@ class FitResult(Displayed):
         matrix = NamedMatrix(tuple(self.values))
         matrix[:] = entries
         return matrix
+
+    @cached_property
+    def pseudo_check(self) -> PseudoEvents | None:
+        """The same fit without its pseudo-events, if it has any. It may change in any release."""
+        needed = self.valid and self.best.objective.free.any() and has_pseudo_events(self.likelihood.core)
+        return PseudoEvents(self.likelihood, self.best) if needed else None
 
     @cached_property
     def minuit(self) -> Minuit:
@@ -201,7 +217,7 @@ class FitResult(Displayed):
         """Give the asymptotic CLs upper limit, observed and expected.
 
         The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It
-        warns if there are too few events for the formulas.
+        warns if there are too few events for the formulas, or if pseudo-events move the result.
 
         Parameters
         ----------
@@ -216,26 +232,12 @@ class FitResult(Displayed):
             With `observed`, `expected` and the `band`.
         """
         cl, observed, core = checked_level(cl), self._profile_through_zero(parameter), self.likelihood.core
-        # If the data are impossible without a signal, they cannot say more about the rest.
-        null = (observed.at(0.0) if observed.statistic(0.0) < math.inf else self.best.maximum).point.copy()
-        null[observed.index] = 0.0
-        objective = replace(self.best.objective, observation=asimov_observation(core, null))
-        for _ in range(_MOST_RESTARTS):
-            maximum = minimise(objective, null, near=True, derivatives=True)
-            if maximum.failure:
-                raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
-            expected = Profile(
-                BestFit(objective, maximum, covariance_at(objective, maximum).matrix), observed.index
-            )
-            try:
-                limit = upper_limit(observed, expected, cl)
-                warn_if_unreliable(core, expected, limit)
-                return limit
-            except FitError as error:
-                if error.better is None or error.observation != id(objective.observation):
-                    raise
-                null = np.array(list(error.better.values()))
-        raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
+        limit, expected = asymptotic_limit(core, observed, cl)
+        if self.pseudo_check and (effect := self.pseudo_check.on_limit(limit)):
+            limit = replace(limit, warning=effect.message)
+            warn(effect.message)
+        warn_if_unreliable(core, expected, limit)
+        return limit
 
     def profile(self, parameter: str) -> Profile:
         """Give the profile in one free `parameter`, for this package alone. It may change in any release."""
@@ -254,7 +256,7 @@ class FitResult(Displayed):
         return profile
 
     def to_dict(self) -> dict[str, Any]:
-        """Give `valid`, `reason`, `logl`, the `parameters` and their `correlations`, as plain values."""
+        """Give `pseudo_events`, `valid`, `reason`, `logl`, `parameters` and `correlations` as plain data."""
         parameters = {
             name: {
                 "value": value,
@@ -267,6 +269,7 @@ class FitResult(Displayed):
         }
         rows = zip(parameters, self.correlations.tolist(), strict=True)
         return {
+            "pseudo_events": self.pseudo_events and self.pseudo_events.to_dict(),
             "valid": self.valid,
             "reason": self.reason or None,
             "logl": self.logl,
@@ -279,7 +282,7 @@ def best_fit(
     llh: Likelihood, use: Callable[[FitResult], Found], start: Mapping[str, float] | None = None
 ) -> tuple[FitResult, Found]:
     """Fit and `use` the result. If that comes upon a higher maximum, begin again from there."""
-    for _ in range(_MOST_RESTARTS):
+    for _ in range(MOST_RESTARTS):
         result = FitResult(llh, start)
         try:
             return result, use(result)
@@ -287,4 +290,4 @@ def best_fit(
             if error.better is None:
                 raise
             start = error.better
-    raise FitError(f"each of {_MOST_RESTARTS} fits led to a higher maximum than the one before")
+    raise FitError(f"each of {MOST_RESTARTS} fits led to a higher maximum than the one before")
