@@ -23,11 +23,23 @@ _LARGEST_MATRIX = 10
 _MOST_CORRELATIONS = 10
 
 
+def asimov_place(values: Mapping[str, float]) -> str:
+    """Say at which values Asimov data were made."""
+    return listing(f"{name} = {value:g}" for name, value in values.items()) or "the start values"
+
+
+def asimov_blocks(values: Mapping[str, float] | None) -> Iterator[Block]:
+    """Head a result that is from Asimov data."""
+    if values is not None:
+        yield Strong(f"Asimov data at {asimov_place(values)}: these results are expected, not observed.")
+
+
 @blocks.register
 def fit_blocks(
     result: FitResult, intervals: Intervals | None = None, cl: float = ONE_SIGMA
 ) -> Iterator[Block]:
     """Give the outcome, the parameters with any `intervals` at the level `cl`, and their correlations."""
+    yield from asimov_blocks(result.likelihood.asimov_values)
     if result.pseudo_events:
         yield Strong(f"WARNING: {result.pseudo_events.message}.")
     outcome = "valid" if result.valid else f"FAILED, because {result.reason}"
@@ -111,6 +123,10 @@ def limit_blocks(limit: UpperLimit) -> Iterator[Block]:
     """Give the observed limit and the band."""
     if limit.warning:
         yield Strong(f"WARNING: {limit.warning}.")
-    header = ["observed", *(f"{n:+d}σ" if n else "expected" for n in BANDS)]
-    title = f"Upper limit on {limit.parameter} at {100 * limit.cl:g}% (CLs, asymptotic)"
-    yield Table(header, [[limit.observed, *limit.band]], title, digits=4)
+    band = [f"{n:+d}σ" if n else "expected" for n in BANDS]
+    title = f"limit on {limit.parameter} at {100 * limit.cl:g}% (CLs, asymptotic)"
+    if limit.asimov is not None:
+        header = [*band, f"on Asimov data at {asimov_place(limit.asimov)}"]
+        yield Table(header, [[*limit.band, limit.observed]], f"Expected upper {title}", digits=4)
+    else:
+        yield Table(["observed", *band], [[limit.observed, *limit.band]], f"Upper {title}", digits=4)

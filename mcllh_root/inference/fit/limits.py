@@ -39,6 +39,8 @@ class UpperLimit(Displayed):
         The expected limit at −2, −1, 0, 1 and 2 standard deviations.
     warning
         If pseudo-events have moved the limit, the warning that was given. Otherwise None.
+    asimov
+        If the data are Asimov data, their values. `observed` is then what is expected there.
     """
 
     parameter: str
@@ -47,6 +49,7 @@ class UpperLimit(Displayed):
     expected: float
     band: tuple[float, ...]
     warning: str | None = None
+    asimov: dict[str, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes by name."""

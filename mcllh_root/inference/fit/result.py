@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -15,13 +16,18 @@ from ..._display import Displayed
 from ...errors import InputError, warn
 from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
-from ..arguments import checked_level, require_free, require_likelihood, start_point
+from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
+from .breakdown import Breakdown, breakdown
 from .covariance import covariance_at
+from .goodness import GoodnessOfFit, goodness_of_fit
+from .impacts import Impacts, impacts
+from .intervals import profile_interval
 from .limits import UpperLimit, asymptotic_limit, warn_if_unreliable
 from .matrix import NamedMatrix
-from .maxima import FINE_SCAN, best_maximum, curved_parameters, other_peaks
+from .maxima import best_maximum
 from .newton import Objective
-from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, sigmas
+from .predictions import FitYields, postfit_yields, prefit_yields
+from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile
 from .pseudo_events import PseudoEventEffect, PseudoEvents, has_pseudo_events
 
 Found = TypeVar("Found")
@@ -97,6 +103,9 @@ class FitResult(Displayed):
         likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
         maximum, rivals = best_maximum(core, objective, point)
         matrix, kinked, self.reason = covariance_at(objective, maximum)
+        if not core.observation.kept.any():
+            self.reason = "no bin takes part, as all are masked or have no simulation"
+            matrix[np.ix_(core.free, core.free)] = math.nan
         idle = [name for name in core.unconstrained if not core.parameters[name].fixed]
         for i in (core.index[name] for name in idle if not core.free[core.index[name]]):
             matrix[i, i] = math.inf
@@ -172,28 +181,12 @@ class FitResult(Displayed):
         FitError
             If this fit or one along the profile failed.
         """
-        level = sigmas(checked_level(cl))
+        cl = checked_level(cl)
         if parameter in self.values and self.likelihood.parameters[parameter].fixed:
             return self.values[parameter], self.values[parameter]
-        profile = self.profile(parameter)
-        if parameter in self.likelihood.unconstrained and self.errors[parameter] == math.inf:
-            return profile.limits
-        low, high = profile.end(level, -1), profile.end(level, +1)
-        core, others = self.likelihood.core, list(self.best.maximum.others)
-        if parameter in curved_parameters(core):
-            peaks = other_peaks(core, self.best.objective, self.best.maximum, parameter, FINE_SCAN)
-            others += [(peak.logl, peak.point) for peak in peaks]
-        outside = [
-            (logl, float(x[profile.index])) for logl, x in others if not low <= x[profile.index] <= high
-        ]
-        if outside and 2 * (self.logl - max(outside)[0]) < level**2:
-            logl, value = max(outside)
-            profile.statistic(value)  # raises if that maximum is the higher one
-            warn(
-                f"the {100 * cl:.4g}% interval of {parameter} is [{low:.4g}, {high:.4g}], but a separate "
-                f"region around {value:.4g} is as good, with −2Δlog L = "
-                f"{max(2 * (self.logl - logl), 0):.2f}; scan it"
-            )
+        low, high, warning = profile_interval(self.likelihood.core, self.profile(parameter), cl)
+        if warning:
+            warn(warning)
         return low, high
 
     def significance(self, parameter: str) -> float:
@@ -237,13 +230,166 @@ class FitResult(Displayed):
             limit = replace(limit, warning=effect.message)
             warn(effect.message)
         warn_if_unreliable(core, expected, limit)
-        return limit
+        return replace(limit, asimov=self.likelihood.asimov_values)
+
+    def impacts(
+        self,
+        poi: str | None = None,
+        *,
+        quick: bool = False,
+        prefit: bool = False,
+        executor: Executor | None = None,
+    ) -> Impacts:
+        """Give how far `poi` moves when each other parameter is held at the ends of its own 68% interval.
+
+        Parameters
+        ----------
+        poi
+            The parameter of interest. The default is the likelihood's.
+        quick
+            Take all from the covariance, without another fit. That is right where log L is a parabola.
+        prefit
+            Also hold each constrained parameter at its best value ∓ the width of its constraint.
+        executor
+            Runs batches of parameters side by side. The result does not depend on the workers.
+
+        Returns
+        -------
+        Impacts
+            A mapping from names to ``(down, up)``, with a `ranking`. A shift whose fit failed is NaN, and an
+            `AnalysisWarning` names it.
+
+        Raises
+        ------
+        FitError
+            If this fit failed, or a conditional fit finds a higher maximum. Its `better` is then a `start`.
+
+        Examples
+        --------
+        >>> import mcllh_root as mc
+        >>> signal, top = mc.Dataset.from_moments([100.0], [0.0]), mc.Dataset.from_moments([800.0], [0.0])
+        >>> llh = mc.Likelihood(
+        ...     [1000],
+        ...     {"signal": signal, "top": top},
+        ...     norms={"signal": "mu"},
+        ...     systematics={"top_rate": {"samples": ["top"], "rate": [0.95, 1.05]}},
+        ... )
+        >>> print("{:+.2f} {:+.2f}".format(*mc.fit(llh).impacts("mu")["top_rate"]))
+        +0.40 -0.40
+        """
+        return impacts(self.likelihood.core, self._tested(poi), quick=quick, prefit=prefit, executor=executor)
+
+    def breakdown(
+        self,
+        poi: str | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
+        *,
+        executor: Executor | None = None,
+    ) -> Breakdown:
+        """Split the 68% interval of `poi` into data statistics, simulation statistics and systematics.
+
+        Each part is what the interval loses, in quadrature, when that part is held as it was fitted.
+
+        Parameters
+        ----------
+        poi
+            The parameter of interest. The default is the likelihood's.
+        groups
+            Named lists of parameters, in place of the likelihood's `groups`. They may overlap.
+        executor
+            Runs the groups side by side.
+
+        Returns
+        -------
+        Breakdown
+            With `total`, `data`, `simulation`, `systematics` and `groups`, each part as ``(down, up)``.
+
+        Raises
+        ------
+        FitError
+            If this fit or one along a profile failed.
+
+        Examples
+        --------
+        >>> import mcllh_root as mc
+        >>> signal, top = mc.Dataset.from_moments([1000.0], [0.0]), mc.Dataset.from_moments([8e3], [4e4])
+        >>> llh = mc.Likelihood([10_000], {"signal": signal, "top": top}, norms={"signal": "mu"})
+        >>> parts = mc.fit(llh).breakdown("mu")
+        >>> print(f"{parts.data.up:.2f} (data) {parts.simulation.up:.2f} (simulation)")
+        0.10 (data) 0.20 (simulation)
+        """
+        return breakdown(self.likelihood.core, self._tested(poi), groups, executor)
+
+    def yields(self, *, prefit: bool = False) -> FitYields:
+        """Give what each sample expects, with errors from the covariance and from the simulation's size.
+
+        Parameters
+        ----------
+        prefit
+            Take the start values and the constraints' errors in place of the fit's.
+
+        Returns
+        -------
+        FitYields
+            By region, the `data`, the `samples` and their `total`, in each bin and summed.
+
+        Raises
+        ------
+        FitError
+            If this fit failed, unless `prefit`.
+
+        Examples
+        --------
+        >>> import mcllh_root as mc
+        >>> top = mc.Dataset.from_moments([60.0, 20.0], [0.0, 0.0])
+        >>> total = mc.fit(mc.Likelihood([70, 30], {"top": top}, norms={"top": "k"})).yields()["main"].total
+        >>> print(f"{total.sum:.0f} ± {total.sum_error:.0f}")
+        100 ± 10
+        """
+        if prefit:
+            return prefit_yields(self.likelihood.core)
+        self._require_valid()
+        return postfit_yields(self.likelihood.core, self.best.maximum.point, self.best.covariance)
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Test the fit against the saturated model, in which each bin has a free factor on all its weights.
+
+        Returns
+        -------
+        GoodnessOfFit
+            With `statistic`, `ndof` and `p_value`. It warns, and is not `reliable`, if counts are too low
+            for χ².
+
+        Raises
+        ------
+        FitError
+            If this fit failed.
+
+        Examples
+        --------
+        >>> import mcllh_root as mc
+        >>> top = mc.Dataset.from_moments([60.0, 20.0], [0.0, 0.0])
+        >>> test = mc.fit(mc.Likelihood([70, 30], {"top": top}, norms={"top": "k"})).goodness_of_fit()
+        >>> print(f"{test.statistic:.2f} for {test.ndof}, p = {test.p_value:.2f}")
+        1.28 for 1, p = 0.26
+        """
+        self._require_valid()
+        return goodness_of_fit(self.likelihood.core, self.best)
+
+    def _require_valid(self) -> None:
+        if not self.valid:
+            raise FitError(f"the fit failed: {self.reason}")
+
+    def _tested(self, poi: str | None) -> Profile:
+        name = parameter_of_interest(self.likelihood, poi)
+        if name is None:
+            raise InputError("the likelihood has no free parameter")
+        return self.profile(name)
 
     def profile(self, parameter: str) -> Profile:
         """Give the profile in one free `parameter`, for this package alone. It may change in any release."""
         require_free(self.likelihood, parameter)
-        if not self.valid:
-            raise FitError(f"the fit failed: {self.reason}")
+        self._require_valid()
         if parameter not in self._profiles:
             self._profiles[parameter] = Profile(self.best, self.likelihood.core.index[parameter])
         return self._profiles[parameter]

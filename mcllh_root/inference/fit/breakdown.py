@@ -1,0 +1,178 @@
+"""The error of one parameter, split into data statistics, simulation statistics and systematics."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._display import Displayed
+from ..._parallel import ordered_map
+from ...errors import InputError, listing, warn
+from ...model.core import Core
+from ...model.parameters import as_mapping, as_names
+from .auxiliary import simulation_parameters
+from .held_simulation import with_simulation_held
+from .intervals import profile_interval
+from .minimiser import minimise
+from .newton import Objective
+from .profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
+
+# By how much of the error holding something may seem to widen it, before that is more than rounding.
+_SLACK = 2e-3
+
+
+class Errors(NamedTuple):
+    """How far an interval reaches below and above the best value. Neither is negative."""
+
+    down: float
+    up: float
+
+
+@dataclass(frozen=True, repr=False)
+class Breakdown(Displayed):
+    """The parts of one parameter's error, each with a `down` and an `up`.
+
+    `systematics`, `simulation` and `data` add up in quadrature to `total`. A part is NaN on a side where the
+    interval ends at a limit of the parameter, or where holding the part widens it.
+
+    Attributes
+    ----------
+    parameter, value, total
+        The parameter, its best value, and the reach of its 68% profile interval.
+    systematics
+        What goes, in quadrature, when the constrained parameters and those of the groups are held.
+    simulation
+        What goes when the simulation's true yields are held too.
+    data
+        What is left, with the other unconstrained parameters still free.
+    groups
+        For each group, what goes from the total when it alone is held.
+    asimov
+        The values whose Asimov data were fitted, or None.
+    """
+
+    parameter: str
+    value: float
+    total: Errors
+    systematics: Errors
+    simulation: Errors
+    data: Errors
+    groups: dict[str, Errors]
+    asimov: dict[str, float] | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the attributes as plain values."""
+        parts = {
+            name: getattr(self, name)._asdict() for name in ("total", "data", "simulation", "systematics")
+        }
+        groups = {name: errors._asdict() for name, errors in self.groups.items()}
+        return {
+            "asimov": self.asimov,
+            "parameter": self.parameter,
+            "value": self.value,
+            **parts,
+            "groups": groups,
+        }
+
+
+def breakdown(
+    core: Core, tested: Profile, groups: Mapping[str, Sequence[str]] | None, executor: Executor | None
+) -> Breakdown:
+    """Split the error of the parameter of the profile `tested`, as `FitResult.breakdown` describes."""
+    best, name = tested.fit, tested.name
+    if best.covariance[tested.index, tested.index] == math.inf:
+        raise FitError(f"nothing determines {name}, so it has no error to split")
+    chosen = core.groups if groups is None else _read_groups(core, groups, name)
+    per_bin = set(simulation_parameters(core))
+    constrained = {each for each, parameter in core.parameters.items() if parameter.constraint}
+    systematics = constrained.union(*chosen.values()) - per_bin
+
+    def holding(names: Collection[str]) -> Objective:
+        return best.objective.holding([i for each, i in core.index.items() if each in names and each != name])
+
+    exact = replace(
+        holding(systematics | per_bin), observation=with_simulation_held(core, best.maximum.point)
+    )
+    objectives = [holding(systematics), exact, *map(holding, chosen.values())]
+    statistics, data, *without = ordered_map(
+        partial(_errors, best, tested.index), objectives, executor, "breakdown"
+    )
+    low, high, warning = profile_interval(core, tested, ONE_SIGMA)
+    if warning:
+        warn(warning)
+    total = _reach(tested, (low, high))
+    widened: list[str] = []
+
+    def part(label: str, whole: Errors, rest: Errors) -> Errors:
+        sides = [math.nan] * 2
+        for side, (before, after) in enumerate(zip(whole, rest, strict=True)):
+            if after > (1 + _SLACK) * before:
+                widened.append(label)
+            else:
+                sides[side] = math.sqrt(max(before * before - after * after, 0.0))
+        return Errors(*sides)
+
+    found = Breakdown(
+        name,
+        tested.best,
+        Errors(tested.best - low, high - tested.best),
+        part("the systematics", total, statistics),
+        part("the simulation", statistics, data),
+        data,
+        {group: part(f"group {group!r}", total, rest) for group, rest in zip(chosen, without, strict=True)},
+        None if core.asimov_values is None else dict(core.asimov_values),
+    )
+    for side, limit, errors in zip(
+        ("lower", "upper"), tested.limits, zip(total, data, strict=True), strict=True
+    ):
+        if math.isnan(sum(errors)):
+            warn(
+                f"the interval of {name} ends at its limit of {limit:g}, so its {side} error cannot be "
+                "split; widen its limits, or use Asimov data with a signal"
+            )
+    if widened:
+        warn(
+            f"holding {listing(dict.fromkeys(widened))} widens the interval of {name} on a side, which then "
+            "has no such part: log L is far from a parabola"
+        )
+    return found
+
+
+def _errors(best: BestFit, index: int, objective: Objective) -> Errors:
+    """Follow the profile of an objective that holds more than the best fit's. It is NaN beyond a limit."""
+    maximum = best.maximum
+    if objective.observation is not best.objective.observation:
+        maximum = minimise(objective, maximum.point, near=True)
+        if maximum.failure:
+            raise FitError(f"the fit with the simulation held failed: {maximum.failure}")
+    # The covariance only guides the steps, so the held parameters' rows need no more than to go.
+    covariance = np.where(np.outer(objective.free, objective.free), best.covariance, 0.0)
+    profile, level = Profile(BestFit(objective, maximum, covariance, best.rivals), index), sigmas(ONE_SIGMA)
+    try:
+        ends = [profile.end(level, side) for side in (-1, 1)]
+    except FitError as error:
+        if objective.observation is not best.objective.observation:
+            error.better = None  # that is no maximum of the fit's own likelihood
+        raise
+    return _reach(profile, ends)
+
+
+def _reach(profile: Profile, ends: Sequence[float]) -> Errors:
+    return Errors(*(math.nan if end in profile.limits else abs(end - profile.best) for end in ends))
+
+
+def _read_groups(core: Core, given: object, tested: str) -> dict[str, tuple[str, ...]]:
+    groups = {
+        name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(given, "`groups`").items()
+    }
+    for name, members in groups.items():
+        core.require_names(members, f"the likelihood, for group {name!r}")
+        if tested in members:
+            raise InputError(f"group {name!r} has {tested!r}, whose own error is to be split")
+    return groups

@@ -1,0 +1,65 @@
+"""Profile intervals, and the running of such work for many parameters side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from ..._parallel import ordered_map
+from ...model.core import Core
+from .maxima import FINE_SCAN, curved_parameters, other_peaks
+from .profile import Profile, sigmas
+
+Found = TypeVar("Found")
+
+# A worker compiles the model anew for each task, which costs about as much as this many profiles.
+_NAMES_IN_A_TASK = 16
+
+
+class Interval(NamedTuple):
+    """The ends of an interval, and what a user must know beside them."""
+
+    low: float
+    high: float
+    warning: str = ""
+
+
+def profile_interval(core: Core, profile: Profile, cl: float) -> Interval:
+    """Follow a profile to both sides, and look for a separate region that is as good."""
+    name, best, level = profile.name, profile.fit, sigmas(cl)
+    if name in core.unconstrained and best.covariance[profile.index, profile.index] == math.inf:
+        return Interval(*profile.limits)
+    low, high = profile.end(level, -1), profile.end(level, +1)
+    others = list(best.maximum.others)
+    if name in curved_parameters(core):
+        peaks = other_peaks(core, best.objective, best.maximum, name, FINE_SCAN)
+        others += [(peak.logl, peak.point) for peak in peaks]
+    outside = [(logl, float(x[profile.index])) for logl, x in others if not low <= x[profile.index] <= high]
+    logl, value = max(outside, default=(-math.inf, math.nan))
+    statistic = 2 * (best.maximum.logl - logl)
+    if statistic >= level**2:
+        return Interval(low, high)
+    profile.statistic(value)  # raises if that maximum is the higher one
+    return Interval(
+        low,
+        high,
+        f"the {100 * cl:.4g}% interval of {name} is [{low:.4g}, {high:.4g}], but a separate region around "
+        f"{value:.4g} is as good, with −2Δlog L = {max(statistic, 0):.2f}; scan it",
+    )
+
+
+def for_each_parameter(
+    compute: Callable[[str], Found], names: Sequence[str], executor: Executor | None, description: str
+) -> dict[str, Found]:
+    """Give ``compute(name)`` by name, with a progress bar. For other processes, `compute` must pickle."""
+    size = _NAMES_IN_A_TASK if executor else 1
+    batches = [names[i : i + size] for i in range(0, len(names), size)]
+    done = ordered_map(partial(_batch, compute), batches, executor, description)
+    return dict(zip(names, (found for batch in done for found in batch), strict=True))
+
+
+def _batch(compute: Callable[[str], Found], names: Sequence[str]) -> list[Found]:
+    return [compute(name) for name in names]
