@@ -102,11 +102,13 @@ def _requests(
             "keep_events": keep_events or bool(sample.reweight),
         }
         yield name, request(name, name, sample.given(), binning=binning, **options)
+    nominal = {name: sample.given() for name, sample in region.samples.items()}
     for effect in region.effects:
         for side, replaced in effect.keys.sides().items():
+            changes = replaced.given()
             for name in effect.samples:
                 key = Variation(effect.name, effect.entry, name, side)
-                keys = region.samples[name].given() | replaced.given()
+                keys = nominal[name] | changes
                 if replaced.select:
                     keys["select"] = (region.samples[name].select or {}) | replaced.select
                 # Only a variation's yields are used, so its histogram needs no Sumw2.
