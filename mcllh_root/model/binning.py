@@ -128,7 +128,18 @@ class Binning:
         return tuple(edges.tobytes() for edges in self.edges), self.categories, self.circular
 
     def is_categorical(self, axis: int) -> bool:
-        """Tell whether every bin of an axis has a label, and the edges only count the bins from 0."""
+        """Tell an axis of categories from a numerical one.
+
+        Parameters
+        ----------
+        axis
+            Its position, from 0.
+
+        Returns
+        -------
+        bool
+            True if every bin has a label, and the edges only count the bins from 0.
+        """
         names, edges = self.categories[axis], self.edges[axis]
         return bool(names) and "" not in names and np.array_equal(edges, np.arange(len(edges)))
 
@@ -156,10 +167,25 @@ class Binning:
         return arrays
 
     def index(self, columns: Sequence[ArrayLike], flow: str = "drop") -> Integers:
-        """Give each entry's flat bin in C order, or `UNDERFLOW`, `OVERFLOW` or `NAN`.
+        """Find the bin of each entry.
 
-        There is one column per axis. With ``flow="fold"``, entries outside go to the outer bins, but
-        for infinities on a circular axis, which has no outer bins.
+        Parameters
+        ----------
+        columns
+            The entries' values, in one array per axis.
+        flow
+            With ``"fold"``, entries outside go to the outer bins, but for infinities on a circular axis,
+            which has no outer bins.
+
+        Returns
+        -------
+        ndarray
+            Each entry's flat bin in C order, or `UNDERFLOW`, `OVERFLOW` or `NAN`, which are negative.
+
+        Examples
+        --------
+        >>> Binning.of([0, 10, 50]).index([[10, 3, 50]]).tolist()
+        [1, 0, -2]
         """
         check_flow(flow)
         if any(not isinstance(name, str) for names in self.categories for name in names):
@@ -182,7 +208,18 @@ class Binning:
         return flat
 
     def describe(self, flat_index: int) -> str:
-        """Name a bin for people, as ``[10, 20)`` or ``[10, 20) × [0, 1)``."""
+        """Name a bin for people.
+
+        Parameters
+        ----------
+        flat_index
+            The bin's place in C order, from 0.
+
+        Returns
+        -------
+        str
+            Its label or its edges on each axis, as in ``[10, 20)`` or ``ee × [0, 1)``.
+        """
         position = np.unravel_index(flat_index, self.shape)
         return " × ".join(
             str(names[i]) if names and names[i] != "" else _interval(edges[i], edges[i + 1])
