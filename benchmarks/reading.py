@@ -8,6 +8,7 @@ cache, and includes opening the file. A size of 0 skips that part.
 """
 
 import argparse
+import gc
 import json
 import multiprocessing
 import re
@@ -97,6 +98,7 @@ def interleaved(works, repeats, clock=time.perf_counter):
     seconds, results = {name: [] for name in works}, {}
     for _ in range(repeats):
         for name, work in works.items():
+            gc.collect()  # so that none pays for another's garbage
             start = clock()
             results[name] = work()
             seconds[name].append(clock() - start)
@@ -211,7 +213,7 @@ def many_histograms(folder, count):
         "ours, the same": in_bulk,
         "`mc.load` of an analysis file, up to the likelihood": partial(mc.load, analysis),
     }
-    seconds, results = interleaved(works, 3, time.process_time)
+    seconds, results = interleaved(works, 5, time.process_time)
     np.testing.assert_array_equal(*list(results.values())[:2])
     peer = next(iter(seconds.values()))
     rows = [[name, f"{x / len(names) * 1e6:.0f} µs", f"{peer / x:.1f}"] for name, x in seconds.items()]
