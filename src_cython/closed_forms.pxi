@@ -137,32 +137,37 @@ cdef vec matched_moments(Pack* pack) noexcept nogil:
     sumw2 = bin_sum(pack, sumw2) + pooled * pooled
 
     cdef double a = pack.first_option, b = pack.second_option  # both 0 but for ASY
-    cdef vec per_sumw = ONE / sumw, damped
-    cdef vec scale = sumw2 * per_sumw
-    cdef vec spread = scale * per_sumw, mean = sumw + a * scale
+    cdef vec scale = sumw2 / sumw, damped
+    cdef vec mean = sumw + a * scale
     if b > 0:
         damped = ONE / (1.0 + b * scale)
         mean, scale = mean * damped, scale * damped
-    cdef mask exact = less(scale, 1e-200 * mean) | equal(scale, 0.0)
-    scale = where(exact, 1e-40 * smaller(mean, 1.0), scale)  # Poisson to every digit
+    cdef mask exact = equal(scale, 0.0)
+    cdef vec per_shape = scale / mean
+    scale = larger(scale, 1e-40 * smaller(mean, 1.0))  # Poisson to every digit
 
     # The two deviances of the negative binomial. Barlow and Beeston's t = (mean − k)/(mean + kθ).
-    cdef vec per_blend = ONE / (mean + k * scale), shape = mean / scale, per_shape = scale / mean
+    # The three logarithms start together, so that their divisions overlap.
+    cdef bint profiled = pack.family == BOHM_ZECH
+    cdef vec per_blend = ONE / (mean + k * scale), shape = mean / scale
+    cdef vec widened = per_shape if profiled else 1.0 + k * per_shape
+    cdef Reduced width = reduce_log(widened, per_shape - 1.0 if profiled else k * per_shape)
     cdef vec t = (mean - k) * per_blend
-    cdef vec ratio = (1.0 + scale) * per_blend
-    cdef vec logl
-    if pack.family == BOHM_ZECH:
-        logl = where(exact, 0.0, 0.5 * (log(per_shape) - LOG_TWO_PI) - stirling(per_shape))
+    cdef Reduced simulation = reduce_log((mean + mean * scale) * per_blend, scale * t)
+    cdef Reduced data = reduce_log((k + k * scale) * per_blend, -t)
+    cdef vec logl = 0.5 * finish_log(width), log_stretch = finish_log(simulation)
+    cdef vec deviances = k * finish_log(data) + shape * log_stretch
+    if profiled:
+        logl = where(exact, 0.0, logl - 0.5 * LOG_TWO_PI - stirling(per_shape))
     else:
-        logl = -0.5 * log1p(k * per_shape) - stirling(per_shape)
-        logl = where(equal(k, 0.0), 0.0, logl + stirling(scale * per_blend))
-    cdef vec log_stretch = log_of(mean * ratio, scale * t)
-    logl -= k * log_of(k * ratio, -t) + shape * log_stretch
+        logl = where(equal(k, 0.0), 0.0, stirling(scale * per_blend) - stirling(per_shape) - logl)
+    logl -= deviances
     if pack.wanted == VALUE:
         return logl
 
     cdef Matched gamma
-    gamma.per_sumw, gamma.spread, gamma.pooled, gamma.exact = per_sumw, spread, pooled, exact
+    gamma.per_sumw, gamma.pooled, gamma.exact = ONE / sumw, pooled, exact
+    gamma.spread = sumw2 * gamma.per_sumw * gamma.per_sumw
     gamma.mean, gamma.scale, gamma.per_shape = mean, scale, per_shape
     gamma.kept, gamma.log_stretch = mean * per_blend, log_stretch
     if pack.wanted == HESSIAN:

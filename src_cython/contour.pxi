@@ -60,7 +60,7 @@ cdef inline Path path_of(vec width, mask fine, double fine_step, double step, ve
     path.width, path.negligible = width, negligible
     path.step, path.step_cosh = where(fine, fine_step, step), 2.0 * half * half
     path.step_sinh = where(fine, constant_sinh(fine_step), constant_sinh(step))
-    path.cosh = path.sinh = splat(0.0)
+    path.cosh, path.sinh = path.step_cosh, path.step_sinh  # the vertex itself needs no node
     return path
 
 
@@ -121,6 +121,21 @@ cdef void split_summands(const Pack* pack, Nodes* nodes, mask split) noexcept no
         nodes.summand[n] = complex_of(where(split, part.re, rest.re), where(split, part.im, rest.im))
 
 
+cdef inline void add_vertex_derivatives(
+    Pack* pack, const Term* terms, const Vertex* vertex, vec summand, vec unsplit
+) noexcept nogil:
+    """As add_derivatives, at the vertex, where all is real."""
+    cdef vec weight, by_norm
+    cdef Py_ssize_t j
+    for j in range(pack.rows):
+        weight = where(less(0.0, terms[j].faint), unsplit, where(less(terms[j].faint, 0.0), 0.0, summand))
+        by_norm = vertex.excess * terms[j].rate
+        pack.slope[j] += weight * by_norm
+        pack.second[j] += weight * by_norm * by_norm
+        if pack.wanted == BOTH_SLOPES and pack.family != PAIR:
+            pack.shape_slope[j] += weight * terms[j].by_mean
+
+
 cdef inline void add_derivatives(
     Pack* pack, const Term* terms, const Vertex* vertex, const Nodes* nodes, bint splitting, Family family
 ) noexcept nogil:
@@ -166,25 +181,28 @@ cdef inline Integral integrate_over(
     cdef Complex change
     cdef Integral integral
     cdef vec power = pack.k + (1.0 if hankel else 0.0)  # dt = dω/(1 + ω)
-    cdef vec folded_to = splat(-1.0), factor, level
+    cdef vec folded_to = splat(-1.0), level = splat(0.0), previous, radius_squared
     cdef mask running = less(0.0, weight)
     cdef bint splitting = any_lane(split), folded = False
     cdef bint folding = family == GAMMA and pack.wanted != BOTH_SLOPES and not splitting
     cdef Py_ssize_t batch, done, j
     cdef int n
+    weight *= path.step * (1.0 / PI)
+    cdef vec at_vertex = 0.5 * weight * path.width * COS_TILT
+    integral.total = integral.alternating = integral.size = where(split, 0.0, at_vertex)
+    if pack.wanted != VALUE:
+        add_vertex_derivatives(pack, terms, vertex, integral.total, at_vertex)
     for j in range(pack.rows):
         terms[j].folded = splat(0.0)
-    integral.total = integral.alternating = integral.size = splat(0.0)
-    weight *= path.step * (1.0 / PI)
     for batch in range(500):
         done = batch * BATCH
         path.width = where(running, path.width, 0.0)
         place_nodes(path, &nodes, hankel)
         change = nodes.omega[BATCH - 1]
-        level = change.re * change.re + change.im * change.im
-        if folding and any_lane(less(folded_to, level)):
+        radius_squared = change.re * change.re + change.im * change.im
+        if folding and any_lane(less(folded_to, radius_squared)):
             # Look ahead: twice as far, and at least to where a Gaussian integrand would end.
-            folded_to = larger(4.0 * level, smaller(splat(120.0) / (vertex.variance + 1e-300), 4.0))
+            folded_to = larger(4.0 * radius_squared, splat(120.0) / larger(vertex.variance, 30.0))
             folded = fold_light_terms(pack, terms, folded_to, sums)
         for n in range(BATCH):
             nodes.change[n] = nodes.faint[n] = complex_of(splat(0.0), splat(0.0))
@@ -193,16 +211,17 @@ cdef inline Integral integrate_over(
         add_terms(pack, terms, &nodes, splitting, family)
 
         for n in range(BATCH):
+            previous = level
             level = smaller(bin_sum(pack, nodes.change[n].re) - power * nodes.shift[n].re, 100.0)
             nodes.summand[n].re = level
             nodes.summand[n].im = bin_sum(pack, nodes.change[n].im) - power * nodes.shift[n].im
-            factor = where(running, weight if done + n else 0.5 * weight, 0.0)
-            nodes.tangent[n] = scaled(nodes.tangent[n], factor)
+            nodes.tangent[n] = scaled(nodes.tangent[n], where(running, weight, 0.0))
             # The tangent grows as exp(u). On Hankel's path the derivative of a light term grows too, as z.
-            level += <double>(done + n) * path.step
+            level += <double>(done + n + 1) * path.step
             if hankel:
                 level += larger(nodes.shift[n].re - 4.0, 0.0)
-            running = running & less(path.negligible, level) & less(nodes.shift[n].im, PI)
+            # Go on if the next node, by extrapolation, still counts.
+            running = running & less(path.negligible, 2.0 * level - previous) & less(nodes.shift[n].im, PI)
         complex_exp(nodes.summand)
         for n in range(BATCH):
             nodes.summand[n] = times(nodes.summand[n], nodes.tangent[n])
@@ -258,7 +277,7 @@ cdef inline Path path_in_t(const Vertex* vertex, vec strength, Family family) no
     cdef mask delicate = less(strength, 3.0) & less(vertex.distance, 8.0 * deviation)
     cdef double reach = 1.25 if family == PAIR else 1.5
     cdef vec width = smaller(where(delicate, 5.0, 8.0) * deviation, reach * vertex.distance)
-    return path_of(width, delicate, 0.0625, 0.078125, where(delicate, -40.0, -30.0))
+    return path_of(width, delicate, 0.0625, 0.078125, where(delicate, -40.0, -32.0))
 
 
 cdef vec contour(Pack* pack) noexcept nogil:

@@ -1,31 +1,43 @@
 # Inline vector versions of libm's functions, which compilers do not vectorise. Each is good to about
 # 2 ulps, and returns a finite number for any finite argument in its domain, log(0) included.
-# The coefficients are Chebyshev fits (mpmath.chebyfit) over the reduced ranges named beside them.
-
-cdef double[7] ATANH = [  # (atanh(s)/s − 1)/s² in s², for |s| < 3 − 2√2
-    0.3333333333333335, 0.19999999999949444, 0.14285714313126918, 0.11111105544689748,
-    0.09091446216268435, 0.07665805861027504, 0.07308903576708663,
-]
-cdef double[11] ATAN = [  # (atan(s)/s − 1)/s² in s², for |s| < tan(π/8)
-    -0.3333333333333333, 0.1999999999999548, -0.14285714284657894, 0.11111111014561013,
-    -0.09090904549884611, 0.07692182535116648, -0.06664502215671447, 0.058580687568615106,
-    -0.05085030492810941, 0.03921955253255129, -0.019162068915902577,
-]
-cdef double[8] SINE = [  # (sin(r)/r − 1)/r² in r², for |r| < π/2
-    -0.16666666666666666, 0.008333333333333316, -0.00019841269841254885, 2.7557319219139183e-06,
-    -2.505210761393476e-08, 1.6058977114074673e-10, -7.643963965925357e-13, 2.731365867494017e-15,
-]
-cdef double[8] COSINE = [  # (cos(r) − 1)/r² in r², for |r| < π/2
-    -0.5, 0.04166666666666633, -0.0013888888888860542, 2.4801587292400646e-05,
-    -2.755731776152069e-07, 2.087663049158218e-09, -1.146467789230149e-11, 4.627526516965407e-14,
-]
-cdef double[11] EXPONENTIAL = [  # (expm1(r) − r)/r² in r, for |r| < log(2)/2
-    0.5, 0.1666666666666667, 0.04166666666666667, 0.00833333333332607, 0.0013888888888883703,
-    0.00019841269875048905, 2.480158732571076e-05, 2.755725511097889e-06, 2.755727343657049e-07,
-    2.510533724466521e-08, 2.091477283224809e-09,
-]
+# The coefficients are Chebyshev fits (mpmath.chebyfit) over the reduced ranges named beside them. They are
+# C constants, which the compiler need not keep in registers or copy to the stack.
 
 cdef extern from *:
+    """
+    /* (atanh(s)/s − 1)/s² in s², for |s| < 3 − 2√2 */
+    static const double ATANH[7] = {
+        0.3333333333333335, 0.19999999999949444, 0.14285714313126918, 0.11111105544689748,
+        0.09091446216268435, 0.07665805861027504, 0.07308903576708663,
+    };
+    /* (atan(s)/s − 1)/s² in s², for |s| < tan(π/8) */
+    static const double ATAN[11] = {
+        -0.3333333333333333, 0.1999999999999548, -0.14285714284657894, 0.11111111014561013,
+        -0.09090904549884611, 0.07692182535116648, -0.06664502215671447, 0.058580687568615106,
+        -0.05085030492810941, 0.03921955253255129, -0.019162068915902577,
+    };
+    /* (sin(r)/r − 1)/r² in r², for |r| < π/2 */
+    static const double SINE[8] = {
+        -0.16666666666666666, 0.008333333333333316, -0.00019841269841254885, 2.7557319219139183e-06,
+        -2.505210761393476e-08, 1.6058977114074673e-10, -7.643963965925357e-13, 2.731365867494017e-15,
+    };
+    /* (cos(r) − 1)/r² in r², for |r| < π/2 */
+    static const double COSINE[8] = {
+        -0.5, 0.04166666666666633, -0.0013888888888860542, 2.4801587292400646e-05,
+        -2.755731776152069e-07, 2.087663049158218e-09, -1.146467789230149e-11, 4.627526516965407e-14,
+    };
+    /* (expm1(r) − r)/r² in r, for |r| < log(2)/2 */
+    static const double EXPONENTIAL[11] = {
+        0.5, 0.1666666666666667, 0.04166666666666667, 0.00833333333332607, 0.0013888888888883703,
+        0.00019841269875048905, 2.480158732571076e-05, 2.755725511097889e-06, 2.755727343657049e-07,
+        2.510533724466521e-08, 2.091477283224809e-09,
+    };
+    """
+    const double ATANH[7]
+    const double ATAN[11]
+    const double SINE[8]
+    const double COSINE[8]
+    const double EXPONENTIAL[11]
     const double PI "3.141592653589793"
     const double LOG_TWO "0.6931471805599453"
     const double LOG_TWO_PI "1.8378770664093453"
@@ -34,6 +46,13 @@ cdef extern from *:
 cdef enum:
     BATCH = 4  # complex logarithms that are taken side by side, since one alone waits for its own steps
     POWERS = 16  # of a complex power series
+
+
+cdef struct Reduced:
+    # The argument of a logarithm as 2ⁿ (1 + f), with s = f/(2 + f).
+    vec power
+    vec f
+    vec s
 
 
 cdef struct Complex:
@@ -63,19 +82,28 @@ cdef inline vec atanh_series(vec square) noexcept nogil:
     return low + ((ATANH[4] + ATANH[5] * square) + ATANH[6] * fourth) * (fourth * fourth)
 
 
-cdef inline vec reduced_excess(vec whole, vec excess, vec* power) noexcept nogil:
-    """Return f and set n, where whole = 2ⁿ (1 + f). Near 1, `excess` = whole − 1 has more digits."""
-    power[0] = exponent(whole)
-    return where(equal(power[0], 0.0), excess, mantissa(whole) - 1.0)
+cdef inline Reduced reduce_log(vec whole, vec excess) noexcept nogil:
+    """The first half of log(whole), given also excess = whole − 1, which near 0 has more digits."""
+    cdef Reduced x
+    x.power = exponent(whole)
+    x.f = where(equal(x.power, 0.0), excess, mantissa(whole) - 1.0)
+    x.s = x.f / (2.0 + x.f)
+    return x
+
+
+cdef inline vec log_remainder(Reduced x) noexcept nogil:
+    """f − log1p(f), from log1p(f) = 2 atanh(s) and 2s = f − sf."""
+    cdef vec square = x.s * x.s
+    return x.s * (x.f - 2.0 * square * atanh_series(square))
+
+
+cdef inline vec finish_log(Reduced x) noexcept nogil:
+    return x.power * LOG_TWO + (x.f - log_remainder(x))
 
 
 cdef inline vec log_of(vec whole, vec excess) noexcept nogil:
-    """log(whole), given also excess = whole − 1. log1p(f) = 2 atanh(s), with 2s = f − sf."""
-    cdef vec power
-    cdef vec f = reduced_excess(whole, excess, &power)
-    cdef vec s = f / (2.0 + f)
-    cdef vec square = s * s
-    return power * LOG_TWO + (f - s * (f - 2.0 * square * atanh_series(square)))
+    """log(whole), given also excess = whole − 1."""
+    return finish_log(reduce_log(whole, excess))
 
 
 cdef inline vec log(vec x) noexcept nogil:
@@ -94,11 +122,8 @@ cdef inline vec log1p_over(vec x) noexcept nogil:
 
 cdef inline vec log1p_minus(vec whole, vec x) noexcept nogil:
     """log(whole) − x for whole = 1 + x, without cancellation near x = 0, where f − x below is exactly 0."""
-    cdef vec power
-    cdef vec f = reduced_excess(whole, x, &power)
-    cdef vec s = f / (2.0 + f)
-    cdef vec square = s * s
-    return (power * LOG_TWO + (f - x)) - s * (f - 2.0 * square * atanh_series(square))
+    cdef Reduced reduced = reduce_log(whole, x)
+    return (reduced.power * LOG_TWO + (reduced.f - x)) - log_remainder(reduced)
 
 
 cdef inline vec reduced_expm1(vec x, vec* power) noexcept nogil:
@@ -201,12 +226,13 @@ cdef inline void complex_log1p(Complex* z) noexcept nogil:
     """Replace BATCH numbers by log(1 + z), for z away from −1: first all divisions, then all series."""
     cdef vec[BATCH] power, modulus, eighths, tangent
     cdef vec x, y, f, cosine, sine
+    cdef Reduced reduced
     cdef mask turned
     cdef int n
     for n in range(BATCH):
         f = z[n].re * (2.0 + z[n].re) + z[n].im * z[n].im
-        f = reduced_excess(1.0 + f, f, &power[n])
-        modulus[n] = f / (2.0 + f)
+        reduced = reduce_log(1.0 + f, f)
+        power[n], modulus[n] = reduced.power, reduced.s
     for n in range(BATCH):
         # Turn 1 + z back by the nearest multiple of π/4, whose cosine and sine are 0 or ±1 up to a factor.
         x, y = 1.0 + z[n].re, magnitude(z[n].im)

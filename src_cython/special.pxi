@@ -2,17 +2,26 @@
 # a difference of lgammas is wrong by 3 at a shape of 1e15 (C. Loader, "Fast and accurate computation of
 # binomial probabilities", 2000).
 
-cdef double[8] STIRLING = [  # B(2n) / (2n (2n − 1))
-    1.0 / 12.0, -1.0 / 360.0, 1.0 / 1260.0, -1.0 / 1680.0,
-    1.0 / 1188.0, -691.0 / 360360.0, 1.0 / 156.0, -3617.0 / 122400.0,
-]
-cdef double[8] DIGAMMA = [  # −B(2n) / 2n
-    -1.0 / 12.0, 1.0 / 120.0, -1.0 / 252.0, 1.0 / 240.0,
-    -1.0 / 132.0, 691.0 / 32760.0, -1.0 / 12.0, 3617.0 / 8160.0,
-]
-cdef double[7] DIGAMMA_DERIVATIVE = [  # −(2n − 2) B(2n) / 2n, from n = 2
-    1.0 / 60.0, -1.0 / 63.0, 1.0 / 40.0, -2.0 / 33.0, 691.0 / 3276.0, -1.0, 25319.0 / 4080.0,
-]
+cdef extern from *:
+    """
+    /* B(2n) / (2n (2n − 1)) */
+    static const double STIRLING[8] = {
+        1.0 / 12.0, -1.0 / 360.0, 1.0 / 1260.0, -1.0 / 1680.0,
+        1.0 / 1188.0, -691.0 / 360360.0, 1.0 / 156.0, -3617.0 / 122400.0,
+    };
+    /* −B(2n) / 2n */
+    static const double DIGAMMA[8] = {
+        -1.0 / 12.0, 1.0 / 120.0, -1.0 / 252.0, 1.0 / 240.0,
+        -1.0 / 132.0, 691.0 / 32760.0, -1.0 / 12.0, 3617.0 / 8160.0,
+    };
+    /* −(2n − 2) B(2n) / 2n, from n = 2 */
+    static const double DIGAMMA_DERIVATIVE[7] = {
+        1.0 / 60.0, -1.0 / 63.0, 1.0 / 40.0, -2.0 / 33.0, 691.0 / 3276.0, -1.0, 25319.0 / 4080.0,
+    };
+    """
+    const double STIRLING[8]
+    const double DIGAMMA[8]
+    const double DIGAMMA_DERIVATIVE[7]
 
 
 cdef inline vec stirling(vec inverse) noexcept nogil:
