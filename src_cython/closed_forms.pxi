@@ -55,7 +55,7 @@ cdef inline vec by_per_shape(
     if pack.family == BOHM_ZECH:
         # The source's own Poisson term does not change under a common norm. For a bin that has faded out,
         # leave it out rather than have it cancel.
-        omitted = gamma.exact | less(gamma.mean, 1e-30)
+        omitted = gamma.exact | less(gamma.mean, 1e-30) & equal(k, 0.0)
         shape = ONE / larger(gamma.per_shape, 1e-100)
         first, bend = prior + 0.5 * shape, prior_derivative - 0.5 * shape * shape
     else:
@@ -90,11 +90,12 @@ cdef inline void matched_derivatives(Pack* pack, const Matched* gamma, bint with
         damping = b * mean_s / per
     cdef vec mean_e = a * shrink - damping, eps_e = shrink * shrink
     cdef vec by_e = residual * mean_e + by_eps * eps_e
-    cdef vec by_sumw = (residual * mean_s - 2.0 * spread * by_e) * per, by_sumw2 = by_e * per * per
+    cdef vec by_sumw = (residual * mean_s - 2.0 * spread * by_e) * per, by_scale = by_e * per, own_scale
     cdef Py_ssize_t i, j
     for j in range(pack.rows):
-        pack.shape_slope[j] = by_sumw + by_sumw2 * (pack.scale[j] + 2.0 * gamma.pooled * pack.extra[j])
-        pack.slope[j] = pack.shape_slope[j] + by_sumw2 * pack.scale[j]
+        own_scale = by_scale * (pack.scale[j] * per)
+        pack.shape_slope[j] = by_sumw + own_scale + by_scale * (2.0 * per * gamma.pooled * pack.extra[j])
+        pack.slope[j] = pack.shape_slope[j] + own_scale
     if not with_hessian:
         return
 
@@ -117,10 +118,10 @@ cdef inline void matched_derivatives(Pack* pack, const Matched* gamma, bint with
         pooling[i] = pack.nominal_mean[i] * pack.extra[i]
         with_share = by_s_s * share[i] + by_s_e * widening[i]
         with_widening = by_s_e * share[i] + by_e_e * widening[i]
-        with_pooling = 2.0 * by_sumw2 * pooling[i]
+        with_pooling = 2.0 * by_scale * (per * pooling[i])
         for j in range(i + 1):
             entry[j] = with_share * share[j] + with_widening * widening[j] + with_pooling * pooling[j]
-        entry[i] += 2.0 * by_sumw2 * pack.nominal_mean[i] * pack.nominal_scale[i]
+        entry[i] += 2.0 * by_scale * share[i] * pack.nominal_scale[i]
         entry += i + 1
 
 

@@ -127,10 +127,14 @@ cdef inline vec recurrence_over(
             level = where(equal(inner[j].p, 0.0), level, 0.0)
             scale = larger(scale * pack.extra[j] * inner[j].keep, 1e-100)
             level = inner[j].keep / scale * (log1p(scale) + level)
-        else:
+        elif any_lane(less(0.41, scale)):
             scale = larger(scale, 1e-100)
             level = (ONE / scale) * (log1p(scale) + level)
-            pack.shape_slope[j] = -level
+        else:  # light weights, as most are, need no reduction and one division
+            level = ONE / (2.0 + scale)
+            scale = (scale * level) * (scale * level)
+            level = (level + level) * (1.0 + scale * atanh_series(scale))
+        pack.shape_slope[j] = -level
         log_zero += pack.mean[j] * level
 
     for j in range(rows):
