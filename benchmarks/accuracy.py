@@ -90,6 +90,7 @@ def errors(task):
     for build in BUILDS:
         with compiled_on(build), warnings.catch_warnings(action="ignore"):
             llh = mc.Likelihood([k], datasets, method=mc.get_method(name, **options), norms={"0": "mu"})
+            llh.logl_at([1.0])  # the first call compiles it, on this build
         started = time.process_time()
         value, gradient = llh.logl_and_gradient_at([1.0])
         slowest = max(slowest, time.process_time() - started)

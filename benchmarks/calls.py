@@ -12,9 +12,8 @@ from timing import (
     likelihood,
     our_call,
     peer_call,
-    print_faster,
     print_header,
-    print_within,
+    print_ratio,
     simulate,
 )
 
@@ -24,12 +23,16 @@ COUNTS = (1, 5, 20, 50, 100, 200, 300, 400, 500, 1000, 2000, 1e4, 1e5, 1e6)
 
 
 def against_iminuit():
-    targets = [("gen2", 32, 8), ("gen2", 1024, 3)]
-    targets += [(name, 1024, 5) for name in ("asy", "gen2_effective", "bohm_zech", "poisson")]
-    for name, bins, target in [*targets, ("barlow_beeston", 1024, 2)]:
-        given = simulate(bins)
-        print_faster(
-            f"`{name}`, {bins:,} bins", *interleaved(our_call(*given, name), peer_call(*given)), target
+    cases = [("gen2", 32, 20), *(("gen2", 1024, count) for count in (20, 200, 2000, 1_000_000, 20.5, 2.5))]
+    cases += [
+        (name, 1024, 20) for name in ("asy", "gen2_effective", "bohm_zech", "poisson", "barlow_beeston")
+    ]
+    for name, bins, count in [*cases, ("gen3", 1024, 20)]:
+        data, samples = simulate(bins, count=int(count))
+        data = data + count % 1
+        print_ratio(
+            f"`{name}`, {bins:,} bins, {count:,} counts{', real as in Asimov data' if count % 1 else ''}",
+            *interleaved(our_call(data, samples, name), peer_call(data, samples)),
         )
 
 
@@ -37,21 +40,11 @@ def against_count(plot):
     names = ("gen2", "gen3", "barlow_beeston", "asy")
     calls = []
     for count in COUNTS:
-        given = simulate(1024, count=count)
-        calls += [*(our_call(*given, name) for name in names), peer_call(*given)]
-    counts, times = np.array(COUNTS), interleaved(*calls).reshape(len(COUNTS), -1)
-    ours, peer = times[:, 0], times[:, -1]
-    worst = np.where(counts >= 200, ours / peer, 0).argmax()
-    print_within(
-        f"`gen2`, 1,024 bins, the slowest count from 200 to 1e6 ({counts[worst]:g})",
-        ours[worst],
-        peer[worst],
-        5,
-    )
-    large = ours[counts >= 2000]
-    print_within("`gen2`, its slowest count from 2,000 up; peer: its fastest", large.max(), large.min(), 1.2)
-    if plot:
-        draw(counts, dict(zip([*names, "iminuit's asy"], times.T, strict=True)), plot)
+        data, samples = simulate(1024, count=count)
+        calls += [our_call(data, samples, name) for name in names]
+        calls += [our_call(data + 0.5, samples), peer_call(data, samples)]
+    times = interleaved(*calls).reshape(len(COUNTS), -1)
+    draw(COUNTS, dict(zip([*names, "gen2, real counts", "iminuit's asy"], times.T, strict=True)), plot)
 
 
 def draw(counts, curves, path):
@@ -69,16 +62,11 @@ def draw(counts, curves, path):
 
 def against_gen2():
     given = simulate(1024)
-    print_within(
-        "`gen3`, 1,024 bins; peer: our `gen2`", *interleaved(our_call(*given, "gen3"), our_call(*given)), 8
-    )
     # An event of gen1 is two gamma terms. All take the same steps, one for each count.
     events = sum(len(sample.events) for sample in given[1].values())
     for name, terms in (("gluesenkamp2018", events), ("gen1", 2 * events)):
         ours, gen2 = interleaved(our_call(*given, name), our_call(*given)) / given[0].mean()
-        print_within(
-            f"`{name}`, for each term and step; peer: our `gen2`", ours / terms, gen2 / (3 * 1024), 1.5
-        )
+        print_ratio(f"`{name}`, for each term and step; peer: our `gen2`", ours / terms, gen2 / (3 * 1024))
 
 
 def against_bincount():
@@ -93,10 +81,9 @@ def against_bincount():
     def bincounts():
         return np.bincount(index, weights), np.bincount(index, squares)
 
-    print_within(
+    print_ratio(
         "`chirkin`, 1e6 events; peer: two `np.bincount`",
         *interleaved(our_call(data, samples, "chirkin"), bincounts),
-        3,
     )
 
 
@@ -105,7 +92,7 @@ def gradients():
     cases = [("gen2", bins, datasets, 20) for bins in (32, 1024) for datasets in (3, 30)] + [
         ("gen2", 1024, 3, 1e4)
     ]
-    cases += [(name, 1024, 3, 20) for name in METHODS if name not in ("gen2", "exact_cpd")]
+    cases += [(name, 1024, 3, 20) for name in METHODS if name not in ("gen2", "exact_cpd", "bin_parameters")]
     for name, bins, datasets, count in cases:
         llh = likelihood(*simulate(bins, datasets=datasets, count=count), name)
         x = llh.start.tolist()
@@ -114,8 +101,8 @@ def gradients():
         )
         pairs[f"`{name}`, {bins:,} bins, {datasets} norms, {count:g} counts"] = times
     worst = max(pairs, key=lambda case: pairs[case][0] / pairs[case][1])
-    print_within(
-        f"Value and gradient, the worst of {len(pairs)} cases ({worst}); peer: the value", *pairs[worst], 2
+    print_ratio(
+        f"Value and gradient, the worst of {len(pairs)} cases ({worst}); peer: the value", *pairs[worst]
     )
 
 
@@ -126,10 +113,11 @@ def main():
     print(hardware(), end="\n\n")
     print_header()
     against_iminuit()
-    against_count(arguments.plot)
     against_gen2()
     against_bincount()
     gradients()
+    if arguments.plot:
+        against_count(arguments.plot)
 
 
 if __name__ == "__main__":

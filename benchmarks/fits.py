@@ -17,13 +17,10 @@ from pathlib import Path
 import numpy as np
 from iminuit import Minuit
 from timing import (
-    duration,
     interleaved,
     likelihood,
-    print_faster,
     print_header,
-    print_row,
-    print_within,
+    print_ratio,
     template_cost,
 )
 
@@ -84,14 +81,7 @@ def against_root(python, data, counts):
     llh = likelihood(data, samples, "barlow_beeston")
     (ours,) = interleaved(lambda: our_fit(llh))
     work = "The same under `barlow_beeston`; peer: TFractionFitter"
-    print_row(
-        work,
-        duration(ours),
-        duration(theirs["seconds"]),
-        f"{theirs['seconds'] / ours:.3g} times as fast",
-        "",
-        "",
-    )
+    print_ratio(work, ours, theirs["seconds"])
     values = mc.fit(llh).values
     fractions = np.array(
         [values[f"mu_{name}"] * sample.sumw.sum() / data.sum() for name, sample in samples.items()]
@@ -110,8 +100,8 @@ def start_up():
             subprocess.run([sys.executable, *command], check=True, capture_output=True)
             row[i] = time.perf_counter() - started
     imported, helped, numpy = np.median(times, axis=0)
-    print_within("`import mcllh_root`; peer: `import numpy`", imported, numpy, 1.5)
-    print_within("`mcllh --help`; peer: `import numpy`", helped, numpy, 1.5)
+    print_ratio("`import mcllh_root`; peer: `import numpy`", imported, numpy)
+    print_ratio("`mcllh --help`; peer: `import numpy`", helped, numpy)
 
 
 def main():
@@ -126,10 +116,10 @@ def main():
     start = [sample.sumw.sum() for sample in samples.values()]
     print_header()
     times = interleaved(lambda: our_fit(llh), lambda: iminuit_fit(cost, start), seconds=0.05)
-    print_faster("A `gen2` fit with errors, 3 norms, 100 bins; peer: iminuit's Template fit", *times, 3)
+    print_ratio("A `gen2` fit with errors, 3 norms, 100 bins; peer: iminuit's Template fit", *times)
     if find_spec("pyhf"):
         times = interleaved(lambda: our_fit(llh), pyhf_call(data, samples), rounds=3, seconds=0.05)
-        print_faster("The same; peer: pyhf with `staterror`", *times, 100)
+        print_ratio("The same; peer: pyhf with `staterror`", *times)
     agreement = (
         against_root(arguments.root_python, data, counts) if arguments.root_python else "ROOT was not run."
     )

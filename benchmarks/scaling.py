@@ -86,7 +86,7 @@ def peak():
         samples = moments(1024, datasets, 250)[1]
         calls = [likelihood(np.full(1024, count), samples).logl for count in (100, 400)]
         few, many, spun = interleaved(*calls, lambda: spin(ctypes.c_long(100_000), ctypes.c_double(0.5)))
-        # The difference leaves the steps alone. A step has two multiply-adds a term, and two more.
+        # The difference leaves the steps alone. A step needs two multiply-adds a term, and two more.
         ours, most = 1024 * 300 * (2 * datasets + 2) / (many - few), 100_000 * 12 * lanes / spun
         print_row(datasets, f"{ours:.2g}", f"{most:.2g}", f"{ours / most:.0%}")
 

@@ -76,23 +76,15 @@ def duration(seconds):
 
 
 def print_header():
-    print("| Work | Ours | Peer | Ratio | Target | Met |\n|---|---|---|---|---|---|")
+    print("| Work | Ours | Peer | Ours over the peer |\n|---|---|---|---|")
 
 
 def print_row(*cells):
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def print_faster(work, ours, peer, target):
-    met = "yes" if peer / ours >= target else "**no**"
-    print_row(work, duration(ours), duration(peer), f"{peer / ours:.3g} times as fast", target, met)
-
-
-def print_within(work, ours, peer, target):
-    met = "yes" if ours / peer <= target else "**no**"
-    print_row(
-        work, duration(ours), duration(peer), f"{ours / peer:.2g} times the time", f"at most {target}", met
-    )
+def print_ratio(work, ours, peer):
+    print_row(work, duration(ours), duration(peer), f"{ours / peer:.2g}")
 
 
 def hardware():

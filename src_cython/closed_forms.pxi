@@ -5,9 +5,9 @@
 cdef vec poisson(Pack* pack) noexcept nogil:
     cdef vec mean = bin_total(pack, pack.mean)
     if pack.wanted != VALUE:
-        fill(pack.slope, pack.rows, (pack.k - mean) / mean)
+        fill(pack.gradient, pack.rows, (pack.k - mean) / mean)
     if pack.wanted == BOTH_SLOPES:
-        fill(pack.shape_slope, pack.rows, pack.slope[0])
+        fill(pack.shape_gradient, pack.rows, pack.gradient[0])
     cdef vec* entry = pack.hessian
     cdef vec row
     cdef Py_ssize_t i, j
@@ -94,8 +94,8 @@ cdef inline void matched_derivatives(Pack* pack, const Matched* gamma, bint with
     cdef Py_ssize_t i, j
     for j in range(pack.rows):
         own_scale = by_scale * (pack.scale[j] * per)
-        pack.shape_slope[j] = by_sumw + own_scale + by_scale * (2.0 * per * gamma.pooled * pack.extra[j])
-        pack.slope[j] = pack.shape_slope[j] + own_scale
+        pack.shape_gradient[j] = by_sumw + own_scale + by_scale * (2.0 * per * gamma.pooled * pack.extra[j])
+        pack.gradient[j] = pack.shape_gradient[j] + own_scale
     if not with_hessian:
         return
 

@@ -53,13 +53,13 @@ cdef vec compound_series(Pack* pack) noexcept nogil:
 
     if pack.wanted != VALUE:
         for j in range(pack.rows):
-            pack.slope[j] = splat(0.0)
-            pack.shape_slope[j] = -expm1_over(-pack.scale[j])
+            pack.gradient[j] = splat(0.0)
+            pack.shape_gradient[j] = -expm1_over(-pack.scale[j])
             for m in range(longest + 1):
                 top = <double>m * log_weight[j] - pack.scale[j] - factorial[m] - back[0]
                 part = exp(smaller(top + back[m + 1] + tilt, 300.0))
-                pack.slope[j] += part - exp(smaller(top + back[m], 300.0))
-                pack.shape_slope[j] += part * (1.0 / (m + 1))
+                pack.gradient[j] += part - exp(smaller(top + back[m], 300.0))
+                pack.shape_gradient[j] += part * (1.0 / (m + 1))
     return back[0] - pack.k * tilt - bin_sum(pack, log_zero)
 
 
@@ -120,6 +120,6 @@ cdef vec compound_sum(Pack* pack) noexcept nogil:
         by_exact /= total
         for j in range(pack.rows):
             compound = less(0.0, pack.scale[j])
-            pack.slope[j] = where(compound, by_norm / (total * events), by_exact)
-            pack.shape_slope[j] = where(compound, by_events / (total * larger(mean, 1e-300)), by_exact)
+            pack.gradient[j] = where(compound, by_norm / (total * events), by_exact)
+            pack.shape_gradient[j] = where(compound, by_events / (total * larger(mean, 1e-300)), by_exact)
     return top + log(total * stride) + poisson_peak(k)

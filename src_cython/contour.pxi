@@ -130,10 +130,10 @@ cdef inline void add_vertex_derivatives(
     for j in range(pack.rows):
         weight = where(less(0.0, terms[j].faint), unsplit, where(less(terms[j].faint, 0.0), 0.0, summand))
         by_norm = vertex.excess * terms[j].rate
-        pack.slope[j] += weight * by_norm
+        pack.gradient[j] += weight * by_norm
         pack.second[j] += weight * by_norm * by_norm
         if pack.wanted == BOTH_SLOPES and pack.family != PAIR:
-            pack.shape_slope[j] += weight * terms[j].by_mean
+            pack.shape_gradient[j] += weight * terms[j].by_mean
 
 
 cdef inline void add_derivatives(
@@ -167,9 +167,9 @@ cdef inline void add_derivatives(
             if with_shapes:
                 shaped += times(summand, by_mean).im
         counted = where(less(terms[j].faint, 0.0), 0.0, 1.0)
-        pack.slope[j] += counted * terms[j].rate * first
+        pack.gradient[j] += counted * terms[j].rate * first
         pack.second[j] += counted * terms[j].rate * terms[j].rate * second
-        pack.shape_slope[j] += counted * shaped
+        pack.shape_gradient[j] += counted * shaped
 
 
 cdef inline Integral integrate_over(
@@ -259,9 +259,9 @@ cdef inline void normalise_derivatives(Pack* pack, vec total) noexcept nogil:
     cdef vec per_total = ONE / total
     cdef Py_ssize_t j
     for j in range(pack.rows if pack.wanted != VALUE else 0):
-        pack.slope[j] *= per_total
+        pack.gradient[j] *= per_total
         pack.second[j] *= per_total
-        pack.shape_slope[j] *= per_total
+        pack.shape_gradient[j] *= per_total
 
 
 cdef inline Path path_in_t(const Vertex* vertex, vec strength, Family family) noexcept nogil:

@@ -20,7 +20,7 @@ cdef void gamma_hessian(Pack* pack) noexcept nogil:
     """Finish the Hessian of a sum of gamma terms.
 
     With Rᵢ = (z − 1)/(1 − θᵢ(z − 1)), and ⟨f⟩ the coefficient of zᵏ in f·G over that in G, a kernel gives
-    `slope` = ⟨Rᵢ⟩ and `second` = ⟨Rᵢ²⟩. In nominal means and scales,
+    `gradient` = ⟨Rᵢ⟩ and `second` = ⟨Rᵢ²⟩. In nominal means and scales,
         Hᵢⱼ = aᵢaⱼ (⟨RᵢRⱼ⟩ − ⟨Rᵢ⟩⟨Rⱼ⟩) + δᵢⱼ aᵢθᵢ ⟨Rᵢ²⟩,   and   RᵢRⱼ = (Rᵢ − Rⱼ)/(θᵢ − θⱼ).
     For x = |θᵢ − θⱼ|·|R| that quotient is good to 1e-16/x, and the mean of the two squares to x².
     """
@@ -29,16 +29,17 @@ cdef void gamma_hessian(Pack* pack) noexcept nogil:
     cdef vec gap, product
     cdef Py_ssize_t i, j
     for i in range(pack.rows):
-        size[i] = magnitude(pack.second[i]) + pack.slope[i] * pack.slope[i]
+        size[i] = magnitude(pack.second[i]) + pack.gradient[i] * pack.gradient[i]
         for j in range(i):
             gap = pack.scale[i] - pack.scale[j]
             product = where(
                 less(1e-10, gap * gap * (size[i] + size[j])),
-                (pack.slope[i] - pack.slope[j]) / gap,
+                (pack.gradient[i] - pack.gradient[j]) / gap,
                 0.5 * (pack.second[i] + pack.second[j]),
             )
-            entry[j] = pack.nominal_mean[i] * pack.nominal_mean[j] * (product - pack.slope[i] * pack.slope[j])
-        product = pack.nominal_mean[i] * (pack.second[i] - pack.slope[i] * pack.slope[i])
+            product -= pack.gradient[i] * pack.gradient[j]
+            entry[j] = pack.nominal_mean[i] * pack.nominal_mean[j] * product
+        product = pack.nominal_mean[i] * (pack.second[i] - pack.gradient[i] * pack.gradient[i])
         entry[i] = pack.nominal_mean[i] * (product + pack.nominal_scale[i] * pack.second[i])
         entry += i + 1
 
@@ -82,7 +83,7 @@ cdef void differenced_hessian(Pack* pack, Regime regime, vec* space) noexcept no
     cdef Py_ssize_t datasets = pack.cells, rows = pack.rows, d, other, j, point
     cdef Pack moved = pack[0]
     moved.wanted = SLOPES
-    moved.mean, moved.scale, moved.slope = space, space + rows, space + 2 * rows
+    moved.mean, moved.scale, moved.gradient = space, space + rows, space + 2 * rows
     cdef vec* change = space + 3 * rows
     cdef vec* weight = change + rows
     cdef const Py_ssize_t* ends = pack.cell_ends
@@ -102,7 +103,7 @@ cdef void differenced_hessian(Pack* pack, Regime regime, vec* space) noexcept no
                 moved.scale[j] = pack.scale[j] + shift * pack.nominal_scale[j]
             run_kernel(&moved, regime)
             for j in range(rows):
-                change[j] += FORWARD_DIFFERENCE[point] * (moved.slope[j] - pack.slope[j])
+                change[j] += FORWARD_DIFFERENCE[point] * (moved.gradient[j] - pack.gradient[j])
         for other in range(datasets):
             derivative = cell_dot(pack, ends + other, pack.nominal_mean, change) / step
             if other < d:

@@ -2,9 +2,9 @@
 
 cdef extern from *:
     # A bin whose mean is 0 is evaluated at this fraction of its nominal weights. With no data that is the
-    # limit, slopes included, to every digit.
+    # limit, gradient included, to every digit.
     const double VANISHING "1e-40"
-    # The slope of data against a mean of 0: infinite for every purpose, but it can be multiplied by 0.
+    # The gradient for data against a mean of 0: infinite for every purpose, but it can be multiplied by 0.
     const double STEEP "1e200"
 
 
@@ -19,10 +19,10 @@ cdef struct Arrays:
     const double* norms
     const double* cell_scale
     double* logl
-    vec* norm_slope
-    double* cell_slope
-    double* slope
-    double* shape_slope
+    vec* norm_slope         # the gradient in each dataset's norm, lane by lane
+    double* cell_slope      # in each cell's whole factor
+    double* slope           # in each term's mean, as Pack's `gradient`
+    double* shape_slope     # and as its `shape_gradient`
     double* cell_hessian    # [bin][dataset][dataset]
 
 
@@ -70,19 +70,20 @@ cdef inline void store_bins(
 ) noexcept nogil:
     cdef mask used = less(lane_numbers(), <double>size)
     cdef Py_ssize_t d, start
-    cdef vec slope
+    cdef vec by_factor
     for d in range(arrays.datasets):
         start = d * arrays.bins
-        slope = where(used & less(0.0, pack.nominal_mean[d]), pack.nominal_mean[d] * pack.slope[d], 0.0)
+        by_factor = pack.nominal_mean[d] * pack.gradient[d]
+        by_factor = where(used & less(0.0, pack.nominal_mean[d]), by_factor, 0.0)
         if arrays.cell_slope != NULL:
-            put(arrays.cell_slope + start, at, size, slope)
+            put(arrays.cell_slope + start, at, size, by_factor)
         if arrays.cell_scale != NULL:
-            slope *= gather(arrays.cell_scale + start, at)
-        arrays.norm_slope[d] += slope
+            by_factor *= gather(arrays.cell_scale + start, at)
+        arrays.norm_slope[d] += by_factor
         if arrays.slope != NULL:
-            put(arrays.slope + start, at, size, pack.slope[d])
+            put(arrays.slope + start, at, size, pack.gradient[d])
         if arrays.shape_slope != NULL and pack.wanted == BOTH_SLOPES:
-            put(arrays.shape_slope + start, at, size, pack.shape_slope[d])
+            put(arrays.shape_slope + start, at, size, pack.shape_gradient[d])
 
 
 cdef void store_hessian(
@@ -136,24 +137,24 @@ cdef void load_events(Pack* pack, const Arrays* arrays, Py_ssize_t at, bint fadi
 
 
 cdef void store_events(const Pack* pack, const Arrays* arrays, Py_ssize_t at) noexcept nogil:
-    cdef const double* slopes = <const double*>pack.slope
+    cdef const double* by_mean = <const double*>pack.gradient
     cdef Py_ssize_t d, cell, start, size, i
     cdef vec partial
-    cdef double slope
+    cdef double by_factor
     for d in range(arrays.datasets):
         cell = d * arrays.bins + at
         start, size = arrays.offsets[cell], arrays.offsets[cell + 1] - arrays.offsets[cell]
         partial = splat(0.0)
         for i in range(size // LANES):
-            partial += load(arrays.mean + start + i * LANES) * load(slopes + i * LANES)
-        slope = sum_lanes(partial)
+            partial += load(arrays.mean + start + i * LANES) * load(by_mean + i * LANES)
+        by_factor = sum_lanes(partial)
         for i in range(size - size % LANES, size):
-            slope += arrays.mean[start + i] * slopes[i]
+            by_factor += arrays.mean[start + i] * by_mean[i]
         if arrays.cell_slope != NULL:
-            arrays.cell_slope[cell] = slope
+            arrays.cell_slope[cell] = by_factor
         if arrays.cell_scale != NULL:
-            slope *= arrays.cell_scale[cell]
-        (<double*>&arrays.norm_slope[d])[0] += slope
+            by_factor *= arrays.cell_scale[cell]
+        (<double*>&arrays.norm_slope[d])[0] += by_factor
         if arrays.slope != NULL:
-            copy_scaled(arrays.slope + start, slopes, size, 1.0)
-        slopes += size
+            copy_scaled(arrays.slope + start, by_mean, size, 1.0)
+        by_mean += size

@@ -107,9 +107,10 @@ cdef class Plan:
         cdef Family family = self.blank.family
         cdef bint whole = k == <double><int64_t>k
         cdef Py_ssize_t d, compound_terms = 0
-        if family <= PROFILE:
+        if family <= PROFILE:  # a closed form or one root, at any count
             return DIRECT
         if family == COMPOUND and k > LARGEST_SERIES:
+            # One weight allows a direct sum over its events. Several stay with Panjer's recursion, in O(k²).
             if self.blank.one_bin or self.arrays.extra == NULL:
                 raise ValueError("compound terms are cells, and `extra` marks those that are not exact")
             for d in range(self.arrays.datasets):
@@ -120,7 +121,7 @@ cdef class Plan:
                 raise ValueError(f"several compound terms need a count of at most {LARGEST_COMPOUND}")
         elif whole and k > largest_direct(family, self.blank.rows):
             return LARGE
-        elif not whole and k >= SMALLEST_CONTOUR and family != COMPOUND:
+        elif not whole and k >= SMALLEST_CONTOUR and family != COMPOUND:  # the recurrence needs a whole count
             return LARGE
         return DIRECT if whole else SMALL_REAL
 
@@ -211,7 +212,7 @@ cdef class Plan:
         return space
 
     cdef object run(self, Arrays* arrays, list norms, Wanted wanted):
-        """Return log L, and with it the list of its derivatives in the norms if any slope is wanted."""
+        """Return log L, and with it the list of its derivatives in the norms if those are wanted."""
         cdef Py_ssize_t datasets = arrays.datasets, d
         if len(norms) != datasets:
             raise ValueError(f"norms has {len(norms)} values, expected {datasets}")
@@ -239,7 +240,8 @@ cdef class Plan:
         pack.wanted = wanted
         pack.nominal_mean, pack.nominal_scale = scratch, scratch + rows
         pack.mean, pack.scale, pack.extra = scratch + 2 * rows, scratch + 3 * rows, scratch + 4 * rows
-        pack.slope, pack.shape_slope, pack.second = scratch + 5 * rows, scratch + 6 * rows, scratch + 7 * rows
+        pack.gradient, pack.shape_gradient = scratch + 5 * rows, scratch + 6 * rows
+        pack.second = scratch + 7 * rows
         pack.cell_ends = <Py_ssize_t*>(scratch + 8 * rows)
         for j in range(pack.cells + 1 if wanted == HESSIAN else 0):
             pack.cell_ends[j] = j * LANES
@@ -284,8 +286,8 @@ cdef class Plan:
                 any_impossible |= any_lane(impossible)
                 logl = where(impossible, -INFINITY, where(faded & less(magnitude(logl), 1e-20), 0.0, logl))
                 for j in range(pack.rows):
-                    pack.slope[j] = where(impossible, STEEP, pack.slope[j])
-                    pack.shape_slope[j] = where(impossible, STEEP, pack.shape_slope[j])
+                    pack.gradient[j] = where(impossible, STEEP, pack.gradient[j])
+                    pack.shape_gradient[j] = where(impossible, STEEP, pack.shape_gradient[j])
                 for j in range(entries if wanted == HESSIAN else 0):
                     pack.hessian[j] = where(impossible, 0.0, pack.hessian[j])
             if wanted == HESSIAN:

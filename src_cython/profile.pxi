@@ -149,11 +149,11 @@ cdef Root subtracted_root(const Pack* pack, const Sources* sources) noexcept nog
 cdef vec model_error_shift(const Pack* pack, const Sources* sources) noexcept nogil:
     """Return log(data mean / simulated mean) at the maximum, for Chirkin's log-normal model error σ.
 
-    That shift r is a factor on all weights, at a cost of r²/2σ². The slope k − mean(r) − r/σ² falls with r,
-    and has its zero between 0 and both log(k/mean(0)) at nominal weights and σ²(k − mean(0)).
+    That shift r is a factor on all weights, at a cost of r²/2σ². The derivative k − mean(r) − r/σ² falls
+    with r, and has its zero between 0 and both log(k/mean(0)) at nominal weights and σ²(k − mean(0)).
     """
     cdef vec variance = splat(pack.first_option * pack.first_option)
-    cdef vec shift = splat(0.0), slope, step, proposal
+    cdef vec shift = splat(0.0), derivative, step, proposal
     cdef Root root = find_root(pack, sources, pack.k, ONE)
     cdef vec by_cost = variance * (pack.k - root.mean)
     cdef vec by_data = larger(log(pack.k / bin_total(pack, pack.mean)), -100.0)
@@ -163,10 +163,10 @@ cdef vec model_error_shift(const Pack* pack, const Sources* sources) noexcept no
     cdef int _
     for _ in range(200):
         # t·mean = mean − k, without the cancellation.
-        slope = -root.t * root.mean - shift / variance
-        low = where(less(0.0, slope), shift, low)
-        high = where(less(slope, 0.0), shift, high)
-        step = slope / (root.growth / (1.0 + root.room * root.descent / root.mean) + ONE / variance)
+        derivative = -root.t * root.mean - shift / variance
+        low = where(less(0.0, derivative), shift, low)
+        high = where(less(derivative, 0.0), shift, high)
+        step = derivative / (root.growth / (1.0 + root.room * root.descent / root.mean) + ONE / variance)
         proposal = shift + step
         proposal = where(
             less(proposal, low) | less(high, proposal) | less(0.5 * last_step, magnitude(step)),
@@ -252,7 +252,7 @@ cdef vec profile(Pack* pack) noexcept nogil:
         simulated += pack.extra[j] * log_of(stretched, pack.scale[j] * t)
         if pack.wanted != VALUE:
             # At the maximum the nuisance parameters add nothing to a derivative.
-            pack.shape_slope[j] = pack.slope[j] = -t / stretched
+            pack.shape_gradient[j] = pack.gradient[j] = -t / stretched
     if pack.wanted == HESSIAN:
         profile_hessian(pack, &sources, &root)
     return logl - pack.k * log_of(root.room, -root.t) - bin_sum(pack, simulated) - sources.exact * t

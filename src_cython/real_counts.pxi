@@ -23,8 +23,8 @@ cdef vec real_count(Pack* pack) noexcept nogil:
     cdef Py_ssize_t rows = pack.rows, j, node
     cdef Pack whole = pack[0]
     whole.mean, whole.scale = pack.work, pack.work + rows
-    whole.slope, whole.shape_slope = pack.work + 2 * rows, pack.work + 3 * rows
-    whole.second, whole.work = whole.shape_slope, pack.work + 4 * rows
+    whole.gradient, whole.shape_gradient = pack.work + 2 * rows, pack.work + 3 * rows
+    whole.second, whole.work = whole.shape_gradient, pack.work + 4 * rows
     whole.k = nearest(pack.k)
     whole.k += where(less(pack.k, whole.k), 1.0, 2.0)
     cdef vec fraction = whole.k - pack.k
@@ -33,7 +33,7 @@ cdef vec real_count(Pack* pack) noexcept nogil:
     for j in range(rows):
         size = where(less(0.0, pack.scale[j]), pack.scale[j], pack.mean[j])
         lightest = smaller(lightest, where(less(0.0, size), size, 1.0))
-        pack.slope[j] = pack.shape_slope[j] = whole.shape_slope[j] = splat(0.0)
+        pack.gradient[j] = pack.shape_gradient[j] = whole.shape_gradient[j] = splat(0.0)
     cdef vec first = -log(whole.k + bin_total(pack, pack.mean)) - 3.0
     cdef vec last = smaller(7.0 - log(-bin_max(pack, -lightest)), LARGEST_LOG_BOOST)
     cdef double step = 0.25
@@ -59,15 +59,15 @@ cdef vec real_count(Pack* pack) noexcept nogil:
         if pack.wanted != VALUE:
             weight = summand * boost
             for j in range(rows):
-                pack.slope[j] = pack.slope[j] * keep + weight * whole.slope[j]
+                pack.gradient[j] = pack.gradient[j] * keep + weight * whole.gradient[j]
                 size = weight * boost if pack.wanted == HESSIAN else weight
-                pack.shape_slope[j] = pack.shape_slope[j] * keep + size * whole.shape_slope[j]
+                pack.shape_gradient[j] = pack.shape_gradient[j] * keep + size * whole.shape_gradient[j]
         running = running & (less(u, last - 4.0) | less(1e-18, weight))
         if not any_lane(running):
             break
     for j in range(rows):
-        pack.second[j] = pack.shape_slope[j] / total
-        pack.slope[j] /= total
-        pack.shape_slope[j] /= total
+        pack.second[j] = pack.shape_gradient[j] / total
+        pack.gradient[j] /= total
+        pack.shape_gradient[j] /= total
     cdef vec constant = log_factorial(whole.k) - log_factorial(fraction - 1.0) - log_factorial(pack.k)
     return top + log(total * step) + constant

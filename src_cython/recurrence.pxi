@@ -134,7 +134,7 @@ cdef inline vec recurrence_over(
             level = ONE / (2.0 + scale)
             scale = (scale * level) * (scale * level)
             level = (level + level) * (1.0 + scale * atanh_series(scale))
-        pack.shape_slope[j] = -level
+        pack.shape_gradient[j] = -level
         log_zero += pack.mean[j] * level
 
     for j in range(rows):
@@ -163,9 +163,9 @@ cdef inline vec recurrence_over(
         series = outer[j].keep * outer[j].state
         if pairs:
             series -= inner[j].p * inner[j].state / shrink
-        pack.slope[j] = (series * unit - 1.0) * outer[j].keep
+        pack.gradient[j] = (series * unit - 1.0) * outer[j].keep
         if pairs:
-            pack.slope[j] *= inner[j].keep
+            pack.gradient[j] *= inner[j].keep
     cdef Py_ssize_t longest = <Py_ssize_t>largest_lane(pack.k)
     if back != NULL and pack.wanted == HESSIAN:
         # A second filter in series: z²/(1 − pz)² = Σ (m − 1) pᵐ⁻² zᵐ.
@@ -180,7 +180,7 @@ cdef inline vec recurrence_over(
         for m in range(1, longest + 1):
             back[m] *= RECIPROCAL[m]
         for j in range(rows):
-            pack.shape_slope[j] += power_series(outer[j].p, back + 1, longest) * unit * outer[j].keep
+            pack.shape_gradient[j] += power_series(outer[j].p, back + 1, longest) * unit * outer[j].keep
     return logl
 
 

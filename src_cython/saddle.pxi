@@ -41,7 +41,7 @@ cdef inline void set_terms(Pack* pack, Term* terms, Family family) noexcept nogi
             terms[j].reach = larger(pack.mean[j] * pack.extra[j], 1e-300)
             terms[j].reach /= expm1_over(-smaller(pack.scale[j] / terms[j].reach, 1e30))
             terms[j].reach = where(less(0.0, pack.scale[j]), larger(terms[j].reach, pack.scale[j]), 0.0)
-        terms[j].faint = pack.second[j] = pack.slope[j] = pack.shape_slope[j] = splat(0.0)
+        terms[j].faint = pack.second[j] = pack.gradient[j] = pack.shape_gradient[j] = splat(0.0)
 
 
 cdef inline vec term_rate(

@@ -49,8 +49,8 @@ cdef vec log_gamma_series(Pack* pack) noexcept nogil:
         terms[j].unit = per_zero * keep
         terms[j].p = pack.scale[j] * keep
         terms[j].e = spread * terms[j].unit
-        pack.shape_slope[j] = -level * per_zero
-        pack.slope[j] = per_zero
+        pack.shape_gradient[j] = -level * per_zero
+        pack.gradient[j] = per_zero
         total += pack.mean[j] * terms[j].unit
         growth = larger(growth, terms[j].p + terms[j].e)
     cdef vec power = power_above(larger(bin_max(pack, growth), bin_sum(pack, total) / larger(pack.k, 1.0)))
@@ -87,6 +87,6 @@ cdef vec log_gamma_series(Pack* pack) noexcept nogil:
                 same += running * back[i]
                 by_shape += terms[j].z[i] * back[i]
             level = terms[j].unit * per_coefficient
-            pack.shape_slope[j] += by_shape * shrink * level * pack.slope[j]
-            pack.slope[j] = (lower * shrink - same) * level
+            pack.shape_gradient[j] += by_shape * shrink * level * pack.gradient[j]
+            pack.gradient[j] = (lower * shrink - same) * level
     return log(back[0]) + pack.k * power * LOG_TWO - bin_sum(pack, log_zero)

@@ -37,7 +37,7 @@ cdef extern from "simd.h" nogil:
 
 
 cpdef enum Family:
-    # A term has a mean a, a scale θ (0 if it is exact) and one fixed number, `extra`.
+    # A term has a mean a, a scale θ (0 if it is exact) and one fixed number, `extra`, as its family says.
     # K is the log of its generating function.
     POISSON     # one Poisson count with the summed mean
     MATCHED     # one Poisson-gamma count of mean Σa and variance Σaθ + (Σ a·extra)²
@@ -52,8 +52,8 @@ cpdef enum Family:
 
 cdef enum Wanted:
     VALUE
-    SLOPES          # and the gradient: `slope`
-    BOTH_SLOPES     # and `shape_slope` too
+    SLOPES          # and `gradient`
+    BOTH_SLOPES     # and `shape_gradient` too
     HESSIAN         # all that SLOPES gives, and the second derivatives in the cells' factors
 
 
@@ -75,8 +75,8 @@ cdef struct Pack:
     vec* mean
     vec* scale
     vec* extra
-    vec* slope          # out: ∂ log L / ∂a with θ moving in proportion, as under a norm
-    vec* shape_slope    # out: ∂ log L / ∂a at fixed θ
+    vec* gradient       # out: ∂ log L / ∂a with θ moving in proportion, as under a norm
+    vec* shape_gradient  # out: ∂ log L / ∂a at fixed θ
     vec* second         # out, from sums of gamma terms: see gamma_hessian
     vec* hessian        # out: ∂² log L / ∂φᵢ∂φⱼ for j ≤ i, row after row
     vec* work

@@ -24,7 +24,10 @@ _CHUNK = 2**16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
-    """A count distribution with its parameters set. Its methods broadcast against the parameters."""
+    """A count distribution with its parameters set, as calling `poisson_gamma_sum` or the like gives it.
+
+    Its methods broadcast against the parameters, and give a scalar where all are scalars.
+    """
 
     _family: int
     # The kernel's terms, with the parameters' shape and a last axis over terms.
@@ -41,7 +44,18 @@ class Distribution:
         return f"<Distribution: mean {self.mean()}, variance {self.var()}>"
 
     def logpmf(self, k: ArrayLike) -> Any:
-        """Give the log of the probability of `k`: −∞ unless that is a whole number of at least 0."""
+        """Give the log of the probability of the count `k`.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The logarithms, precise far into the tails. They are −∞ unless `k` is whole and at least 0.
+        """
         counts = _counts(k)
         shape = np.broadcast_shapes(counts.shape, self.shape)
         counts = np.broadcast_to(counts, shape).ravel()
@@ -60,17 +74,56 @@ class Distribution:
         return result.reshape(shape)[()]
 
     def pmf(self, k: ArrayLike) -> Any:
-        """Give the probability of the count `k`."""
+        """Give the probability of the count `k`.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probabilities. They are 0 unless `k` is whole and at least 0.
+        """
         return np.exp(self.logpmf(k))
 
     def table(self, largest: int) -> Floats:
-        """Give the probabilities of 0 to `largest` along a new first axis, from one kernel call."""
+        """Give the probabilities of all counts from 0 to `largest`.
+
+        Parameters
+        ----------
+        largest
+            The last count, at most 30 million.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probabilities, with the counts along a new first axis.
+
+        Examples
+        --------
+        >>> from mcllh_root.distributions import poisson_gamma_sum
+        >>> print(poisson_gamma_sum(alpha=1, beta=1).table(2))
+        [0.5   0.25  0.125]
+        """
         if not isinstance(largest, int | np.integer) or not 0 <= largest <= _MOST_SUMMED:
             raise InputError(f"a table ends at a whole count from 0 to {_MOST_SUMMED}, not {largest!r}")
         return np.asarray(self.pmf(np.arange(largest + 1).reshape(-1, *[1] * len(self.shape))))
 
     def cdf(self, k: ArrayLike) -> Any:
-        """Give the probability of at most `k` counts, by summing the probabilities that matter."""
+        """Give the probability of at most `k` counts.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The sums of the probabilities. One of over 30 million terms is refused.
+        """
         counts, owner = np.broadcast_arrays(
             np.floor(_counts(k)), np.arange(math.prod(self.shape)).reshape(self.shape)
         )
@@ -102,19 +155,50 @@ class Distribution:
         return 1 + self._scale + (self._mean * self._extra if self._family == Family.LOG_GAMMA else 0.0)
 
     def mean(self) -> Any:
-        """Give the mean."""
+        """Give the mean.
+
+        Returns
+        -------
+        numpy.ndarray
+            One for each set of parameters.
+        """
         return self._mean.sum(axis=-1)
 
     def var(self) -> Any:
-        """Give the variance."""
+        """Give the variance.
+
+        Returns
+        -------
+        numpy.ndarray
+            One for each set of parameters.
+        """
         return (self._mean * self._dispersion()).sum(axis=-1)
 
     def std(self) -> Any:
-        """Give the standard deviation."""
+        """Give the standard deviation.
+
+        Returns
+        -------
+        numpy.ndarray
+            One for each set of parameters.
+        """
         return np.sqrt(self.var())
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
-        """Draw counts. `random_state` is a seed or a `numpy.random.Generator`."""
+        """Draw counts at random.
+
+        Parameters
+        ----------
+        size
+            The shape of the result, which the parameters must broadcast to. By default it is theirs.
+        random_state
+            A seed or a `numpy.random.Generator`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The counts, as integers.
+        """
         rng = np.random.default_rng(random_state)
         shape = (*(self.shape if size is None else np.broadcast_shapes(size)), self._mean.shape[-1])
         mean, scale, extra = (np.broadcast_to(x, shape) for x in (self._mean, self._scale, self._extra))
@@ -149,27 +233,103 @@ class DistributionFamily:
         return self._freeze(*parameters, **named)
 
     def logpmf(self, k: ArrayLike, *parameters: ArrayLike, **named: ArrayLike) -> Any:
-        """Give the log of the probability of the count `k`."""
+        """Give the log of the probability of the count `k`.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+        *parameters, **named
+            The distribution's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The logarithms, precise far into the tails. They are −∞ unless `k` is whole and at least 0.
+        """
         return self(*parameters, **named).logpmf(k)
 
     def pmf(self, k: ArrayLike, *parameters: ArrayLike, **named: ArrayLike) -> Any:
-        """Give the probability of the count `k`."""
+        """Give the probability of the count `k`.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+        *parameters, **named
+            The distribution's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probabilities. They are 0 unless `k` is whole and at least 0.
+        """
         return self(*parameters, **named).pmf(k)
 
     def cdf(self, k: ArrayLike, *parameters: ArrayLike, **named: ArrayLike) -> Any:
-        """Give the probability of at most `k` counts."""
+        """Give the probability of at most `k` counts.
+
+        Parameters
+        ----------
+        k
+            The counts, which broadcast against the parameters.
+        *parameters, **named
+            The distribution's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The sums of the probabilities. One of over 30 million terms is refused.
+        """
         return self(*parameters, **named).cdf(k)
 
     def mean(self, *parameters: ArrayLike, **named: ArrayLike) -> Any:
-        """Give the mean."""
+        """Give the mean.
+
+        Parameters
+        ----------
+        *parameters, **named
+            The distribution's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            One for each set of parameters.
+        """
         return self(*parameters, **named).mean()
 
     def var(self, *parameters: ArrayLike, **named: ArrayLike) -> Any:
-        """Give the variance."""
+        """Give the variance.
+
+        Parameters
+        ----------
+        *parameters, **named
+            The distribution's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            One for each set of parameters.
+        """
         return self(*parameters, **named).var()
 
     def rvs(
         self, *parameters: ArrayLike, size: Any = None, random_state: Any = None, **named: ArrayLike
     ) -> Any:
-        """Draw counts."""
+        """Draw counts at random.
+
+        Parameters
+        ----------
+        *parameters, **named
+            The distribution's parameters.
+        size
+            The shape of the result, which the parameters must broadcast to. By default it is theirs.
+        random_state
+            A seed or a `numpy.random.Generator`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The counts, as integers.
+        """
         return self(*parameters, **named).rvs(size, random_state)

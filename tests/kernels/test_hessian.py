@@ -146,7 +146,21 @@ def test_gamma_terms_of_nearly_equal_scales(k, gap):
 @pytest.mark.parametrize("family", ["MATCHED", "ASY"])
 @pytest.mark.parametrize("factor", [0, 1e-9, 1e-5, 1e-4, 1e-3, 1e-2])
 def test_a_closed_form_near_its_poisson_limit(family, factor):
-    check(family, 12, [(3.0, 0.5, 0), (9.0, 0.0, 0)], [factor, 1.0], (float(family == "ASY"), 0.0), 1e-6)
+    check(family, 12, [(3.0, 0.5, 0), (9.0, 0.0, 0)], [factor, 1.0], (float(family == "ASY"), 0.0), 1e-11)
+
+
+@pytest.mark.parametrize("family", ["MATCHED", "ASY", "BOHM_ZECH"])
+@pytest.mark.parametrize("events", [0.01, 1, 7.9, 8.1, 1e4])
+@pytest.mark.parametrize("k", [0, 0.4, 9, 300])
+def test_a_closed_form_at_any_shape(family, events, k):
+    cells = [(6.0, 6.0 / events, 0), (4.0, 16.0 / events, 0)]
+    check(family, k, cells, [1.0, 1.0], (0.5, 0.25) if family == "ASY" else (0.0, 0.0), 1e-11)
+
+
+@pytest.mark.parametrize("k", [0, 5, 0.3, 1e5])
+@pytest.mark.parametrize("scale", [0, 0.7])
+def test_one_gamma_term(k, scale):
+    check("GAMMA", k, [(k + 2.0, scale, 0)], [0.9], tolerance=1e-11)
 
 
 def test_pooled_cells():
@@ -159,6 +173,10 @@ def test_an_empty_source(k):
     check(
         "PROFILE", k, [(4.0, 0.5, 8), (3 * EMPTY, 3.0, EMPTY), (EMPTY, 1.0, EMPTY), EXACT], [1.1, 0.9, 1, 0]
     )
+
+
+def test_events_of_the_heaviest_weight_in_two_cells():
+    check("PROFILE", 15, [[(4.0, 2.0, 2), (0.5, 0.5, 1)], [(2.0, 2.0, 1), (3.0, 1.0, 3)]], [1.0, 1.0])
 
 
 def test_sources_of_equal_weight():

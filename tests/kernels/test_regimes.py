@@ -47,7 +47,47 @@ def test_both_sides_of_the_switch(name, counts, ratio):
     check(counts, [draw_sample(rng, [3, 3], mean / 6, name), [(mean / 2, 0.0, None)] * 2], name)
 
 
-@pytest.mark.parametrize("datasets", range(1, 7))
+@pytest.mark.parametrize("events", [2, 1e4], ids=["heavy", "light"])
+def test_both_sides_of_the_switch_for_many_samples(events):
+    means = np.random.default_rng(2).uniform(20, 60, 8)
+    samples = [[(x, x * x / events, events)] * 2 for x in means]
+    check([320, 321], [*samples, [(9.0, 27.0, 3.0)] * 2], "gen2", digits=25)
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_both_sides_of_the_switch_for_many_events(build):
+    # Terms of one scale add up to one negative binomial.
+    kernels, scales = module_of(build), np.tile([0.01] * 1999 + [2.0], 2)
+    means, offsets = np.tile([0.075] * 1999 + [6.0], 2), np.array([0, 2000, 4000])
+    plan, got = (
+        kernels.Plan(kernels.Family.GAMMA, np.array([160.0, 161]), 1, means, scales, None, offsets),
+        np.zeros(2),
+    )
+    plan.evaluate([1.0], logl=got)
+    with mp.workdps(30):
+        factors = [("gamma", 1999 * mp.mpf(0.075) / 0.01, mp.mpf(0.01)), ("gamma", mp.mpf(3), mp.mpf(2))]
+        assert_exact(got, [by_series(factors, k) for k in (160, 161)])
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "events"),
+    [
+        ("gen2", 0.05, 9),
+        ("gen2", 6.5, 1),
+        ("gen2", 47.5, 3),
+        ("gen3", 6.5, 3),
+        ("gen1", 9.5, 1),
+        ("gen2", 0.4, 1),
+    ],
+)
+def test_small_real_counts(name, k, events):
+    # In the last, Hankel's integrand falls too slowly, and the integral over whole counts takes over.
+    rng = np.random.default_rng(3)
+    samples = [draw_sample(rng, [events], (k + 1) / (2 * events), name) for _ in range(2)]
+    check([k], samples, name, digits=20)
+
+
+@pytest.mark.parametrize("datasets", range(1, 10))
 def test_any_number_of_datasets_and_unequal_counts(datasets):
     rng = np.random.default_rng(datasets)
     counts = rng.integers(0, 40, 19).tolist()
@@ -149,3 +189,26 @@ def test_a_whole_count_and_the_next_number_agree(build, family, k):
         )
         plan.evaluate([1.0] * 3, gradient=True, logl=result[0], cell_slope=result[1:].ravel())
     assert np.all(np.abs(results[0] - results[1]) <= 1e-11 * np.maximum(1, np.abs(results[0, 0])))
+
+
+@pytest.mark.parametrize("build", BUILDS)
+@pytest.mark.parametrize("datasets", [2, 12])
+@pytest.mark.parametrize("k", [1, 5, 20, 47, 48, 300])
+def test_the_contours_have_the_derivatives_of_the_recurrence(build, datasets, k):
+    # Ordinary samples, light and heavy, on which Hankel's contour does not give up.
+    kernels, rng, bins = module_of(build), np.random.default_rng(k), 200
+    shape = 10 ** rng.uniform(0.3, np.repeat(np.linspace(1, 6, datasets), bins))
+    mean = k / datasets * rng.lognormal(0, 0.7, datasets * bins)
+    norms = [1.0] * (datasets - 1) + [float(datasets == 2)]
+
+    def results(count):
+        plan = kernels.Plan(kernels.Family.GAMMA, np.full(bins, float(count)), datasets, mean, mean / shape)
+        value, by_factor, by_shape = np.zeros(bins), np.zeros_like(mean), np.zeros_like(mean)
+        hessian = np.zeros(datasets * mean.size)
+        plan.evaluate(norms, gradient=True, shape_slope=by_shape)
+        plan.evaluate(norms, logl=value, cell_slope=by_factor, cell_hessian=hessian)
+        return value, by_factor, by_shape, hessian
+
+    tolerances = (1e-12, 1e-11, 1e-11, 1e-7)
+    for got, expected, tolerance in zip(results(np.nextafter(k, 1e3)), results(k), tolerances, strict=True):
+        assert_exact(got, expected, tolerance)
