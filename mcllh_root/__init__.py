@@ -32,6 +32,7 @@ __all__ = [
     "read_dataset",
     "scan",
     "studies",
+    "upper_limits",
 ]
 
 _HOMES = {
@@ -49,6 +50,7 @@ _HOMES = {
     "diagnose": "inference.diagnosis",
     "calibrate": "inference.toys.calibration",
     "fit_resimulated": "inference.resimulation",
+    "upper_limits": "signal_points",
 }
 
 if TYPE_CHECKING:
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from .model.likelihood import Likelihood
     from .model.methods import get_method
     from .model.plain import logl_bins
+    from .signal_points import upper_limits
 else:  # hidden from type checkers, so that they report a misspelt name
 
     def __getattr__(name: str) -> object:

@@ -6,7 +6,9 @@ import difflib
 import heapq
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 
@@ -21,8 +23,25 @@ class AnalysisWarning(UserWarning):
     """Something was dropped, clipped or filled in, or may make a result unreliable."""
 
 
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
+
+
+@contextmanager
+def held_back_warnings() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in place of giving them. Other threads go on as before."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
+
+
 def warn(message: str) -> None:
     """Give an `AnalysisWarning` that points at the first caller outside this package."""
+    if (messages := _held_back.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:

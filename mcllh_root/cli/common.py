@@ -31,12 +31,17 @@ def add_analysis(parser: argparse.ArgumentParser, *, method: bool = True) -> Non
     )
     add_reading(parser)
     if method:
-        parser.add_argument("--method", metavar="NAME", help="replaces the file's method and its options")
-        _add_assignments(parser, "--option", "set an option of the method, such as s=2")
+        add_method(parser)
     else:
         parser.set_defaults(method=None, option=[])
     add_json(parser)
     add_executor(parser)
+
+
+def add_method(parser: argparse.ArgumentParser) -> None:
+    """Add ``--method`` and ``--option``."""
+    parser.add_argument("--method", metavar="NAME", help="replaces the file's method and its options")
+    _add_assignments(parser, "--option", "set an option of the method, such as s=2")
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +56,11 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="FILE[:NAME]",
         help="apply a JSON Patch, or that patch of a patch set, to a workspace; may be repeated",
     )
+    add_measurement_and_asimov(parser)
+
+
+def add_measurement_and_asimov(parser: argparse.ArgumentParser) -> None:
+    """Add the two options that say which data to take."""
     parser.add_argument("--measurement", metavar="NAME", help="of a workspace (default: its first)")
     parser.add_argument(
         "--asimov",
@@ -112,8 +122,13 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
         "mass": arguments.mass,
         "patch": arguments.patch,
         "measurement": arguments.measurement,
-        "asimov": None if arguments.asimov is None else numbers("--asimov", arguments.asimov),
+        "asimov": asimov_values(arguments),
     }
+
+
+def asimov_values(arguments: argparse.Namespace) -> dict[str, float] | None:
+    """Read ``--asimov``."""
+    return None if arguments.asimov is None else numbers("--asimov", arguments.asimov)
 
 
 def method_options(arguments: argparse.Namespace) -> dict[str, object]:

@@ -1,29 +1,39 @@
-"""``mcllh toys``: intervals, p-values, goodness of fit and coverage from pseudo-experiments."""
+"""``mcllh toys``: intervals, limits, p-values, goodness of fit and coverage from pseudo-experiments."""
 
 from __future__ import annotations
 
 import argparse
-import sys
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from . import common
+from . import common, fitting
 
 if TYPE_CHECKING:
     from ..inference.toys.calibration import Calibration
+
+_USUAL_LEVELS = [0.6827, 0.95]
+_WHOLE = ("upper_limit", "discovery", "coverage")  # the results that have a layout of their own
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add this command's arguments."""
     common.add_analysis(parser)
     add = parser.add_argument
-    add("--parameter", metavar="NAME", help="of interest (default: mu, or else the first free one)")
+    add("--parameter", metavar="NAME", help="of interest (default: the analysis's, or the first free one)")
     add(
         "--cl",
         type=float,
         nargs="*",
-        default=[0.6827, 0.95],
-        help="the intervals' levels (default: 0.6827 0.95)",
+        help="the intervals' levels (default: 0.6827 0.95), or with --limit the limit's (default: 0.95)",
+    )
+    add("--limit", action="store_true", help="give the CLs upper limit, observed and expected")
+    add(
+        "--discovery",
+        type=float,
+        nargs="?",
+        const=1.0,
+        metavar="VALUE",
+        help="give the p-value of no signal, observed and expected for this signal (default: 1)",
     )
     add("--test", type=float, nargs="+", default=[], metavar="VALUE", help="give the p-value of these values")
     add(
@@ -48,10 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..inference.toys.calibration import calibrate
 
     toys = arguments.toys if arguments.range is None else _indices(arguments.range)
-    if arguments.range is not None and arguments.save is None:
-        raise InputError("--range runs toys for a later --merge, so it needs --save")
-    if arguments.truth is not None and arguments.coverage is None:
-        raise InputError("--truth is the true value for --coverage; for a p-value use --test")
+    _check(arguments)
     with common.executor(arguments) as pool:
         llh = common.load(arguments, pool, keep_events=arguments.coverage is not None)
         files = {"save": arguments.save, "merge": arguments.merge}
@@ -62,8 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
             calibration = calibrate(llh, name, toys=toys, seed=arguments.seed, executor=pool, **files)
             results = _results(calibration, arguments)
         except FitError as error:
-            print(f"mcllh: error: {error}", file=sys.stderr)
-            return 1
+            return fitting.failed(arguments, error)
     if arguments.json:
         common.print_json(arguments, _as_json(calibration, results))
     elif arguments.range is not None:
@@ -75,6 +81,19 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _is_search(arguments: argparse.Namespace) -> bool:
+    return bool(arguments.limit or arguments.discovery is not None)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    if arguments.range is not None and arguments.save is None:
+        raise InputError("--range runs toys for a later --merge, so it needs --save")
+    if arguments.truth is not None and arguments.coverage is None:
+        raise InputError("--truth is the true value for --coverage; for a p-value use --test")
+    if arguments.limit and arguments.cl is not None and len(arguments.cl) != 1:
+        raise InputError("with --limit, --cl takes one level")
+
+
 def _indices(text: str) -> range:
     try:
         first, stop = map(int, text.split(":"))
@@ -84,47 +103,61 @@ def _indices(text: str) -> range:
 
 
 def _results(calibration: Calibration, arguments: argparse.Namespace) -> dict[str, Any]:
+    """Run what was asked for. A search leaves out the usual intervals and the goodness of fit."""
     results: dict[str, Any] = {"pvalues": {value: calibration.pvalue(value) for value in arguments.test}}
     if arguments.coverage is not None:
         levels = {"cl": arguments.cl} if arguments.cl else {}
         results["coverage"] = calibration.coverage(
             arguments.coverage or None, value=arguments.truth, **levels
         )
-    results["goodness_of_fit"] = calibration.goodness_of_fit()
-    if arguments.range is None:
-        return results | {"intervals": {cl: calibration.interval(cl) for cl in arguments.cl}}
-    for cl in arguments.cl:
-        calibration.prepare(cl)
-    return {}
+    if arguments.discovery is not None:
+        results["discovery"] = calibration.discovery(arguments.discovery)
+    if not _is_search(arguments):
+        results["goodness_of_fit"] = calibration.goodness_of_fit()
+    usual = [0.95] if arguments.limit else [] if _is_search(arguments) else _USUAL_LEVELS
+    asked = usual if arguments.cl is None else arguments.cl
+    if arguments.range is not None:
+        for cl in asked:
+            calibration.prepare(cl, limit=arguments.limit)
+        return {}
+    if arguments.limit:
+        return results | {"intervals": {}, "upper_limit": calibration.upper_limit(*asked)}
+    return results | {"intervals": {cl: calibration.interval(cl) for cl in asked}}
 
 
 def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, object]:
     output: dict[str, object] = {
         "parameter": calibration.parameter,
         "value": calibration.value,
+        "asimov": calibration.asimov,
         "seed": calibration.seed,
         "toys": {"first": calibration.toys.start, "stop": calibration.toys.stop, "run": calibration.toys_run},
     }
     if results:
         ends = results["intervals"].items()
         output["intervals"] = [
-            {"cl": cl, "low": low.to_json(), "high": high.to_json()} for cl, (low, high) in ends
+            {"cl": cl, "low": low.to_dict(), "high": high.to_dict()} for cl, (low, high) in ends
         ]
-        output["pvalues"] = [{"tested": value, **p.to_json()} for value, p in results["pvalues"].items()]
-        output |= {key: results[key].to_json() for key in ("goodness_of_fit", "coverage") if key in results}
+        output["pvalues"] = [{"tested": value, **p.to_dict()} for value, p in results["pvalues"].items()]
+        output |= {key: results[key].to_dict() for key in ("goodness_of_fit", *_WHOLE) if key in results}
     return output
 
 
 def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
-    from .._tables import Table
+    from ..report.blocks import blocks, text
+    from ..report.fits import asimov_blocks
+    from ..report.toys import estimates_table
 
     name = calibration.parameter
     found: dict[str, Any] = {}
     for cl, (low, high) in results["intervals"].items():
         found |= {f"{100 * cl:g}% interval, low end": low, f"{100 * cl:g}% interval, high end": high}
     found |= {f"p-value of {name} = {value:g}": p for value, p in results["pvalues"].items()}
-    found["goodness of fit, p-value"] = results["goodness_of_fit"]
-    rows = [(what, float(x), float(f"{x.error:.2g}"), x.toys, x.failed) for what, x in found.items()]
+    if "goodness_of_fit" in results:
+        found["goodness of fit, p-value"] = results["goodness_of_fit"]
     title = f"{name}: best value {calibration.value:.4g}, {len(calibration.toys)} toys at each tested value"
-    text = str(Table(("", "value", "Monte Carlo error", "toys", "failed fits"), rows, title, digits=4))
-    return f"{text}\n\n{results['coverage']}" if "coverage" in results else text
+    heading = list(asimov_blocks(calibration.asimov))
+    others = [
+        part for key in _WHOLE if key in results for part in blocks(results[key]) if part not in heading
+    ]
+    return text([*heading, estimates_table(found, title) if found else title, *others])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -16,6 +16,7 @@ from ...model.compiled import Observation
 from ...model.core import Core
 from .covariance import covariance_at
 from .minimiser import minimise
+from .newton import Objective
 from .profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
 
 BANDS = (-2, -1, 0, 1, 2)
@@ -48,12 +49,12 @@ class UpperLimit(Displayed):
     observed: float
     expected: float
     band: tuple[float, ...]
-    warning: str | None = None
-    asimov: dict[str, float] | None = None
+    warning: str | None = field(default=None, kw_only=True)
+    asimov: dict[str, float] | None = field(default=None, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes by name."""
-        return asdict(self)
+        return dict(vars(self))
 
 
 def asimov_observation(core: Core, x: Floats) -> Observation:
@@ -65,23 +66,44 @@ def asimov_observation(core: Core, x: Floats) -> Observation:
 
 def asymptotic_limit(core: Core, observed: Profile, cl: float) -> tuple[UpperLimit, Profile]:
     """Give the limit from the profile of the data, in silence, and the profile of its Asimov data."""
-    # If the data are impossible without a signal, they cannot say more about the rest.
-    null = (observed.at(0.0) if observed.statistic(0.0) < math.inf else observed.fit.maximum).point.copy()
-    null[observed.index] = 0.0
+    null = background_only(observed)
     objective = replace(observed.fit.objective, observation=asimov_observation(core, null))
     for _ in range(MOST_RESTARTS):
-        maximum = minimise(objective, null, near=True, derivatives=True)
-        if maximum.failure:
-            raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
-        fit = BestFit(objective, maximum, covariance_at(objective, maximum).matrix)
-        expected = Profile(fit, observed.index)
+        expected = asimov_profile(objective, null, observed.index)
         try:
-            return upper_limit(observed, expected, cl), expected
+            return replace(upper_limit(observed, expected, cl), asimov=asimov_values(core)), expected
         except FitError as error:
             if error.better is None or error.observation != id(objective.observation):
                 raise
             null = np.array(list(error.better.values()))
     raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
+
+
+def asimov_values(core: Core) -> dict[str, float] | None:
+    """Give the values with which the data were made, or None for real data."""
+    return None if core.asimov_values is None else dict(core.asimov_values)
+
+
+def background_only(observed: Profile) -> Floats:
+    """Give the values that fit the data best without a signal."""
+    # If the data are impossible without a signal, they cannot say more about the rest.
+    null = (observed.at(0.0) if observed.statistic(0.0) < math.inf else observed.fit.maximum).point.copy()
+    null[observed.index] = 0.0
+    return null
+
+
+def asimov_profile(objective: Objective, start: Floats, index: int) -> Profile:
+    """Fit Asimov data from a `start` near their maximum, and give their profile in one parameter."""
+    maximum = minimise(objective, start, near=True, derivatives=True)
+    if maximum.failure:
+        raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
+    return Profile(BestFit(objective, maximum, covariance_at(objective, maximum).matrix), index)
+
+
+def band_level(deviations: float, cl: float) -> float:
+    """Give the root of the Asimov test statistic at the limit from data that many deviations high."""
+    normal = NormalDist()
+    return deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations))
 
 
 def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
@@ -110,8 +132,7 @@ def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
         return found, (log_ratio(seen + step * seen_slope, typical + step * typical_slope) - found) / step
 
     def expected_at(deviations: int) -> float:
-        normal = NormalDist()
-        end = expected.end(deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations)), +1)
+        end = expected.end(band_level(deviations, cl), +1)
         return top if end == top else end - expected.best
 
     if cl <= 0.5 and log_ratio(0.0, expected.root(min(expected.best + start, top))[0]) >= 0:

@@ -230,7 +230,7 @@ class FitResult(Displayed):
             limit = replace(limit, warning=effect.message)
             warn(effect.message)
         warn_if_unreliable(core, expected, limit)
-        return replace(limit, asimov=self.likelihood.asimov_values)
+        return limit
 
     def impacts(
         self,

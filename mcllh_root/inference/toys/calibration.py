@@ -1,37 +1,39 @@
-"""P-values and intervals from pseudo-experiments, which need no asymptotic formula."""
+"""P-values, intervals and limits from pseudo-experiments, which need no asymptotic formula."""
 
 from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..._parallel import ordered_map
 from ...errors import InputError, warn
 from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood
-from ..calibration_results import Coverage, Estimate
+from ..calibration_results import Coverage, Discovery, Estimate, ToyLimit
 from ..fit.profile import ONE_SIGMA, FitError, sigmas
 from . import scan_points
+from .cls import ClsScan
+from .discovery import discovery
 from .experiment import METHOD, Experiment, toy_core
 from .fingerprint import edition, fingerprint
 from .hypothesis import Hypothesis
 from .methods import MethodToys, usable_methods
-from .store import Batch, Store
+from .runner import Job, Runner
+from .search import Search
+from .store import Store
 from .streams import whole_number
+from .tails import TIE
 
 Path = str | os.PathLike[str]
 
 DEFAULT_TOYS = 1000
-# Fits find equal minima only to about this, and with few counts many toys tie with the data.
-_TIE = 1e-4
 
 
 def calibrate(
@@ -44,7 +46,7 @@ def calibrate(
     save: Path | None = None,
     merge: Iterable[Path] = (),
 ) -> Calibration:
-    """Prepare a Neyman construction for one parameter. Toys run when a result needs them.
+    """Prepare intervals, p-values and limits from toys, for one parameter. Toys run when a result needs them.
 
     The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
     parameter held. The test statistic is the profile likelihood ratio of `barlow_beeston_weighted`, whatever
@@ -65,14 +67,30 @@ def calibrate(
         A file to which toys are added as they finish. Toys that it already has are not run again.
     merge
         Files that other jobs saved for the same analysis, parameter and seed. Missing toys are run.
+
+    Returns
+    -------
+    Calibration
+        Its methods give the results.
+
+    Examples
+    --------
+    With no event seen, CLs excludes a signal of three events, whatever the background.
+
+    >>> import mcllh_root as mc
+    >>> signal, top = mc.Dataset.from_moments([1.0], [0.0]), mc.Dataset.from_moments([1.2], [0.0])
+    >>> llh = mc.Likelihood([0], {"signal": signal, "top": top}, norms={"signal": "mu"})
+    >>> print(f"{mc.calibrate(llh, 'mu').upper_limit().observed:.1f}")
+    3.0
     """
     return Calibration(likelihood, parameter, toys, seed, executor, save, merge)
 
 
 class Calibration:
-    """The results of `calibrate`. Each is a float with an ``error``, and counts of ``toys`` and ``failed``.
+    """The results of `calibrate`. Each number is an `Estimate`: a float with its Monte Carlo ``error``.
 
-    A toy whose fit fails counts as more extreme than the data, so it can only widen an interval.
+    A toy whose fit fails is counted in ``failed``. In a `pvalue` or an `interval` it is taken as more extreme
+    than the data, which can only widen the interval. Limits and discoveries leave it out.
 
     Attributes
     ----------
@@ -80,8 +98,8 @@ class Calibration:
         As given.
     toys
         The indices of the toys at each tested value.
-    toys_run
-        How many toys have been fitted so far, not counting those that were read from files.
+    asimov
+        If the data are Asimov data, the values that they were made with.
     """
 
     def __init__(
@@ -98,14 +116,14 @@ class Calibration:
         require_free(llh, parameter)
         if parameter in llh.unconstrained:
             raise InputError(f"no bin depends on parameter {parameter!r}, so it has no interval")
-        self.parameter, self.seed, self.toys_run = parameter, whole_number(seed, "seed"), 0
+        self.parameter, self.seed = parameter, whole_number(seed, "seed")
         if not isinstance(toys, range | None):
             toys = range(whole_number(toys, "toys", 1))
         if toys is not None and (not toys or toys.start < 0 or toys.step != 1):
             raise InputError(
                 f"`toys` must be a rising range of indices from 0 or more in steps of 1, not {toys}"
             )
-        self._llh, self._executor = llh, executor
+        self._llh, self.asimov = llh, llh.asimov_values
         self._hypotheses: dict[float, Hypothesis] = {}
         self._scan_points: dict[int, list[float]] = {}
         core = toy_core(llh.core)
@@ -116,13 +134,24 @@ class Calibration:
 
         merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
         analysis = fingerprint(core) if save is not None or merge else None
-        self._store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
-        self.toys = toys or (self._store.indices if merge else None) or range(DEFAULT_TOYS)
+        store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
+        if any(not f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name in store.statistics):
+            warn(
+                "some saved toys were drawn from another model, such as that of release 0.1.0, which dropped "
+                "a variation's yield in empty cells; they stay in their file, and new ones are run"
+            )
+        self.toys = toys or (store.indices if merge else None) or range(DEFAULT_TOYS)
+        self._runner = Runner(store, self.toys, self.seed, executor)
 
     def __repr__(self) -> str:
-        return (
-            f"<Calibration of {self.parameter}: best value {self.value:.5g}, {len(self.toys)} toys a value>"
-        )
+        data = "" if self.asimov is None else " on Asimov data"
+        counts = f"best value {self.value:.5g}, {len(self.toys)} toys a value"
+        return f"<Calibration of {self.parameter}{data}: {counts}>"
+
+    @property
+    def toys_run(self) -> int:
+        """How many toys have been fitted so far, not counting those that were read from files."""
+        return self._runner.toys_run
 
     @property
     def value(self) -> float:
@@ -132,8 +161,18 @@ class Calibration:
     def pvalue(self, value: float) -> Estimate:
         """Give the chance of a likelihood ratio as large as the observed one, if `value` is true.
 
-        The test is two-sided, except at a limit of the parameter. The data count as one more toy, so the
-        result is at least ``1 / (toys + 1)``, unless `value` cannot produce the data at all.
+        The test is two-sided, except at a limit of the parameter.
+
+        Parameters
+        ----------
+        value
+            Of the parameter, inside its limits.
+
+        Returns
+        -------
+        Estimate
+            The data count as one more toy, so it is at least ``1 / (toys + 1)``, unless `value` cannot
+            produce the data at all.
         """
         observed = self._hypothesis(value).observed_statistics[0]
         return Estimate(0.0) if math.isinf(observed) else _tail(self._results(value)[:, 0], observed)
@@ -141,7 +180,15 @@ class Calibration:
     def interval(self, cl: float = ONE_SIGMA) -> tuple[Estimate, Estimate]:
         """Give the ends of the range of values whose `pvalue` is above ``1 − cl``.
 
-        An end that the data do not set is the parameter's limit, which may be infinite.
+        Parameters
+        ----------
+        cl
+            The confidence level.
+
+        Returns
+        -------
+        low, high : Estimate
+            An end that the data do not set is the parameter's limit, which may be infinite.
         """
         level, least = 1 - checked_level(cl), 1 / (len(self.toys) + 1)
         if least > level + 1e-12:
@@ -151,8 +198,53 @@ class Calibration:
             )
         return self._end(-1, max(level, least)), self._end(1, max(level, least))
 
+    def upper_limit(self, cl: float = 0.95) -> ToyLimit:
+        """Give the CLs upper limit from toys, observed and expected.
+
+        The test statistic is q̃, whose best value stays at 0 or above. At each of some eight tested values,
+        toys are drawn from the fits to the data with that signal and with none.
+
+        Parameters
+        ----------
+        cl
+            The confidence level, above one half.
+
+        Returns
+        -------
+        ToyLimit
+            With `observed`, `expected` and the `band`, and CLs at the tested `points`.
+        """
+        return self._cls.limit(checked_level(cl))
+
+    def discovery(self, value: float = 1.0) -> Discovery:
+        """Give the p-value of no signal against a positive one, observed and expected.
+
+        Toys with a signal are weighted to stand for rare ones without, so a thousand can measure 5σ.
+
+        Parameters
+        ----------
+        value
+            The true value for the expected result.
+
+        Returns
+        -------
+        Discovery
+            With the p-values `observed` and `expected`, and their significances.
+        """
+        if self._checked(value) <= 0:
+            raise InputError(
+                f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}"
+            )
+        return discovery(self._search, float(value))
+
     def goodness_of_fit(self) -> Estimate:
-        """Give the chance that a toy from the best fit is fitted as badly as the data are."""
+        """Test the best fit.
+
+        Returns
+        -------
+        Estimate
+            The chance that a toy from the best fit is fitted as badly as the data are.
+        """
         observed = self._hypothesis(self._central_value).observed_statistics[1]
         return _tail(self._results(self._central_value)[:, 1], observed)
 
@@ -176,6 +268,11 @@ class Calibration:
             The true value in the toys. The default is the best one.
         cl
             The nominal levels.
+
+        Returns
+        -------
+        Coverage
+            The share of toys that are covered, by method and level.
         """
         levels = [checked_level(level) for level in np.ravel(cl).tolist()]
         if not levels:
@@ -192,26 +289,44 @@ class Calibration:
         shares = {}
         for label, method in usable.items():
             toys = MethodToys(self._llh.core, hypothesis, method)
-            ratios = self._run(
-                f"coverage {self._edition} {toys.label}", value, toys.run, toys.batch_size, label
-            )[:, 0]
+            statistic, description = f"coverage {self._edition} {toys.label}", self._describe(label, value)
+            job = Job(statistic, float(value), toys.run, toys.batch_size, description)
+            ratios = self._runner.results([job])[0][:, 0]
             failed = int(np.isnan(ratios).sum())
             covered = [int((ratios <= sigmas(level) ** 2).sum()) for level in levels]
             shares[label] = {
                 level: Estimate.fraction(count, len(ratios), failed)
                 for level, count in zip(levels, covered, strict=True)
             }
-        return Coverage(self.parameter, float(value), shares, refused)
+        return Coverage(self.parameter, float(value), shares, refused, self.asimov)
 
-    def prepare(self, cl: float = 0.95) -> None:
-        """Run the toys at every value that intervals up to `cl` are likely to need.
+    def prepare(self, cl: float = 0.95, *, limit: bool = False) -> None:
+        """Run the toys at every value that a result is likely to need, for a later merge.
 
-        A batch job with a share of the indices cannot know where the merged interval will end.
+        A batch job with a share of the indices cannot know where the merged interval or limit will be.
+
+        Parameters
+        ----------
+        cl
+            The highest confidence level that will be asked for.
+        limit
+            Prepare for `upper_limit` in place of `interval`.
         """
+        if limit:
+            self._cls.prepare(checked_level(cl))
+            return
         highest = sigmas(checked_level(cl)) + 0.75
         for side in (-1, 1):
             for value in self._points(side)[1 : math.ceil(highest / scan_points.SPACING) + 1]:
                 self.pvalue(value)
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self._experiment, self._runner, self._edition)
+
+    @cached_property
+    def _cls(self) -> ClsScan:
+        return ClsScan(self._search)
 
     @cached_property
     def _central_value(self) -> float:
@@ -238,13 +353,16 @@ class Calibration:
             end, spread, sum(p.toys for p in asked.values()), sum(p.failed for p in asked.values())
         )
 
-    def _hypothesis(self, value: float) -> Hypothesis:
+    def _checked(self, value: float) -> float:
         low, high = self._limits
         if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
             raise InputError(
                 f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"
             )
-        value = float(value)
+        return float(value)
+
+    def _hypothesis(self, value: float) -> Hypothesis:
+        value = self._checked(value)
         if value not in self._hypotheses:
             self._hypotheses[value] = Hypothesis.fit(self._experiment, value)
         if math.isnan(self._hypotheses[value].observed_statistics[0]):
@@ -252,29 +370,17 @@ class Calibration:
         return self._hypotheses[value]
 
     def _results(self, value: float) -> Floats:
-        hypothesis = self._hypothesis(value)
-        return self._run(f"calibration {self._edition}", value, hypothesis.run, hypothesis.batch_size, "toys")
+        hypothesis, description = self._hypothesis(value), self._describe("toys", value)
+        job = Job(
+            f"calibration {self._edition}", float(value), hypothesis.run, hypothesis.batch_size, description
+        )
+        return self._runner.results([job])[0]
 
-    def _run(
-        self, statistic: str, value: float, run: Callable[[int, range], Floats], size: int, label: str
-    ) -> Floats:
-        """Give the results of all toys, after running those that the store lacks."""
-        value, description = float(value), f"{label} at {self.parameter} = {value:.5g}"
-        missing = np.flatnonzero(~self._store.get(statistic, value, self.toys)[1]) + self.toys.start
-        breaks = np.flatnonzero((np.diff(missing) > 1) | (missing[1:] % size == 0)) + 1
-        batches = [range(part[0], part[-1] + 1) for part in np.split(missing, breaks) if len(part)]
-        finished = ordered_map(partial(run, self.seed), batches, self._executor, description)
-        for results, indices in zip(finished, batches, strict=True):
-            self._store.add(Batch(statistic, value, indices.start, results))
-            self.toys_run += len(indices)
-        results = self._store.get(statistic, value, self.toys)[0]
-        failed = np.isnan(results[:, 0]).sum()
-        if failed and batches:
-            warn(f"{description}: a fit failed in {failed} of {len(results)} toys")
-        return results
+    def _describe(self, label: str, value: float) -> str:
+        return f"{label} at {self.parameter} = {value:.5g}"
 
 
 def _tail(toys: Floats, observed: float) -> Estimate:
-    extreme, failed = int((~(toys < observed - _TIE)).sum()), int(np.isnan(toys).sum())
+    extreme, failed = int((~(toys < observed - TIE)).sum()), int(np.isnan(toys).sum())
     error = Estimate.fraction(extreme, len(toys)).error
     return Estimate((extreme + 1) / (len(toys) + 1), error, len(toys), failed)

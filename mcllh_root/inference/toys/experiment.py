@@ -117,4 +117,5 @@ def _cells(observation: Observation, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _by_bin(observation: Observation, cells: Floats) -> Floats:
-    return np.bincount(observation.model.cell_bins, cells, len(observation.kept)) * observation.kept  # type: ignore[no-any-return]
+    sums = np.bincount(observation.model.cell_bins, cells, len(observation.kept))
+    return np.where(observation.kept, sums, 0.0)

@@ -36,7 +36,8 @@ _log = logging.getLogger(__name__)
 class Batch:
     """Toys from index `first` on, drawn at `value` and fitted under `statistic`.
 
-    `results` has a row for each toy: its likelihood ratio, and its cost at the best fit. NaN is a failed fit.
+    `results` has a row for each toy: its test statistic, which is NaN if a fit failed, and a cost. That is
+    the cost at the best fit, or for a limit or a discovery the cost with the signal less that without it.
     """
 
     statistic: str
@@ -79,6 +80,11 @@ class Store:
         batches = [batch for group in self._batches.values() for batch in group]
         ends = [batch.first + len(batch.results) for batch in batches]
         return range(min((batch.first for batch in batches), default=0), max(ends, default=0))
+
+    @property
+    def statistics(self) -> set[str]:
+        """What the toys are filed under."""
+        return {statistic for statistic, _ in self._batches}
 
     def get(self, statistic: str, value: float, indices: range) -> tuple[Floats, np.ndarray]:
         """Give the results of the toys with these indices, and which of them are there."""
