@@ -12,6 +12,8 @@ from ..errors import InputError, warn
 from . import common, fitting
 
 if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
     from ..inference.fit.limits import UpperLimit
     from ..inference.fit.result import FitResult
     from ..model.likelihood import Likelihood
@@ -26,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--parameter",
         metavar="NAME",
-        help="whose significance and upper limit to give (default: mu, or else the first free norm)",
+        help="whose significance and upper limit to give (default: the parameter of interest)",
     )
     parser.add_argument(
         "--cl", type=float, default=0.6827, help="the level of the intervals (default: 0.6827)"
@@ -44,10 +46,11 @@ def run(arguments: argparse.Namespace) -> int:
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = fitting.with_parameter_options(common.load(arguments, executor), arguments)
-    try:
-        report = Report.of(llh, arguments.parameter, arguments.cl, arguments.limit_cl, whole=arguments.json)
-    except FitError as error:
-        return fitting.failed(arguments, error)
+        asked = arguments.parameter, arguments.cl, arguments.limit_cl
+        try:
+            report = Report.of(llh, *asked, whole=arguments.json, executor=executor)
+        except FitError as error:
+            return fitting.failed(arguments, error)
     if arguments.plot:
         from .. import plots
 
@@ -82,10 +85,11 @@ class Report:
         limit_cl: float = 0.95,
         *,
         whole: bool = False,
+        executor: Executor | None = None,
     ) -> Report:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
-        from .._parallel import ordered_map
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
+        from ..inference.fit.intervals import profile_intervals
         from ..inference.fit.result import best_fit, warn_of_pseudo_events
         from ..report.fits import shown_parameters
 
@@ -100,13 +104,13 @@ class Report:
                 report.failures.append(f"the fit failed: {result.reason}")
                 return report
             names = list(result.values) if whole else shown_parameters(result)
-            intervals = ordered_map(
-                lambda name: report.attempt(f"interval of {name}", result.interval, name, cl),
-                names,
-                None,
-                "intervals",
-            )
-            report.intervals |= zip(names, intervals, strict=True)
+            for name, found in profile_intervals(llh.core, result.best, names, cl, executor).items():
+                if isinstance(found, str):
+                    report.failures.append(f"no interval of {name}: {found}")
+                    continue
+                report.intervals[name] = found.low, found.high
+                if found.warning:
+                    warn(found.warning)
             if signal:
                 asked = parameter is not None
                 report.significance = report.attempt(
@@ -140,16 +144,20 @@ class Report:
         found = self.result.to_dict()
         for name, keys in found["parameters"].items():
             keys["interval"] = self.intervals[name]
-        return found | {
+        significance = None if self.significance is None else {"parameter": self.signal, "value": self.significance}
+        limit = None if self.limit is None else self.limit.to_dict()
+        found |= {
             "valid": not self.failures,
             "reason": "; ".join(self.failures) or None,
             "method": common.method_json(self.result.likelihood.method),
             "cl": self.cl,
-            "significance": None
-            if self.significance is None
-            else {"parameter": self.signal, "value": self.significance},
-            "upper_limit": self.limit and self.limit.to_dict(),
+            "significance": significance,
+            "upper_limit": limit,
         }
+        if found["asimov"] is not None:
+            found["expected_significance"] = significance
+            found["expected_limit"] = limit and {key: limit[key] for key in ("parameter", "cl", "expected", "band")}
+        return found
 
     def __str__(self) -> str:
         from ..report.blocks import blocks, text
@@ -157,5 +165,6 @@ class Report:
 
         parts = list(fit_blocks(self.result, self.intervals if self.result.valid else None, self.cl))
         if self.significance is not None:
-            parts.append(f"Significance of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
+            kind = "Significance" if self.result.likelihood.asimov_values is None else "Expected significance"
+            parts.append(f"{kind} of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
         return text([*parts, *(blocks(self.limit) if self.limit else ())])

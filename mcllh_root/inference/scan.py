@@ -61,7 +61,7 @@ class Scan(Displayed):
         return not failed and all(result.valid for result in self.fits.values())
 
     def to_dict(self) -> dict[str, Any]:
-        """Give `valid`, the `grid`, and for each of the `methods` its best fit and its arrays, as lists."""
+        """Give `asimov`, `valid`, the `grid`, and each of the `methods` with its best fit and its arrays."""
         methods = {
             label: {
                 "best": {"valid": fit.valid, "logl": fit.logl, "values": fit.values},
@@ -73,6 +73,7 @@ class Scan(Displayed):
             for label, fit in self.fits.items()
         }
         return {
+            "asimov": next(iter(self.fits.values())).likelihood.asimov_values,
             "valid": self.valid,
             "grid": {name: x.tolist() for name, x in self.grid.items()},
             "methods": methods,

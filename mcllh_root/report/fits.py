@@ -64,13 +64,16 @@ def shown_parameters(result: FitResult) -> list[str]:
     fixed = [name for name, p in llh.parameters.items() if p.fixed]
     if len(free) <= _MOST_FREE and len(pulled) + len(fixed) <= _MOST_PULLS:
         return [*free, *pulled, *fixed]
-    pulled.sort(key=lambda name: -abs(_pull(result, name)))
+    pulled.sort(key=lambda name: _weakness(result, name))
     return [*free[:_MOST_FREE], *pulled[:_MOST_PULLS]]
 
 
-def _pull(result: FitResult, name: str) -> float:
+def _weakness(result: FitResult, name: str) -> tuple[float, float]:
+    """Order by the pull. Among equal ones, as on Asimov data, the most constrained comes first."""
     constraint = result.likelihood.parameters[name].constraint
-    return (result.values[name] - constraint.mean) / constraint.sigma if constraint else 0.0
+    assert constraint is not None
+    pull = (result.values[name] - constraint.mean) / constraint.sigma
+    return -round(abs(pull), 2), result.errors[name] / constraint.sigma
 
 
 def _parameters(result: FitResult, names: list[str], intervals: Intervals | None, cl: float) -> Table:

@@ -12,6 +12,7 @@ from .._tables import Table
 from ..inference.resimulation import ResimulatedFit
 from ..inference.scan import Scan
 from .blocks import Block, blocks
+from .fits import asimov_blocks
 from .rounding import Rounded, rounded
 
 _MOST_ROWS = 101
@@ -20,6 +21,7 @@ _MOST_ROWS = 101
 @blocks.register
 def scan_blocks(scan: Scan) -> Iterator[Block]:
     """Give each method's best fit, and the first points."""
+    yield from asimov_blocks(next(iter(scan.fits.values())).likelihood.asimov_values)
     best: list[list[object]] = []
     for method, fit in scan.fits.items():
         values = [rounded(fit.errors[name], fit.values[name], fit.errors[name]) for name in scan.grid]

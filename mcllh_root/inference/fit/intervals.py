@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from ..._parallel import ordered_map
 from ...model.core import Core
 from .maxima import FINE_SCAN, curved_parameters, other_peaks
-from .profile import Profile, sigmas
+from .profile import BestFit, FitError, Profile, sigmas
 
 Found = TypeVar("Found")
 
@@ -49,6 +49,23 @@ def profile_interval(core: Core, profile: Profile, cl: float) -> Interval:
         f"the {100 * cl:.4g}% interval of {name} is [{low:.4g}, {high:.4g}], but a separate region around "
         f"{value:.4g} is as good, with −2Δlog L = {max(statistic, 0):.2f}; scan it",
     )
+
+
+def profile_intervals(
+    core: Core, best: BestFit, names: Sequence[str], cl: float, executor: Executor | None
+) -> dict[str, Interval | str]:
+    """Give each parameter's interval, or why a fit along its profile failed. A higher maximum is raised."""
+    return for_each_parameter(partial(_attempt, core, best, cl), names, executor, "intervals")
+
+
+def _attempt(core: Core, best: BestFit, cl: float, name: str) -> Interval | str:
+    profile = Profile(best, core.index[name])
+    try:
+        return Interval(profile.best, profile.best) if core.parameters[name].fixed else profile_interval(core, profile, cl)
+    except FitError as error:
+        if error.better:
+            raise
+        return str(error)
 
 
 def for_each_parameter(

@@ -1,0 +1,27 @@
+"""``mcllh goodness``: the test of a fit against the saturated model."""
+
+from __future__ import annotations
+
+import argparse
+
+from . import after_fit, common, fitting
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    after_fit.add_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Fit, and print the test."""
+    from ..inference.fit.profile import FitError
+    from ..report.postfit import goodness_blocks
+
+    with common.executor(arguments) as executor:
+        llh = after_fit.load(arguments, executor)
+    try:
+        _, test = after_fit.fitted(llh, arguments, lambda fit: fit.goodness_of_fit())
+    except FitError as error:
+        return fitting.failed(arguments, error)
+    after_fit.show(arguments, llh, test.to_dict(), goodness_blocks(test))
+    return 0

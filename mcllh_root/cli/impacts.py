@@ -1,0 +1,34 @@
+"""``mcllh impacts``: the parameters, ranked by how far they move the parameter of interest."""
+
+from __future__ import annotations
+
+import argparse
+
+from ..errors import InputError
+from . import after_fit, common, fitting
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options."""
+    after_fit.add_arguments(parser, parameter=True)
+    parser.add_argument("--quick", action="store_true", help="take them from the covariance, with no more fits")
+    parser.add_argument("--prefit", action="store_true", help="add the impacts of the constraints' own widths")
+    parser.add_argument("--top", type=int, default=20, metavar="N", help="how many to show (default: 20)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Fit, and print the ranking."""
+    from ..inference.fit.profile import FitError
+    from ..report.postfit import impact_blocks
+
+    if arguments.top < 1:
+        raise InputError(f"--top must be at least 1, not {arguments.top}")
+    with common.executor(arguments) as executor:
+        llh = after_fit.load(arguments, executor)
+        options = {"quick": arguments.quick, "prefit": arguments.prefit, "executor": executor}
+        try:
+            _, impacts = after_fit.fitted(llh, arguments, lambda fit: fit.impacts(arguments.parameter, **options))
+        except FitError as error:
+            return fitting.failed(arguments, error)
+    after_fit.show(arguments, llh, impacts.to_dict(), impact_blocks(impacts, arguments.top))
+    return int(not impacts.valid)
