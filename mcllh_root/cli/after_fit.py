@@ -33,7 +33,9 @@ def load(arguments: argparse.Namespace, executor: Executor | None) -> Likelihood
     return fitting.with_parameter_options(common.load(arguments, executor), arguments)
 
 
-def fitted(llh: Likelihood, arguments: argparse.Namespace, use: Callable[[FitResult], Found]) -> tuple[FitResult, Found]:
+def fitted(
+    llh: Likelihood, arguments: argparse.Namespace, use: Callable[[FitResult], Found]
+) -> tuple[FitResult, Found]:
     """Fit and `use` the result, again from any higher maximum that this finds."""
     from ..inference.fit.result import best_fit, warn_of_pseudo_events
 
@@ -42,7 +44,9 @@ def fitted(llh: Likelihood, arguments: argparse.Namespace, use: Callable[[FitRes
     return result, found
 
 
-def show(arguments: argparse.Namespace, llh: Likelihood, found: dict[str, Any], layout: Iterable[Block]) -> None:
+def show(
+    arguments: argparse.Namespace, llh: Likelihood, found: dict[str, Any], layout: Iterable[Block]
+) -> None:
     """Print a result's dictionary under ``--json``, and else its layout."""
     from ..report.blocks import text
 

@@ -49,7 +49,9 @@ def _members(llh: Likelihood, group: str, patterns: str) -> list[str]:
     """Give the parameters that match. A name such as ``stat[3]`` is taken as it is."""
     members: list[str] = []
     for pattern in map(str.strip, patterns.split(",")):
-        found = [pattern] if pattern in llh.parameters else [x for x in llh.parameters if fnmatchcase(x, pattern)]
+        found = (
+            [pattern] if pattern in llh.parameters else [x for x in llh.parameters if fnmatchcase(x, pattern)]
+        )
         if not found:
             raise unknown_name("parameter", pattern, llh.parameters, f"the analysis, for group {group!r}")
         members += found

@@ -144,7 +144,9 @@ class Report:
         found = self.result.to_dict()
         for name, keys in found["parameters"].items():
             keys["interval"] = self.intervals[name]
-        significance = None if self.significance is None else {"parameter": self.signal, "value": self.significance}
+        significance = (
+            None if self.significance is None else {"parameter": self.signal, "value": self.significance}
+        )
         limit = None if self.limit is None else self.limit.to_dict()
         found |= {
             "valid": not self.failures,
@@ -156,7 +158,9 @@ class Report:
         }
         if found["asimov"] is not None:
             found["expected_significance"] = significance
-            found["expected_limit"] = limit and {key: limit[key] for key in ("parameter", "cl", "expected", "band")}
+            found["expected_limit"] = limit and {
+                key: limit[key] for key in ("parameter", "cl", "expected", "band")
+            }
         return found
 
     def __str__(self) -> str:

@@ -11,8 +11,12 @@ from . import after_fit, common, fitting
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     after_fit.add_arguments(parser, parameter=True)
-    parser.add_argument("--quick", action="store_true", help="take them from the covariance, with no more fits")
-    parser.add_argument("--prefit", action="store_true", help="add the impacts of the constraints' own widths")
+    parser.add_argument(
+        "--quick", action="store_true", help="take them from the covariance, with no more fits"
+    )
+    parser.add_argument(
+        "--prefit", action="store_true", help="add the impacts of the constraints' own widths"
+    )
     parser.add_argument("--top", type=int, default=20, metavar="N", help="how many to show (default: 20)")
 
 
@@ -27,7 +31,9 @@ def run(arguments: argparse.Namespace) -> int:
         llh = after_fit.load(arguments, executor)
         options = {"quick": arguments.quick, "prefit": arguments.prefit, "executor": executor}
         try:
-            _, impacts = after_fit.fitted(llh, arguments, lambda fit: fit.impacts(arguments.parameter, **options))
+            _, impacts = after_fit.fitted(
+                llh, arguments, lambda fit: fit.impacts(arguments.parameter, **options)
+            )
         except FitError as error:
             return fitting.failed(arguments, error)
     after_fit.show(arguments, llh, impacts.to_dict(), impact_blocks(impacts, arguments.top))

@@ -30,7 +30,7 @@ def error_contributions(core: Core, x: Floats, covariances: Floats) -> Floats:
     It is how far that parameter moves if the auxiliary datum moves by its own error (Pinto et al.,
     arXiv:2307.04007). Correlated constraints are told apart by the symmetric root of their matrix.
     """
-    parts = covariances * _inverse_widths(core, x)
+    parts = covariances * inverse_widths(core, x)
     for places, precision in _correlated(core):
         values, vectors = np.linalg.eigh(precision)
         parts[places] = (vectors * np.sqrt(values)) @ vectors.T @ parts[places]
@@ -44,7 +44,7 @@ def constraint_statistic(core: Core, x: Floats) -> float:
     for group in core.correlated:
         places = [core.index[name] for name in group.parameters]
         means = [each.mean for name in group.parameters if (each := core.parameters[name].constraint)]
-        pulls, fixed = (x[places] - means) * _inverse_widths(core, x)[places], ~core.free[places]
+        pulls, fixed = (x[places] - means) * inverse_widths(core, x)[places], ~core.free[places]
         statistic += pulls @ np.linalg.solve(group.array, pulls)
         statistic -= pulls[fixed] @ np.linalg.solve(group.array[np.ix_(fixed, fixed)], pulls[fixed])
         alone[places] = False
@@ -54,7 +54,7 @@ def constraint_statistic(core: Core, x: Floats) -> float:
     return float(statistic)
 
 
-def _inverse_widths(core: Core, x: Floats) -> Floats:
+def inverse_widths(core: Core, x: Floats) -> Floats:
     """Give the root of each constraint's second derivative at `x`, or 0 where there is none."""
     roots = np.zeros(len(x))
     for i, parameter in enumerate(core.parameters.values()):

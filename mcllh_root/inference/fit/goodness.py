@@ -17,7 +17,7 @@ from ...model.core import Core
 from ...model.layout import Layout
 from ...model.priors import Flags
 from .auxiliary import constraint_statistic
-from .held_simulation import cell_terms
+from .held_simulation import bin_variances
 from .profile import BestFit
 
 # Cochran's rule for χ²: at most a fifth of the bins expect fewer than five events.
@@ -83,12 +83,10 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
 
     model, seen, x = core.model, core.observation, best.maximum.point
     details, values, means = seen.details(x), model.named(x), core.yields.by_bin(core.yields(x).mean)
-    saturated, variances = np.zeros((2, len(means)))
+    saturated, variances = np.zeros(len(means)), bin_variances(core, x)
     for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True):
         factors = np.maximum(details.scales[cells], 0.0)
         saturated[bins] = _saturated(layout, values, factors, seen.counts[bins], seen.kept[bins])
-        terms = np.prod(cell_terms(layout, values), axis=0) * factors**2
-        variances[bins] = terms.reshape(-1, layout.region.size).sum(axis=0)
     counted = seen.kept & (seen.counts + means > _NOTHING)
     parts = np.where(counted, np.maximum(2 * (saturated - details.logl_bins), 0.0), math.nan)
     constraints = constraint_statistic(core, x)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from typing_extensions import override
 
+from ...kernels import kernels
 from ...model._arrays import Floats
 from ...model.compiled import Model, Observation
 from ...model.core import Core
@@ -37,10 +38,21 @@ class _Held(Poisson):
 
 
 def cell_terms(layout: Layout, values: dict[str, float]) -> tuple[Floats, Floats]:
-    """Give each cell's mean and the scale of its fluctuations, both before the factor on the cell."""
-    mean, scale = layout.current(values)
+    """Give each cell's mean and its variance over that, both before the factor on the cell."""
+    (mean, scale), family = layout.current(values), layout.region.inputs.method.family
+    if layout.extra is not None and family == kernels.Family.LOG_GAMMA:  # the count's own variance, s·μ
+        scale = scale + layout.extra * mean
+    if layout.extra is not None and family == kernels.Family.PAIR:  # two gammas' difference has w(2 + v)
+        scale = scale * (2 - layout.extra)
     means, variances = layout.cell_means(mean), layout.cell_means(mean * scale)
     return means, np.divide(variances, means, out=np.zeros(len(means)), where=means > 0)
+
+
+def bin_variances(core: Core, x: Floats) -> Floats:
+    """Give the variance that the methods allow each bin's mean. Poisson's likelihood allows none."""
+    values = core.model.named(x)
+    terms = np.concatenate([np.prod(cell_terms(layout, values), axis=0) for layout in core.model.layouts])
+    return core.yields.by_bin(terms * np.maximum(core.observation.details(x).scales, 0.0) ** 2)
 
 
 def with_simulation_held(core: Core, x: Floats) -> Observation:

@@ -61,7 +61,11 @@ def profile_intervals(
 def _attempt(core: Core, best: BestFit, cl: float, name: str) -> Interval | str:
     profile = Profile(best, core.index[name])
     try:
-        return Interval(profile.best, profile.best) if core.parameters[name].fixed else profile_interval(core, profile, cl)
+        return (
+            Interval(profile.best, profile.best)
+            if core.parameters[name].fixed
+            else profile_interval(core, profile, cl)
+        )
     except FitError as error:
         if error.better:
             raise

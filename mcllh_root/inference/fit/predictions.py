@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,12 +17,9 @@ from ...model._arrays import Floats, as_floats
 from ...model.binning import Binning
 from ...model.blas import one_thread
 from ...model.core import Core
-from ...model.methods import BinParameters
 from ...model.priors import Flags
-from .auxiliary import prefit_covariance, simulation_parameters
-from .held_simulation import cell_terms
-
-_MOST_HALVINGS = 30
+from .auxiliary import prefit_covariance
+from .propagation import Spread, cell_spreads, cell_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,21 +52,6 @@ class Prediction:
         return {field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)}
 
 
-class _Spread(NamedTuple):
-    """How yields vary: with each parameter's error along the first axis, and by themselves."""
-
-    changes: Floats
-    variances: Floats
-    correlations: Floats
-    unknown: Flags  # the parameters whose error is infinite
-
-
-def _errors(spread: _Spread) -> Floats:
-    changes, variances, correlations, unknown = spread
-    shared = np.maximum((np.tensordot(correlations, changes, 1) * changes).sum(axis=0), 0.0)
-    return np.where((changes[unknown] != 0).any(axis=0), math.inf, np.sqrt(shared + variances))
-
-
 @dataclass(frozen=True, eq=False)
 class RegionYields:
     """One region's data and predictions.
@@ -90,7 +73,7 @@ class RegionYields:
     data: Floats
     samples: dict[str, Prediction]
     total: Prediction
-    spread: _Spread
+    spread: Spread
 
     def error_of(self, weights: ArrayLike) -> Floats:
         """Give the error of any sum over the total's bins, such as those of a projection.
@@ -111,8 +94,7 @@ class RegionYields:
             raise InputError(
                 f"the weights have the shape {factors.shape}, which must end in {self.mask.shape}"
             )
-        flat, (changes, variances, correlations, unknown) = factors.reshape(-1, self.mask.size).T, self.spread
-        return _errors(_Spread(changes @ flat, variances @ flat**2, correlations, unknown)).reshape(leading)
+        return self.spread.summed(factors.reshape(-1, self.mask.size).T).errors()[0].reshape(leading)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes as plain values, with the binning's `edges`."""
@@ -169,109 +151,33 @@ def postfit_yields(core: Core, x: Floats, covariance: Floats) -> FitYields:
 
 
 def _yields(core: Core, x: Floats, covariance: Floats, *, prefit: bool) -> FitYields:
-    model, errors = core.model, np.sqrt(covariance.diagonal())
-    values, pseudo, variances = _cell_values(core, x), core.yields(x).pseudo, _own_variances(core, x)
-    regions = {}
+    values, pseudo, regions = cell_values(core, x), core.yields(x).pseudo, {}
     with one_thread:
-        correlations, of_simulation = _correlations(core, covariance)
-        parts = zip(core.regions, model.cells, core.data, _changes(core, x, errors), strict=True)
-        for region, cells, counts, changes in parts:
-            inputs, acting = region.inputs, list(changes)
-            sums, block = _Sums(len(region.datasets), inputs.mask), np.ix_(acting, acting)
-            moves = sums(np.reshape(list(changes.values()), (len(acting), cells.stop - cells.start)))
-            whole = _Spread(moves, sums(variances[cells]), correlations[block], errors[acting] == math.inf)
-            simulated = _Spread(
-                moves, whole.variances, of_simulation[block], np.zeros(len(acting), dtype=bool)
-            )
-            table = np.stack(
-                [sums(values[cells]), _errors(whole), _errors(simulated), sums(pseudo[cells])], 1
-            )
-            rows = [Prediction(*x[:, :-1].reshape(-1, *counts.shape), *x[:, -1].tolist()) for x in table]
+        spreads = cell_spreads(core, x, covariance, fitted=not prefit)
+        for region, cells, counts, spread in zip(
+            core.regions, core.model.cells, core.data, spreads, strict=True
+        ):
+            inputs = region.inputs
+            sums = partial(_with_sums, len(region.datasets), inputs.mask)
+            whole = spread.arranged(sums)
+            table = np.stack([sums(values[cells]), *whole.errors(), sums(pseudo[cells])], axis=1)
+            rows = [
+                Prediction(*row[:, :-1].reshape(-1, *counts.shape), *row[:, -1].tolist()) for row in table
+            ]
             regions[region.name] = RegionYields(
                 inputs.binning,
                 inputs.mask,
                 np.where(inputs.mask, counts, math.nan),
                 dict(zip(inputs.datasets, rows, strict=False)),
                 rows[-1],
-                whole._replace(changes=moves[:, -1, :-1].copy(), variances=whole.variances[-1, :-1]),
+                whole.arranged(lambda table: table[..., -1, :-1].copy()),
             )
     return FitYields(regions, prefit, None if core.asimov_values is None else dict(core.asimov_values))
 
 
-def _own_variances(core: Core, x: Floats) -> Floats:
-    """Give each cell's Σw², pseudo-events included, unless parameters of the bins stand for it."""
-    model, found, factors = core.model, core.yields(x), core.observation.details(x).scales
-    variances, values = np.zeros(len(factors)), model.named(x)
-    for layout, cells in zip(model.layouts, model.cells, strict=True):
-        if not isinstance(layout.region.inputs.method, BinParameters):
-            weights = factors[cells] * cell_terms(layout, values)[1]
-            variances[cells] = found.sumw2[cells] + found.pseudo[cells] * weights
-    return variances
-
-
-def _correlations(core: Core, covariance: Floats) -> tuple[Floats, Floats]:
-    """Give the correlations, and what the simulation's parameters keep of them with the others held."""
-    errors = np.sqrt(covariance.diagonal())
-    varied, per_bin = (
-        (errors > 0) & (errors < math.inf),
-        np.isin(list(core.index), simulation_parameters(core)),
-    )
-    correlations, of_simulation = np.zeros((2, *covariance.shape))
-    block = np.ix_(varied, varied)
-    correlations[block] = covariance[block] / np.outer(errors[varied], errors[varied])
-    own, others = varied & per_bin, varied & ~per_bin
-    if own.any():
-        across = correlations[np.ix_(others, own)]
-        shared = across.T @ np.linalg.solve(correlations[np.ix_(others, others)], across)
-        of_simulation[np.ix_(own, own)] = correlations[np.ix_(own, own)] - shared
-    return correlations, of_simulation
-
-
-def _changes(core: Core, x: Floats, errors: Floats) -> list[dict[int, Floats]]:
-    """Give each region's changes with the parameters that move it, and no others, to spare memory."""
-    cells = core.model.cells
-    found: list[dict[int, Floats]] = [{} for _ in cells]
-    for index in np.flatnonzero(errors > 0).tolist():
-        change = _change(core, x, index, errors[index] if errors[index] < math.inf else 1.0)
-        for region in np.flatnonzero(np.logical_or.reduceat(change != 0, [part.start for part in cells])):
-            found[region][index] = change[cells[region]].copy()
-    return found
-
-
-@dataclass(frozen=True)
-class _Sums:
-    """Lays a region's flat cells out by row and bin, with a row more for the total and a bin for the sum."""
-
-    rows: int
-    mask: Flags
-
-    def __call__(self, cells: Floats) -> Floats:
-        size = self.mask.size
-        table = cells[..., : self.rows * size].reshape(*cells.shape[:-1], self.rows, size)
-        table = np.concatenate([table, table.sum(axis=-2, keepdims=True)], axis=-2)
-        summed = self.mask.ravel() | (not self.mask.any())
-        return np.concatenate([table, table.sum(axis=-1, keepdims=True, where=summed)], axis=-1)
-
-
-def _cell_values(core: Core, x: Floats) -> Floats:
-    found = core.yields(x)
-    return np.where(core.observation.kept[core.model.cell_bins], found.mean, found.sumw)
-
-
-def _change(core: Core, x: Floats, index: int, error: float) -> Floats:
-    """Give how the cells change with one parameter's `error`, from the chord between −1σ and +1σ.
-
-    Unlike the tangent, that follows a shape over the range that matters, and across a kink.
-    """
-    ends = []
-    for step in (-error, error):
-        for halvings in [*range(_MOST_HALVINGS), math.inf]:
-            moved = x.copy()
-            moved[index] = min(max(x[index] + step * 0.5**halvings, core.low[index]), core.high[index])
-            try:
-                ends.append((moved[index], _cell_values(core, moved)))
-                break
-            except InputError:  # beyond what the model allows
-                continue
-    (low, below), (high, above) = ends
-    return (above - below) * (error / ((high - low) or math.inf))  # type: ignore[no-any-return]
+def _with_sums(rows: int, mask: Flags, cells: Floats) -> Floats:
+    """Lay a region's flat cells out by row and bin, with a row more for the total and a bin for the sum."""
+    table = cells[..., : rows * mask.size].reshape(*cells.shape[:-1], rows, mask.size)
+    table = np.concatenate([table, table.sum(axis=-2, keepdims=True)], axis=-2)
+    summed = mask.ravel() | (not mask.any())
+    return np.concatenate([table, table.sum(axis=-1, keepdims=True, where=summed)], axis=-1)

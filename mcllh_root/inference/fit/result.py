@@ -384,7 +384,8 @@ class FitResult(Displayed):
         name = parameter_of_interest(self.likelihood, poi)
         if name is None:
             raise InputError("the likelihood has no free parameter")
-        return self.profile(name)
+        self._require_valid()
+        return Profile(self.best, self.likelihood.core.index[name])  # anew, so that no earlier call counts
 
     def profile(self, parameter: str) -> Profile:
         """Give the profile in one free `parameter`, for this package alone. It may change in any release."""
@@ -402,7 +403,7 @@ class FitResult(Displayed):
         return profile
 
     def to_dict(self) -> dict[str, Any]:
-        """Give `pseudo_events`, `valid`, `reason`, `logl`, `parameters` and `correlations` as plain data."""
+        """Give `asimov`, `pseudo_events`, `valid`, `reason`, `logl`, `parameters` and `correlations`."""
         parameters = {
             name: {
                 "value": value,
@@ -415,6 +416,7 @@ class FitResult(Displayed):
         }
         rows = zip(parameters, self.correlations.tolist(), strict=True)
         return {
+            "asimov": self.likelihood.asimov_values,
             "pseudo_events": self.pseudo_events and self.pseudo_events.to_dict(),
             "valid": self.valid,
             "reason": self.reason or None,
