@@ -1,4 +1,4 @@
-"""Plots of fits, scans and diagnoses. They need the ``plot`` extra: ``pip install 'mcllh-root[plot]'``.
+"""Plots of fits, limits, scans and diagnoses. They need the extra ``plot``, for matplotlib and mplhep.
 
 Each function draws on an empty `figure`, by default a new one of pyplot's, sets its size and returns it.
 No global style is changed, and users' names are drawn as they are written, never as mathematics.
@@ -6,7 +6,30 @@ No global style is changed, and users' names are drawn as they are written, neve
 
 from .report.page import page
 from .report.plots.comparisons import differences, overview
-from .report.plots.fits import pulls, stack
+from .report.plots.files import save
+from .report.plots.impacts import breakdown, ranking
+from .report.plots.limits import cls, limits
+from .report.plots.pulls import correlations, pulls
 from .report.plots.scans import scan
+from .report.plots.significance import coverage, goodness, toys
+from .report.plots.stacks import stack, stack_pages, summary
 
-__all__ = ["differences", "overview", "page", "pulls", "scan", "stack"]
+__all__ = [
+    "breakdown",
+    "cls",
+    "correlations",
+    "coverage",
+    "differences",
+    "goodness",
+    "limits",
+    "overview",
+    "page",
+    "pulls",
+    "ranking",
+    "save",
+    "scan",
+    "stack",
+    "stack_pages",
+    "summary",
+    "toys",
+]

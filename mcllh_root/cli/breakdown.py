@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=MEMBER,...",
         help="in place of the analysis's groups; a member is a parameter, or a pattern such as 'CMS_eff_*'",
     )
+    fitting.add_plot(parser, "draw the parts")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -32,6 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..report.postfit import breakdown_blocks
 
     patterns = common.assignments("--group", arguments.group)
+    fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)
         groups = {name: _members(llh, name, words) for name, words in patterns.items()} or None
@@ -42,6 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
         except FitError as error:
             return fitting.failed(arguments, error)
     after_fit.show(arguments, llh, parts.to_dict(), breakdown_blocks(parts))
+    if arguments.plot:
+        from .. import plots
+
+        fitting.draw(plots.breakdown, parts, arguments.plot)
     return 0
 
 

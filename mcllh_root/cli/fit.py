@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--limit-cl", type=float, default=0.95, metavar="CL", help="that of the upper limit (default: 0.95)"
     )
-    fitting.add_plot(parser, "draw the data over the fitted samples")
+    fitting.add_stack_options(parser, "draw the data over the fitted samples")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -52,9 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         except FitError as error:
             return fitting.failed(arguments, error)
     if arguments.plot:
-        from .. import plots
-
-        fitting.draw(plots.stack, report.result, arguments.plot)
+        fitting.draw_stacks(report.result, arguments)
     if arguments.json:
         common.print_json(arguments, report.to_json())
     else:

@@ -6,14 +6,15 @@ import argparse
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from . import common
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..inference.fit.result import FitResult
     from ..model.likelihood import Likelihood
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -79,5 +80,42 @@ def check_picture(path: Path | None, suffixes: tuple[str, ...] = PICTURES) -> No
 def draw(plot: Callable[..., Figure], subject: object, path: Path) -> None:
     """Write one of the plots to a file, with no window."""
     from ..report.plots.canvas import detached_figure
+    from ..report.plots.files import save
 
-    plot(subject, figure=detached_figure()).savefig(path, dpi=120)
+    save(plot(subject, figure=detached_figure()), path)
+
+
+def add_stack_options(parser: argparse.ArgumentParser, purpose: str) -> None:
+    """Add ``--plot FILE`` for the stacks, with the options of how they look."""
+    add_plot(parser, f"{purpose} (many regions get pages after a summary)")
+    group = parser.add_argument_group("the look of --plot")
+    several: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    group.add_argument("--plot-regions", metavar="NAME", help="only these; * stands for any text", **several)
+    group.add_argument("--plot-group", metavar="NAME=SAMPLE,...", help="samples to draw as one", **several)
+    group.add_argument("--plot-view", choices=["projections", "slices"], help="of several variables")
+    group.add_argument("--plot-xlabel", metavar="TEXT", help="the variable's name, as in 'mass [GeV]'")
+    group.add_argument(
+        "--plot-log", action=argparse.BooleanOptionalAction, help="a logarithmic axis of counts"
+    )
+    group.add_argument("--plot-per-width", action="store_true", help="divide each bin by its width")
+
+
+def draw_stacks(fitted: FitResult | Likelihood, arguments: argparse.Namespace) -> None:
+    """Write the stacks as `add_stack_options` asks, and name the files if there are several."""
+    from ..report.plots.files import save
+    from ..report.plots.names import text
+    from ..report.plots.stacks import stack_pages
+
+    groups = common.assignments("--plot-group", arguments.plot_group or [])
+    pages = stack_pages(
+        fitted,
+        regions=arguments.plot_regions,
+        groups={name: samples.split(",") for name, samples in groups.items()},
+        view=arguments.plot_view,
+        xlabel=arguments.plot_xlabel and text(arguments.plot_xlabel, longest=70),
+        log=arguments.plot_log,
+        per_width=arguments.plot_per_width,
+    )
+    first, *rest = save(pages, arguments.plot)
+    if rest:
+        print(f"mcllh: {first} is followed by {listing(rest)}", file=sys.stderr)

@@ -10,6 +10,7 @@ from . import after_fit, common, fitting
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options."""
     after_fit.add_arguments(parser)
+    fitting.add_plot(parser, "draw the test and the residuals")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -17,6 +18,7 @@ def run(arguments: argparse.Namespace) -> int:
     from ..inference.fit.profile import FitError
     from ..report.postfit import goodness_blocks
 
+    fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)
     try:
@@ -24,4 +26,8 @@ def run(arguments: argparse.Namespace) -> int:
     except FitError as error:
         return fitting.failed(arguments, error)
     after_fit.show(arguments, llh, test.to_dict(), goodness_blocks(test))
+    if arguments.plot:
+        from .. import plots
+
+        fitting.draw(plots.goodness, test, arguments.plot)
     return 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 
 from ..errors import InputError
 from . import after_fit, common, fitting
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--prefit", action="store_true", help="add the impacts of the constraints' own widths"
     )
     parser.add_argument("--top", type=int, default=20, metavar="N", help="how many to show (default: 20)")
+    fitting.add_plot(parser, "draw the ranking")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -27,6 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.top < 1:
         raise InputError(f"--top must be at least 1, not {arguments.top}")
+    fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)
         options = {"quick": arguments.quick, "prefit": arguments.prefit, "executor": executor}
@@ -37,4 +40,8 @@ def run(arguments: argparse.Namespace) -> int:
         except FitError as error:
             return fitting.failed(arguments, error)
     after_fit.show(arguments, llh, impacts.to_dict(), impact_blocks(impacts, arguments.top))
+    if arguments.plot:
+        from .. import plots
+
+        fitting.draw(partial(plots.ranking, top=arguments.top), impacts, arguments.plot)
     return int(not impacts.valid)

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--prefit", action="store_true", help="at the start values with the constraints' errors, with no fit"
     )
     parser.add_argument("--all", action="store_true", help="show every sample of every region")
-    fitting.add_plot(parser, "draw the data over the samples, with the band of their error")
+    fitting.add_stack_options(parser, "draw the data over the samples, with the band of their error")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -40,8 +40,6 @@ def run(arguments: argparse.Namespace) -> int:
         except FitError as error:
             return fitting.failed(arguments, error)
     if arguments.plot:
-        from .. import plots
-
-        fitting.draw(plots.stack, drawn, arguments.plot)
+        fitting.draw_stacks(drawn, arguments)
     after_fit.show(arguments, llh, yields.to_dict(), yield_blocks(yields, whole=arguments.all))
     return 0

@@ -16,7 +16,7 @@ from .._version import __version__
 from ..inference import verdict
 from ..inference.diagnosis import Diagnosis
 from ..inference.scan import Scan, scan_from
-from .plots import comparisons, fits, scans
+from .plots import comparisons, pulls, scans
 from .plots.canvas import detached_figure, require_kind, require_libraries
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def page(
         _picture(comparisons.differences, diagnosis, "Each bin's difference from Poisson"),
         "<h2>The analysis's own fit</h2>",
         f'<div class="table">{result._repr_html_()}</div>',
-        _picture(fits.pulls, result, "Pulls"),
+        _picture(pulls.pulls, result, "Pulls"),
         f"<footer>mcllh-root {escape(__version__)}</footer>",
     ]
     head = [

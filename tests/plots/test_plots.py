@@ -1,13 +1,11 @@
-import io
 import sys
-from html.parser import HTMLParser
 
 import hist
 import matplotlib as mpl
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from matplotlib.patches import StepPatch
+from support.figures import Reader, drawn_text, steps
 from support.searches import counting, search
 from support.toy_analyses import equal_weights, everything, exact
 
@@ -17,38 +15,18 @@ mpl.use("Agg")
 ODD_NAMES = ("_signal", r"$\broken{$", "<script>alert(1)</script>")
 
 
-def drawn_text(figure):
-    """Render the figure, and give the text that a reader sees."""
-    picture, reader = io.StringIO(), Reader()
-    with mpl.rc_context({"svg.fonttype": "none"}):
-        figure.savefig(picture, format="svg")
-    reader.feed(picture.getvalue())
-    return reader.texts
-
-
-class Reader(HTMLParser):
-    def __init__(self):
-        super().__init__()
-        self.tags, self.texts = [], []
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append((tag, dict(attrs)))
-
-    def handle_data(self, data):
-        self.texts.append(data)
-
-
-def steps(axes):
-    return [patch.get_data() for patch in axes.patches if isinstance(patch, StepPatch)]
-
-
 def test_the_stack_shows_the_fit_and_hides_masked_data():
     datasets = {"a": equal_weights([16, 4, 9], 0.5), "b": exact(1, 2, 3)}
     llh = mc.Likelihood([17, 6, 999], datasets, method="poisson", norms={"a": "mu"}, mask=[True, True, False])
     top, ratio = mc.plots.stack(mc.fit(llh), figure=Figure()).axes  # the data are those of mu = 2
     *layers, band = steps(top)
     assert np.max([layer.values for layer in layers], axis=0) == pytest.approx([17, 6, 12], rel=1e-5)
-    assert band.values - band.baseline == pytest.approx([8, 4, 6], rel=1e-5)
+    # To first order, mu moves by `gain` for each event more in the data or less in the simulation.
+    slope, expected = np.array([8, 2, 4.5]), np.array([17, 6, np.inf])
+    gain = slope / expected / (slope**2 / expected).sum()
+    response = np.outer(slope, gain)
+    variance = response[:, :2] ** 2 @ expected[:2] + (np.eye(3) - response) ** 2 @ [16, 4, 9]
+    assert band.values - band.baseline == pytest.approx(2 * np.sqrt(variance), rel=1e-5)
     np.testing.assert_array_equal(top.containers[0][0].get_ydata().astype(float), [17, 6, np.nan])
     np.testing.assert_allclose(ratio.containers[0][0].get_ydata().astype(float), [1, 1, np.nan], rtol=1e-5)
     assert top.get_ylim()[1] < 30

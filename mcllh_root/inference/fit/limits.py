@@ -106,21 +106,25 @@ def band_level(deviations: float, cl: float) -> float:
     return deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations))
 
 
-def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
-    """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
+def log_cls(seen: float, typical: float) -> float:
+    """Give log CLs, from the roots of the observed and the Asimov test statistic."""
     from scipy.special import log_ndtr
 
+    if math.inf in (seen, typical):
+        return -math.inf
+    if typical == 0:
+        return -0.5 * seen * seen  # the limit of the case below
+    if seen > typical:  # the best value would be negative
+        seen = (seen * seen + typical * typical) / (2 * typical)
+    return float(log_ndtr(-seen) - log_ndtr(typical - seen))
+
+
+def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
+    """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
     top, start = observed.limits[1], max(observed.best, 0.0)
 
     def log_ratio(seen: float, typical: float) -> float:
-        """Give log((1 − cl)/CLs), from the roots of the observed and the Asimov test statistic."""
-        if math.inf in (seen, typical):
-            return math.inf
-        if typical == 0:
-            return math.log(1 - cl) + 0.5 * seen * seen  # the limit of the case below
-        if seen > typical:  # the best value would be negative
-            seen = (seen * seen + typical * typical) / (2 * typical)
-        return math.log(1 - cl) - float(log_ndtr(-seen) - log_ndtr(typical - seen))
+        return math.log(1 - cl) - log_cls(seen, typical)
 
     def excess(value: float) -> tuple[float, float]:
         seen, seen_slope = observed.root(value, observed.statistic(start))

@@ -1,20 +1,18 @@
-"""What all plots share: the libraries, figures, colours, users' text, and the axis of a region's bins."""
+"""What all plots share: the libraries, figures, colours and legends."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-
 from ...errors import InputError
-from ...model._arrays import Floats
-from ...model.likelihood import Likelihood
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure, FigureBase
     from matplotlib.legend import Legend
 
@@ -27,12 +25,16 @@ _METHOD_COLOURS = {
     "gen2": "#0072B2",
     "gen2_effective": "#56B4E9",
     "barlow_beeston": "#009E73",
+    "barlow_beeston_weighted": "#000000",
     "gen3": "#D55E00",
     "gen1": "#CC79A7",
     "gluesenkamp2018": "#8C564B",
     "bohm_zech": "#9A9A00",
     "chirkin": "#7B3FA0",
 }
+# Petroff's colours (arXiv:2107.02270), which ATLAS and CMS recommend.
+BLUE, RED, GREY, PALE_BLUE = "#3f90da", "#bd1f01", "#94a4a2", "#92dadd"
+POINTS: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 3.5, "linewidth": 1, "zorder": 5}
 _DASHES = ("-", "--", "-.", ":")
 _MOST_COLUMNS = 3
 
@@ -51,6 +53,13 @@ def require_kind(given: object, kind: type[Subject], source: str) -> Subject:
     if not isinstance(given, kind):
         raise InputError(f"this plot takes the result of {source}, not {type(given).__name__}")
     return given
+
+
+def checked_count(given: object, name: str) -> int:
+    """Refuse an argument that is no whole number of at least 1."""
+    if not isinstance(given, Integral) or int(given) < 1:
+        raise InputError(f"`{name}` must be a whole number of at least 1, not {given!r:.40}")
+    return int(given)
 
 
 def detached_figure() -> Figure:
@@ -77,17 +86,33 @@ def grid_of(panels: int) -> tuple[int, int]:
     return math.ceil(panels / columns), columns
 
 
-def split(figure: FigureBase, panels: int) -> list[FigureBase]:
-    """Give a part of the figure for each panel."""
-    return list(figure.subfigures(*grid_of(panels), squeeze=False).flat)[:panels]
+def framed(axes: Axes, minor: str = "xy") -> Axes:
+    """Turn the ticks inward on all sides, as is usual in particle physics, with small ones along `minor`."""
+    from matplotlib.ticker import AutoMinorLocator
+
+    axes.tick_params(which="both", direction="in", top=True, right=True)
+    axes.set_axisbelow(False)
+    for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
+        if name in minor and axis.get_scale() == "linear":
+            axis.set_minor_locator(AutoMinorLocator())
+    return axes
 
 
-def text(name: object, longest: int = 40) -> str:
-    """Make a user's name safe from mathtext, and short enough to leave room for the plot."""
-    shown = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    if len(shown) > longest:
-        shown = f"{shown[: longest // 2]}…{shown[1 - longest // 2 :]}"
-    return shown.replace("$", r"\$")
+def plain_logarithms(axis: Axis) -> None:
+    """Write a logarithmic axis of few decades with ordinary numbers, and enough of them."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    low, high = sorted(axis.get_view_interval())
+    if high < 300 * low and low >= 1e-3 and high <= 1e5:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 8 * low else range(1, 10)))
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+
+
+def sigma_bands(span: Callable[..., object]) -> None:
+    """Shade ±1 and ±2 with `axhspan` or `axvspan`."""
+    for sigmas, shade in ((2, "0.94"), (1, "0.86")):
+        span(-sigmas, sigmas, color=shade, linewidth=0, zorder=0)
 
 
 def legend(owner: Axes | FigureBase, entries: Iterable[tuple[str, Any]], **options: Any) -> Legend:
@@ -96,6 +121,8 @@ def legend(owner: Axes | FigureBase, entries: Iterable[tuple[str, Any]], **optio
     made = owner.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", **options)
     for entry, label in zip(made.get_texts(), labels, strict=True):
         entry.set_text(label)  # matplotlib would drop a label that starts with an underscore
+    if made.get_title().get_text():
+        made.get_title().set_fontsize("small")
     return made
 
 
@@ -103,36 +130,7 @@ def method_styles(labels: Iterable[str]) -> Mapping[str, dict[str, Any]]:
     """Give each method its colour, and each variant of one its own dashes."""
     styles: dict[str, dict[str, Any]] = {}
     for label in labels:
-        colour = _METHOD_COLOURS.get(label.partition(" ")[0], "black")
+        colour = _METHOD_COLOURS.get(label.partition(" ")[0], "#7F7F7F")
         taken = sum(style["color"] == colour for style in styles.values())
         styles[label] = {"color": colour, "linestyle": _DASHES[taken % len(_DASHES)]}
     return styles
-
-
-def bin_axis(axes: Axes, region: Likelihood) -> Floats:
-    """Label the horizontal axis, and give the edges along it: the region's own, or else flat bin numbers."""
-    binning, size = region.binning, region.data.size
-    edges, label = np.arange(size + 1) - 0.5, "bin"
-    if binning is not None and binning.ndim == 1 and binning.categories[0]:
-        axes.set_xticks(range(size), [text(name) for name in binning.categories[0]], rotation=30, ha="right")
-        label = binning.labels[0]
-    elif binning is not None and binning.ndim == 1 and np.isfinite(binning.edges[0]).all():
-        edges, label = binning.edges[0], binning.labels[0]
-        widths = np.diff(edges)
-        if edges[0] > 0 and edges[-1] > 20 * edges[0] and widths[-1] > 10 * widths[0]:
-            axes.set_xscale("log")
-        elif widths.min() < 0.01 * widths.sum() and widths.max() > 10 * widths.min():
-            # The narrow bins could not be seen, so all are drawn equally wide.
-            ticks = np.arange(0, size + 1, math.ceil(size / 7))
-            axes.set_xticks(ticks - 0.5, [f"{x:g}" for x in edges[ticks]])
-            edges, label = np.arange(size + 1) - 0.5, f"{label or 'bin edges'} (equal spacing)"
-    else:
-        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set(xlim=(edges[0], edges[-1]), xlabel=text(label, longest=70))
-    return np.asarray(edges, dtype=np.float64)
-
-
-def region_title(axes: Axes, name: str, regions: int) -> None:
-    """Name the region, unless it is the only one and has the default name."""
-    if regions > 1 or name != "main":
-        axes.set_title(text(name), loc="left", fontsize="medium")

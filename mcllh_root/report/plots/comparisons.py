@@ -10,15 +10,19 @@ import numpy as np
 from ...inference.comparison import LARGEST_SHIFT
 from ...inference.diagnosis import Diagnosis
 from ...inference.verdict import headline
-from .canvas import bin_axis, grid_of, legend, method_styles, prepared, region_title, require_kind, text
-from .fits import STACK_HEIGHT, draw_stacks
+from .bin_maps import BinFigure
+from .canvas import GREY, RED, legend, method_styles, prepared, require_kind
+from .names import text, texts
+from .panels import region_panels, summary_panel
+from .predicted import Predicted
+from .stack_painter import StackPainter, stack_size
+from .stacks import PANELS_ON_A_PAGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_SAMPLES = 7
-_NAMED, _OTHER = "#bd1f01", "#94a4a2"
 
 
 def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
@@ -32,18 +36,19 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
         An empty figure to draw on.
     """
     result = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits[diagnosis.method].result
-    regions = len(result.likelihood.regions)
-    panels = 1 + bool(diagnosis.parameter)
-    if regions == 1:
-        figure = prepared(figure, 12.0, STACK_HEIGHT)
-        stacks, rest = figure.subfigures(1, 2, width_ratios=[3, 2], squeeze=False).flat
-        axes = rest.subplots(panels, 1, squeeze=False)
+    shown, rest_count = region_panels(result.likelihood), 1 + bool(diagnosis.parameter)
+    if len(shown) > PANELS_ON_A_PAGE and len(result.likelihood.core.regions) > 1:
+        shown = [summary_panel(result.likelihood)]
+    width, height = stack_size(shown)
+    if len(shown) == 1 and width < 8:
+        figure = prepared(figure, width + 5.2, height + 0.3)
+        stacks, rest = figure.subfigures(1, 2, width_ratios=[width, 5.2], squeeze=False).flat
+        axes = rest.subplots(rest_count, 1, squeeze=False)
     else:
-        rows, columns = grid_of(regions)
-        figure = prepared(figure, 4.3 * columns + 2.7, STACK_HEIGHT * rows + 2.8)
-        stacks, rest = figure.subfigures(2, 1, height_ratios=[STACK_HEIGHT * rows, 2.8], squeeze=False).flat
-        axes = rest.subplots(1, panels, squeeze=False)
-    draw_stacks(stacks, result)
+        figure = prepared(figure, max(width, 12.0), height + 2.8)
+        stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 2.8], squeeze=False).flat
+        axes = rest.subplots(1, rest_count, squeeze=False)
+    StackPainter(Predicted(result)).draw(stacks, shown)
     if diagnosis.parameter:
         _intervals(axes.flat[0], diagnosis)
     _samples(axes.flat[-1], diagnosis)
@@ -81,11 +86,11 @@ def _intervals(axes: Axes, diagnosis: Diagnosis) -> None:
 def _samples(axes: Axes, diagnosis: Diagnosis) -> None:
     shown, kind = diagnosis.samples[:_MOST_SAMPLES], diagnosis.ranked_by
     sizes = [getattr(sample, kind) for sample in shown]
-    colours = [_NAMED if sample.name in diagnosis.needs_more else _OTHER for sample in shown]
+    colours = [RED if sample.name in diagnosis.needs_more else GREY for sample in shown]
     axes.bar_label(
         axes.barh(range(len(shown)), sizes, color=colours), fmt="%.2f", padding=3, fontsize="small"
     )
-    axes.set_yticks(range(len(shown)), [text(sample.name) for sample in shown])
+    axes.set_yticks(range(len(shown)), list(texts(sample.name for sample in shown).values()))
     target = "log L" if kind == "on_logl" else f"{text(diagnosis.parameter)} [σ]"
     axes.set(xlim=(0, 1.18 * max(*sizes, LARGEST_SHIFT)), ylim=(len(shown) - 0.4, -0.6))
     axes.set_xlabel(f"effect of its simulation error on {target}")
@@ -103,33 +108,29 @@ def differences(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure
     figure
         An empty figure to draw on.
     """
-    regions = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits["poisson"].result.likelihood.regions
-    rows, columns = grid_of(len(regions))
-    panels = 1 + bool(diagnosis.parameter)
-    figure = prepared(figure, 4.3 * columns + 2.7, (0.6 + 2.1 * panels) * rows)
-    cells = figure.add_gridspec(panels * rows, columns)
-    styles, entries, first = method_styles(diagnosis.differences), {}, 0
-    for i, (name, region) in enumerate(regions.items()):
-        row, column = divmod(i, columns)
-        own = slice(first, first := first + region.data.size)
-        bottom = top = figure.add_subplot(cells[panels * row, column])
-        if diagnosis.parameter:
-            bottom = figure.add_subplot(cells[panels * row + 1, column], sharex=top)
-            top.tick_params(labelbottom=False)
-        edges = bin_axis(bottom, region)
+    llh = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits["poisson"].result.likelihood
+    every = np.array(list(diagnosis.differences.values())).reshape(-1, len(diagnosis.on_parameter))
+    every = np.vstack([np.nan_to_num(every, posinf=0.0, neginf=0.0), np.zeros(every.shape[1])])
+    # A map has room for one number in a bin, which is that of the method that differs most.
+    values, labels = [np.choose(np.abs(every).argmax(axis=0), every)], ["log L less Poisson's"]
+    margin = 0.06 * np.ptp(every) or 0.01
+    ranges = [(every.min() - margin, every.max() + margin)]
+    if diagnosis.parameter:
+        values.append(diagnosis.on_parameter)
+        labels.append(f"Effect on {text(diagnosis.parameter, 12)} [σ]")
+        ranges.append((0.0, 1.05 * max(diagnosis.on_parameter.max(), 0.01)))
+    bins = BinFigure(llh, len(values))
+    figure = prepared(figure, bins.width, bins.height)
+    styles, entries = method_styles(diagnosis.differences), {}
+    for (top, *below), panel in bins.draw(figure, values, labels, ranges):
+        edges = panel.axis.edges
         top.axhline(0, color="0.7", linewidth=0.8)
         for method, difference in diagnosis.differences.items():
-            entries[text(method)] = top.stairs(
-                difference[own], edges, baseline=None, linewidth=1.4, **styles[method]
-            )
-        top.set_ylabel("log L less Poisson's")
-        if diagnosis.parameter:
-            entries["largest of any method"] = bottom.stairs(
-                diagnosis.on_parameter[own], edges, fill=True, color=_OTHER
-            )
-            bottom.set_ylabel(f"effect on {text(diagnosis.parameter)} [σ]")
-            bottom.set_ylim(0, 1.05 * max(diagnosis.on_parameter.max(), 0.01))
-        region_title(top, name, len(regions))
+            look = {"baseline": None, "linewidth": 1.4, **styles[method]}
+            entries[text(method)] = top.stairs(panel.sum(difference), edges, **look)
+        for axes in below:
+            effects = panel.sum(diagnosis.on_parameter)
+            entries["largest of any method"] = axes.stairs(effects, edges, fill=True, color=GREY)
     if entries:
         legend(figure, entries.items(), loc="outside right upper")
     return figure

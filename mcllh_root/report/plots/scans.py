@@ -9,7 +9,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...inference.scan import Scan
-from .canvas import legend, method_styles, prepared, require_kind, text
+from .canvas import legend, method_styles, prepared, require_kind
+from .names import text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

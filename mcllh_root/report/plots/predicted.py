@@ -1,0 +1,126 @@
+"""The numbers behind a picture of the data and the simulation, before or after a fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import listing
+from ...inference.fit.predictions import FitYields, postfit_yields, prefit_yields
+from ...inference.fit.result import FitResult
+from ...model._arrays import Floats
+from ...model.likelihood import Likelihood
+from ..rounding import rounded
+from .canvas import require_kind
+from .names import text
+from .panels import Panel, flat_bins, kept_bins
+
+
+class Predicted:
+    """A fit, or a likelihood at its start values. Arrays have the flat bins of all regions.
+
+    Attributes
+    ----------
+    data
+        NaN in masked bins, because a mask often blinds them.
+    samples, total, variance
+        The simulation's sums of weights by sample and in all, and its sum of squared weights.
+    with_priors
+        The mean that the method uses, or NaN where masked.
+    signal
+        The samples whose norm has the parameter of interest.
+    """
+
+    def __init__(self, fitted: FitResult | Likelihood, *, prefit: bool = False) -> None:
+        if isinstance(fitted, Likelihood):
+            self.llh, self.result = fitted, None
+        else:
+            self.llh = require_kind(fitted, FitResult, "mc.fit or mc.load").likelihood
+            self.result = None if prefit else fitted
+        core, kept = self.llh.core, kept_bins(self.llh)
+        self.point = core.start if self.result is None else self.result.best.maximum.point
+        cells = core.yields(self.point)
+        self.data = np.where(kept, np.concatenate(core.data, axis=None), math.nan)
+        self.samples = self._by_sample(cells.sumw)
+        self.total, self.variance = (
+            np.sum(list(self.samples.values()), axis=0),
+            core.yields.by_bin(cells.sumw2),
+        )
+        self.with_priors = np.where(kept, core.yields.by_bin(cells.mean), math.nan)
+        self.signal = {
+            name
+            for region in core.regions
+            for name, norm in zip(region.inputs.datasets, region.norms, strict=False)
+            if self.llh.poi in norm.names
+        }
+
+    def _by_sample(self, cells: Floats) -> dict[str, Floats]:
+        core, samples = self.llh.core, {}
+        for bins, region in zip(core.model.bins, core.yields.by_sample(cells).values(), strict=True):
+            for name, values in region.items():
+                samples.setdefault(name, np.zeros(len(self.data)))[bins] = values.ravel()
+        return samples
+
+    @property
+    def failed(self) -> bool:
+        """Whether it is a fit that has no covariance."""
+        return self.result is not None and not self.result.valid
+
+    @property
+    def stage(self) -> str:
+        """What the simulation is drawn at."""
+        if self.result is None:
+            return "Pre-fit"
+        methods = listing(dict.fromkeys(method.name for method in self.llh.core.methods))
+        if self.failed:
+            return f"FAILED fit\n{methods}"
+        if (poi := self.llh.poi) is None:
+            return f"Post-fit\n{methods}"
+        value = rounded(10 * self.result.errors[poi], self.result.values[poi])[0]
+        shown = f"{value.value:g}" if self.llh.parameters[poi].fixed else value
+        return f"Post-fit, {text(poi, 20)} = {shown}\n{methods}"
+
+    @cached_property
+    def _yields(self) -> FitYields:
+        core = self.llh.core
+        if self.result is None:
+            return prefit_yields(core)
+        covariance = self.result.best.covariance
+        return postfit_yields(core, self.point, np.zeros_like(covariance) if self.failed else covariance)
+
+    def errors(self, panel: Panel) -> Floats:
+        """Give the error of the total in each drawn bin, from the parameters and the simulation."""
+        errors = np.zeros(len(panel.masked))
+        for name, bins in flat_bins(self.llh).items():
+            inside, region = (panel.members >= bins.min()) & (panel.members <= bins.max()), self._yields[name]
+            own = panel.members[inside] - bins.min()
+            drawn, rows = np.unique(panel.targets[inside], return_inverse=True)
+            if len(drawn) == len(own):
+                errors[panel.targets[inside]] = region.total.errors.ravel()[own]
+                continue
+            weights = np.zeros((len(drawn), bins.size))
+            weights[rows, own] = 1.0
+            errors[drawn] = region.error_of(weights.reshape(-1, *bins.shape))
+        return errors
+
+    @cached_property
+    def nominal_signal(self) -> tuple[float, Floats]:
+        """A usual value of the parameter of interest, and the signal there."""
+        core, point = self.llh.core, self.point.copy()
+        if not self.signal:
+            return 1.0, np.zeros(len(self.data))
+        index = core.index[str(self.llh.poi)]
+        point[index] = core.start[index] if core.start[index] > 0 else 1.0
+        samples = self._by_sample(core.yields(point).sumw)
+        return float(point[index]), np.sum([x for name, x in samples.items() if name in self.signal], axis=0)
+
+
+def data_label(asimov: Mapping[str, float] | None) -> str:
+    """Say whether data are real, or Asimov data at some values."""
+    if asimov is None:
+        return "Data"
+    values = ", ".join(f"{name} = {value:g}" for name, value in asimov.items())
+    return f"Asimov data ({text(values)})" if values else "Asimov data"
