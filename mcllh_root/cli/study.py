@@ -1,4 +1,4 @@
-"""``mcllh study``: the paper's studies on its toy experiment, and the coverage of calibrated intervals."""
+"""``mcllh study``: the bias and the coverage of the methods in toy experiments."""
 
 from __future__ import annotations
 
@@ -33,12 +33,12 @@ def run(arguments: argparse.Namespace) -> int:
         return 0
     if arguments.plot:
         _check_plot(arguments.plot)
-    changes = studies.Experiment.checked(common.parameter_values(arguments))
+    changes = studies.checked_changes(arguments.name, common.parameter_values(arguments))
     with common.executor(arguments) as pool:
         options = {"toys": arguments.toys, "sizes": arguments.sizes, "seed": arguments.seed}
         study = studies.run(arguments.name, executor=pool, **options, **changes)
     if arguments.json:
-        common.print_json(arguments, study.to_json())
+        common.print_json(arguments, study.to_dict())
     else:
         print(study)
     if arguments.plot:
@@ -51,7 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_plot(path: Path) -> None:
     """Refuse now what would otherwise fail after minutes of work."""
-    from ..studies.figures import new_figure
+    from ..studies.study import new_figure
 
     formats = new_figure().canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:

@@ -1,29 +1,38 @@
-"""The paper's studies on its toy experiment, and the coverage of `mcllh_root.calibrate` on the same.
+"""Toy experiments that measure bias and coverage: the paper's, and two searches with sparse templates.
 
 ``run("equal-weights")`` gives a `Study`, with a table, JSON and a figure.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..inference.toys.streams import whole_number
 from . import coverage, fluctuations, scenarios
 from .experiment import Experiment
-from .study import Plan, Study
+from .study import Campaign, Study
 
 __all__ = ["NAMES", "Experiment", "Study", "run"]
 
-_STUDIES: dict[str, tuple[Callable[[Plan], Study], Plan]] = {
-    **{name: (scenario.run, scenario.plan) for name, scenario in scenarios.SCENARIOS.items()},
-    "resimulation": (fluctuations.run, fluctuations.PLAN),
-    "coverage": (coverage.run, coverage.PLAN),
-    "coverage-all-free": (coverage.run_all_free, coverage.PLAN),
+_STUDIES: dict[str, tuple[Callable[[Campaign[Any]], Study], Campaign[Any]]] = {
+    **{name: (scenario.run, scenario.campaign) for name, scenario in scenarios.SCENARIOS.items()},
+    "resimulation": (fluctuations.run, fluctuations.DEFAULTS),
+    "coverage": (coverage.run, coverage.DEFAULTS),
+    "coverage-all-free": (coverage.run_all_free, coverage.ALL_FREE_DEFAULTS),
+    "coverage-asymptotic": (coverage.run_asymptotic, coverage.DEFAULTS),
 }
 NAMES = tuple(_STUDIES)
+
+
+def checked_changes(name: str, changes: Mapping[str, float]) -> dict[str, Any]:
+    """Refuse a study that does not exist, and changes to settings that its experiment does not have."""
+    if name not in _STUDIES:
+        raise unknown_name("study", name, NAMES)
+    return dict(_STUDIES[name][1].experiment.checked(changes))
 
 
 def run(
@@ -39,6 +48,8 @@ def run(
 
     Parameters
     ----------
+    name
+        The study.
     toys
         Experiments in each setting, or scans for ``"resimulation"``. The default is the study's own.
     sizes
@@ -48,20 +59,31 @@ def run(
     executor
         Runs experiments side by side, with the same result.
     **experiment
-        Changes to the study's `Experiment`, such as ``smearing=0.2``.
+        Changes to the study's experiment, such as ``smearing=0.2``.
+
+    Returns
+    -------
+    Study
+        Print it for its table. It has `rows`, ``to_dict()`` and ``plot()``.
+
+    Examples
+    --------
+    >>> study = run("narrow-peak", toys=20, sizes=[100])
+    >>> coverage = {row["method"]: row["coverage_95"] for row in study.rows}
+    >>> coverage["gen2"] < 0.2 and coverage["barlow_beeston_weighted"] > 0.8
+    True
     """
-    if name not in _STUDIES:
-        raise unknown_name("study", name, NAMES)
-    function, plan = _STUDIES[name]
-    sizes = plan.sizes if sizes is None else tuple(whole_number(size, "sizes", 1) for size in sizes)
+    changes = checked_changes(name, experiment)
+    function, campaign = _STUDIES[name]
+    sizes = campaign.sizes if sizes is None else tuple(whole_number(size, "sizes", 1) for size in sizes)
     if not sizes:
         raise InputError("`sizes` is empty")
     return function(
-        Plan(
+        Campaign(
             name=name,
-            experiment=replace(plan.experiment, **Experiment.checked(experiment)),
+            experiment=replace(campaign.experiment, **changes),
             sizes=tuple(sorted(set(sizes))),
-            toys=plan.toys if toys is None else whole_number(toys, "toys", 2),
+            toys=campaign.toys if toys is None else whole_number(toys, "toys", 2),
             seed=whole_number(seed, "seed"),
             executor=executor,
         )

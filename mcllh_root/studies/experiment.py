@@ -3,29 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
-from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
-from ..errors import InputError, unknown_name
 from ..model._arrays import Floats
 from ..model.binning import Binning
 from ..model.dataset import Dataset
-from ..model.likelihood import Likelihood
-
-TRUTH = {"signal": 1.0, "background": 1.0, "index": 2.0}
-LIMITS = {"signal": (0.0, math.inf), "background": (0.0, math.inf), "index": (-3.0, 7.0)}
+from .design import Design
 
 _DECADES = 2.0
 _NODES = 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class Experiment:
+class Experiment(Design):
     """Events in ``x = log10 E`` on [0, 2], detected with efficiency ``1 − exp(−E/2)`` and then smeared.
 
     Its parameters are the norms ``signal`` and ``background``, truly 1, and the background's spectral
@@ -33,8 +27,12 @@ class Experiment:
 
     Attributes
     ----------
+    bins
+        Their number.
     background, signal
         The expected events before the detector: on E⁻², and in a Gaussian at `peak` of this `width`.
+    smearing
+        The detector's resolution in x.
     pivot
         The energy whose flux the index leaves alone. At 2.6 the total hardly changes, so the index must be
         measured from the shape.
@@ -52,47 +50,18 @@ class Experiment:
     smearing: float = 0.08
     pivot: float = 2.6
     weighted: bool = False
-    scatter: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("bins", "background", "width", "smearing", "pivot"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise InputError(f"the experiment's `{name}` must be above 0, not {getattr(self, name)}")
-        for name in ("signal", "scatter"):
-            if not 0 <= getattr(self, name) < math.inf:
-                raise InputError(f"the experiment's `{name}` must be at least 0, not {getattr(self, name)}")
-
-    @classmethod
-    def checked(cls, changes: Mapping[str, float]) -> dict[str, Any]:
-        """Refuse changes to settings that do not exist, and give the others their types."""
-        kinds: dict[str, Any] = {field.name: type(field.default) for field in fields(cls)}
-        for name, value in changes.items():
-            if name not in kinds:
-                raise unknown_name("setting", name, kinds, "the experiment")
-            if not (isinstance(value, Real) and math.isfinite(value) and kinds[name](value) == value):
-                raise InputError(
-                    f"the experiment's `{name}` must be a finite {kinds[name].__name__}, not {value}"
-                )
-        return {name: kinds[name](value) for name, value in changes.items()}
+        super().__post_init__()
+        self._require(above_zero=("width", "smearing", "pivot"))
 
     @cached_property
     def binning(self) -> Binning:
         """The bins in the measured ``log10 E``."""
         return Binning.of({"bins": self.bins, "range": [0.0, _DECADES]})
 
-    def observe(self, rng: np.random.Generator) -> Floats:
-        """Draw data at the true parameters."""
-        return np.asarray(rng.poisson(sum(dataset.sumw for dataset in self.infinite.values())), dtype=float)
-
-    def simulate(self, rng: np.random.Generator, background: float, signal: float) -> dict[str, Dataset]:
-        """Generate Poisson numbers of events with these means, and pass them through the detector.
-
-        A sample in which no event is detected allows no fit, and is generated again.
-        """
-        sizes = {"background": background, "signal": signal}
-        return {name: self._simulate(rng, name, sizes[name]) for name in self.infinite}
-
     @cached_property
+    @override
     def infinite(self) -> dict[str, Dataset]:
         """Infinite simulation: exact datasets whose events are the nodes of a quadrature."""
         x, response = self._response
@@ -109,7 +78,18 @@ class Experiment:
         }
 
     def exact_moments(self, background: float, signal: float) -> dict[str, Dataset]:
-        """Give the expected count, Σw and Σw² of `simulate`, in place of those of one sample."""
+        """Give the expected count, Σw and Σw² of `simulate`, in place of those of one sample.
+
+        Parameters
+        ----------
+        background, signal
+            As for `simulate`.
+
+        Returns
+        -------
+        dict
+            The datasets, by sample.
+        """
         x, response = self._response
         datasets = {}
         for name in self.infinite:
@@ -124,39 +104,22 @@ class Experiment:
             )
         return datasets
 
-    def likelihood(
-        self, data: Floats, datasets: Mapping[str, Dataset], free: tuple[str, ...], method: Any = "gen2"
-    ) -> Likelihood:
-        """Build the likelihood in which the `free` parameters float, and the others are true."""
-        return Likelihood(
-            data,
-            datasets,
-            method=method,
-            norms={name: name for name in datasets if name in free},
-            reweights={"background": "exp((2 - index) * lever)"} if "index" in free else None,
-            parameters={name: {"start": TRUTH[name], "limits": LIMITS[name]} for name in free},
-        )
-
-    def _simulate(self, rng: np.random.Generator, name: str, size: float) -> Dataset:
-        if not 1 <= size <= 1e8:
-            raise InputError(f"the simulation needs from 1 to 1e8 {name} events, not {size}")
-        for _ in range(1000):
-            count = rng.poisson(size)
-            if name == "signal":
-                x = rng.normal(self.peak, self.width, count)
-            elif self.weighted:
-                x = rng.uniform(0, _DECADES, count)
-            else:
-                x = -np.log10(rng.uniform(10**-_DECADES, 1, count))
-            measured = rng.normal(x, self.smearing)
-            seen = (rng.random(count) < _efficiency(x)) & (measured >= 0) & (measured < _DECADES)
-            if seen.any():
-                weights = self._weight(name, x[seen], size)
-                if self.scatter and name == "background":
-                    weights *= rng.lognormal(-(self.scatter**2) / 2, self.scatter, len(weights))
-                columns = {"lever": self._lever(x[seen])}
-                return Dataset.from_events(measured[seen], weights, binning=self.binning, columns=columns)
-        raise InputError(f"the detector sees no {name} events")
+    @override
+    def _generate(self, rng: np.random.Generator, name: str, size: float) -> Dataset | None:
+        count = rng.poisson(size)
+        if name == "signal":
+            x = rng.normal(self.peak, self.width, count)
+        elif self.weighted:
+            x = rng.uniform(0, _DECADES, count)
+        else:
+            x = -np.log10(rng.uniform(10**-_DECADES, 1, count))
+        measured = rng.normal(x, self.smearing)
+        seen = (rng.random(count) < _efficiency(x)) & (measured >= 0) & (measured < _DECADES)
+        if not seen.any():
+            return None
+        weights = self._scattered(rng, name, self._weight(name, x[seen], size))
+        columns = {"lever": self._lever(x[seen])}
+        return Dataset.from_events(measured[seen], weights, binning=self.binning, columns=columns)
 
     def _flux(self, name: str, x: Floats) -> Floats:
         """Give the events per unit of x."""

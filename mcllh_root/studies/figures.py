@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from .study import Row, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .study import Row, Study
-
 _COLOURS = {
+    "barlow_beeston_weighted": "black",
+    "calibrate": "#CC3311",
     "poisson": "0.55",
     "asy": "#E69F00",
     "barlow_beeston": "#009E73",
@@ -25,15 +25,6 @@ _COLOURS = {
 }
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)))
 _NOMINAL = {"68": 0.6827, "95": 0.95}
-
-
-def new_figure() -> Figure:
-    """Make a figure that no window or global state holds."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError("figures need matplotlib: pip install 'mcllh-root[plot]'") from None
-    return Figure(figsize=(11, 6.2), dpi=90, layout="constrained")
 
 
 def scenario(figure: Figure, study: Study) -> None:
@@ -90,29 +81,35 @@ def fluctuations(figure: Figure, study: Study) -> None:
 
 
 def coverage(figure: Figure, study: Study) -> None:
-    """Draw the coverage of `calibrate` and of asymptotic intervals, a column for each kind of setting."""
-    kinds = _distinct((row["parameter"], row["simulation"]) for row in study.rows)
+    """Draw the coverage of each kind of interval, with a column for each kind of setting."""
+    rows = [{"method": "calibrate"} | row for row in study.rows]
+    rows += [
+        row | columns | {"method": method}
+        for row in study.rows
+        for method, columns in row.get("asymptotic", {}).items()
+        if method in _COLOURS
+    ]
+    kinds, styles = (
+        _distinct((x["parameter"], x["simulation"]) for x in rows),
+        _styles(x["method"] for x in rows),
+    )
     panels = figure.subplots(2, len(kinds), sharex=True, sharey="row")
-    goals = {"95": (0.92, 1.0), "68": (0.60, 0.78)}
     for column, kind in zip(panels.T, kinds, strict=True):
-        rows = [row for row in study.rows if (row["parameter"], row["simulation"]) == kind]
-        sizes = [row["size"] for row in rows]
-        for axes, (level, goal) in zip(column, goals.items(), strict=True):
-            key = f"coverage_{level}"
-            axes.axhspan(*goal, color="0.9")
-            for method, style in _styles(("poisson", "asy", "gen2", "barlow_beeston")).items():
-                axes.plot(sizes, [row["asymptotic"][method][key] for row in rows], label=method, **style)
-            errors = [row[f"{key}_error"] for row in rows]
-            axes.errorbar(
-                sizes, [row[key] for row in rows], errors, fmt="ko-", markersize=3, label="calibrate"
-            )
+        for axes, level in zip(column, ("95", "68"), strict=True):
+            axes.axhline(_NOMINAL[level], color="0.8", linewidth=3)
+            for method, style in styles.items():
+                own = [x for x in rows if (x["parameter"], x["simulation"], x["method"]) == (*kind, method)]
+                columns = (
+                    [x[key] for x in own] for key in ("size", f"coverage_{level}", f"coverage_{level}_error")
+                )
+                axes.errorbar(*columns, marker=".", label=method, **style)
             axes.set(xscale="log", ylim=(0, 1.02))
         column[0].set_title(", ".join(kind), fontsize="medium")
-    for axes, level in zip(panels[:, 0], goals, strict=True):
+    for axes, level in zip(panels[:, 0], ("95", "68"), strict=True):
         axes.set_ylabel(f"coverage at nominal {level}%")
     figure.supxlabel("generated events", fontsize="medium")
     figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
     )
 
 

@@ -12,9 +12,9 @@ from ..model.methods import get_method
 from . import figures
 from .experiment import Experiment
 from .scenarios import Variant
-from .study import Plan, Study
+from .study import Campaign, Study
 
-PLAN = Plan(experiment=Experiment(signal=0), sizes=(30, 100, 300, 3000), toys=50)
+DEFAULTS = Campaign(experiment=Experiment(signal=0), sizes=(30, 100, 300, 3000), toys=50)
 NORMS = np.geomspace(0.4, 2.5, 21)
 
 _VARIANTS = {
@@ -29,11 +29,11 @@ _VARIANTS = {
 }
 
 
-def run(plan: Plan) -> Study:
+def run(campaign: Campaign[Experiment]) -> Study:
     """Scan the background's norm over one set of data, and find the central 90% band of the scans."""
     rows = []
-    scans = plan.repeat(partial(_scan, replace(plan, executor=None)), plan.sizes)
-    for size, costs in zip(plan.sizes, scans, strict=True):
+    scans = campaign.repeat(partial(_scan, replace(campaign, executor=None)), campaign.sizes)
+    for size, costs in zip(campaign.sizes, scans, strict=True):
         for i, label in enumerate(_VARIANTS):
             low, median, high = (
                 np.quantile(costs[:, :, i], [0.05, 0.5, 0.95], axis=0) - costs[:, :, i].mean(0).min()
@@ -50,12 +50,12 @@ def run(plan: Plan) -> Study:
                 {"size": size, "method": label, "band_width": width, "best_norm": lowest, "band": band}
             )
     summary = "The band holds the central 90% of −2 log L; its width is the mean over the scan."
-    return plan.result(rows, summary, figures.fluctuations)
+    return campaign.result(rows, summary, figures.fluctuations)
 
 
-def _scan(plan: Plan, size: int, index: int) -> list[list[float]]:
-    experiment, methods = plan.experiment, [get_method(v.method, **v.options) for v in _VARIANTS.values()]
-    data, rng = experiment.observe(stream(plan.seed)), stream(plan.seed, size, index)
+def _scan(campaign: Campaign[Experiment], size: int, index: int) -> list[list[float]]:
+    experiment, methods = campaign.experiment, [get_method(v.method, **v.options) for v in _VARIANTS.values()]
+    data, rng = experiment.observe(stream(campaign.seed)), stream(campaign.seed, size, index)
     costs = []
     for norm in NORMS:
         datasets = experiment.simulate(rng, size, size)

@@ -1,4 +1,4 @@
-"""The paper's four scenarios: the likelihood ratio, coverage and the estimate, against sample size."""
+"""The paper's four scenarios and two searches: bias and coverage, against the size of the simulation."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ import numpy as np
 from ..errors import InputError
 from ..inference.calibration_results import Estimate
 from ..inference.fit.profile import sigmas
+from ..inference.fit.pseudo_events import RECOMMENDED
 from ..inference.toys.methods import likelihood_ratio
 from ..inference.toys.streams import stream
 from ..model._arrays import Floats
-from ..model.dataset import Dataset
-from ..model.likelihood import Likelihood
+from ..model.core import Core
 from ..model.methods import get_method
 from . import figures
-from .experiment import TRUTH, Experiment
-from .study import Plan, Row, Study
+from .design import TRUTH, Design
+from .experiment import Experiment
+from .searches import FallingClassifier, NarrowPeak
+from .study import Campaign, Row, Study
 
 LEVELS = {"68": 0.6827, "95": 0.95}
 
@@ -39,7 +41,7 @@ class Variant:
 
 VARIANTS = {
     **{name: Variant(name) for name in ("poisson", "asy", "barlow_beeston", "gluesenkamp2018", "gen1")},
-    **{name: Variant(name) for name in ("gen2", "gen2_effective", "gen3")},
+    **{name: Variant(name) for name in ("gen2", "gen2_effective", "gen3", RECOMMENDED)},
     "gen2, no M": Variant("gen2", {"mean_adjustment": False}),
     "gen2, no Z": Variant("gen2", {"empty_bins": "none"}),
     "gen2, U": Variant("gen2", {"wide_variance": True}),
@@ -48,48 +50,53 @@ VARIANTS = {
     ),
     "exact_cpd, exact moments": Variant("exact_cpd", exact_moments=True),
 }
-_ALWAYS = ("poisson", "asy", "barlow_beeston", "gen2", "gen3")
+_IN_SEARCHES = (RECOMMENDED, "poisson", "asy", "barlow_beeston", "gen2")
+_ALWAYS = (*_IN_SEARCHES, "gen3")
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A fit of one parameter. Both samples grow together, unless the background's size is given."""
+    """A fit of one parameter. All samples grow together, unless the backgrounds' size is given."""
 
     parameter: str
     variants: tuple[str, ...]
-    plan: Plan
+    campaign: Campaign[Design]
     background_size: int | None = None
 
-    def run(self, plan: Plan) -> Study:
+    def run(self, campaign: Campaign[Design]) -> Study:
         """Fit every toy with every variant, and with infinite simulation."""
-        if self.parameter == "signal" and not plan.experiment.signal:
-            raise InputError(f"the study {plan.name!r} needs a signal")
-        results = replace(self, plan=replace(plan, executor=None))._once
+        if self.parameter == "signal" and not campaign.experiment.signal:
+            raise InputError(f"the study {campaign.name!r} needs a signal")
+        results = replace(self, campaign=replace(campaign, executor=None))._once
         rows = [
             {"size": size, "method": label, **_summary(fits[:, i + 1], fits[:, 0], TRUTH[self.parameter])}
-            for size, fits in zip(plan.sizes, plan.repeat(results, plan.sizes), strict=True)
+            for size, fits in zip(campaign.sizes, campaign.repeat(results, campaign.sizes), strict=True)
             for i, label in enumerate(self.variants)
         ]
         grown = "signal events" if self.background_size else "events of each sample"
         summary = f"The fit is of {self.parameter}; size is the mean number of generated {grown}."
-        return plan.result(rows, summary, figures.scenario)
+        return campaign.result(rows, summary, figures.scenario)
 
     def _once(self, size: int, index: int) -> list[tuple[float, float]]:
-        experiment, free = self.plan.experiment, (self.parameter,)
-        rng = stream(self.plan.seed, size, index)
+        experiment, free = self.campaign.experiment, (self.parameter,)
+        rng = stream(self.campaign.seed, size, index)
         data, sizes = experiment.observe(rng), (self.background_size or size, size)
-        samples: dict[bool, dict[str, Dataset]] = {False: experiment.simulate(rng, *sizes)}
-        fits = [self._fit(experiment.likelihood(data, experiment.infinite, free, "poisson"))]
-        for variant in (VARIANTS[label] for label in self.variants):
-            if variant.exact_moments not in samples:
-                samples[True] = experiment.exact_moments(*sizes)
-            method = get_method(variant.method, **variant.options)
-            fits.append(self._fit(experiment.likelihood(data, samples[variant.exact_moments], free, method)))
-        return fits
+        samples = {False: experiment.simulate(rng, *sizes)}
+        variants = [VARIANTS[label] for label in self.variants]
+        if isinstance(experiment, Experiment) and any(variant.exact_moments for variant in variants):
+            samples[True] = experiment.exact_moments(*sizes)
+        cores = {key: experiment.likelihood(data, x, free, "poisson").core for key, x in samples.items()}
+        return [
+            self._fit(experiment.likelihood(data, experiment.infinite, free, "poisson").core),
+            *(
+                self._fit(cores[x.exact_moments].changed(method=get_method(x.method, **x.options)))
+                for x in variants
+            ),
+        ]
 
-    def _fit(self, llh: Likelihood) -> tuple[float, float]:
-        start = max(_SCANS[self.parameter][:, None], key=llh.logl_at)
-        ratio = likelihood_ratio(llh.core, self.parameter, np.array([TRUTH[self.parameter]]), start)
+    def _fit(self, core: Core) -> tuple[float, float]:
+        start = max(_SCANS[self.parameter][:, None], key=core.observation.logl)
+        ratio = likelihood_ratio(core, self.parameter, np.array([TRUTH[self.parameter]]), start)
         return ratio.ratio, ratio.estimate
 
 
@@ -132,18 +139,18 @@ SCENARIOS = {
             "gluesenkamp2018",
             "exact_cpd, exact moments",
         ),
-        Plan(experiment=Experiment(signal=0), sizes=(3, 10, 30, 100, 300, 3000)),
+        Campaign(experiment=Experiment(signal=0), sizes=(3, 10, 30, 100, 300, 3000)),
     ),
     "limited-background": Scenario(
         "signal",
         (*_ALWAYS, "gen2, no M", "gen2, exact moments", "gen2_effective", "gen2, no Z", "gen2, U"),
-        Plan(experiment=Experiment(weighted=True), sizes=(3, 10, 30, 100, 300, 3000)),
+        Campaign(experiment=Experiment(weighted=True), sizes=(3, 10, 30, 100, 300, 3000)),
         background_size=30,
     ),
     "small-peak": Scenario(
         "signal",
         (*_ALWAYS, "gen2, no M", "gen2, exact moments", "gen2_effective"),
-        Plan(
+        Campaign(
             experiment=Experiment(background=20_000, signal=300, weighted=True),
             sizes=(10, 30, 100, 300, 3000, 30_000),
         ),
@@ -151,6 +158,15 @@ SCENARIOS = {
     "spectral-index": Scenario(
         "index",
         (*_ALWAYS, "gen2, no M", "gen2_effective"),
-        Plan(experiment=Experiment(weighted=True), sizes=(10, 30, 100, 300, 1000, 3000)),
+        Campaign(experiment=Experiment(weighted=True), sizes=(10, 30, 100, 300, 1000, 3000)),
+    ),
+    "narrow-peak": Scenario(
+        "signal",
+        _IN_SEARCHES,
+        Campaign(experiment=NarrowPeak(), sizes=(10, 30, 100, 300, 3000)),
+        background_size=10_000,
+    ),
+    "falling-classifier": Scenario(
+        "signal", _IN_SEARCHES, Campaign(experiment=FallingClassifier(), sizes=(100, 300, 1000, 3000, 10_000))
     ),
 }

@@ -3,36 +3,39 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from .._display import Displayed
 from .._parallel import ordered_map
 from .._tables import Table
-from ..errors import AnalysisWarning
+from ..errors import AnalysisWarning, InputError
 from ..model._arrays import Floats
-from .experiment import Experiment
+from ..report.blocks import Block, blocks
+from .design import Design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Setting = TypeVar("Setting")
+Toy = TypeVar("Toy", bound=Design)
 Row = dict[str, Any]
 
 _BATCH = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class Campaign(Generic[Toy]):
     """The arguments of `mcllh_root.studies.run`."""
 
     name: str = ""
-    experiment: Experiment = field(default_factory=Experiment)
+    experiment: Toy
     sizes: tuple[int, ...]
     toys: int = 500
     seed: int = 0
@@ -53,42 +56,59 @@ class Plan:
 
 
 @dataclass(frozen=True, repr=False)
-class Study:
-    """The result of a study: a dict in `rows` for each setting and method, and a `summary` in words."""
+class Study(Displayed):
+    """The result of a study.
+
+    Attributes
+    ----------
+    name, experiment, toys, seed
+        What was run.
+    rows
+        A dict of numbers for each setting and method.
+    summary
+        What they mean, in words.
+    """
 
     name: str
-    experiment: Experiment
+    experiment: Design
     toys: int
     seed: int
     rows: list[Row]
     summary: str
     _draw: Callable[[Figure, Study], None]
 
-    def __repr__(self) -> str:
-        return f"{self._table()}\n{self.summary}"
-
-    def _repr_html_(self) -> str:
-        return self._table(self.summary)._repr_html_()
-
-    def to_json(self) -> dict[str, Any]:
-        """Give the settings and the rows as plain dicts and lists."""
+    def to_dict(self) -> dict[str, Any]:
+        """Give the settings and the rows as plain dicts and lists. `to_json` is another name for this."""
         settings = {"name": self.name, "experiment": asdict(self.experiment), "toys": self.toys}
         return {**settings, "seed": self.seed, "summary": self.summary, "rows": self.rows}
 
+    to_json = to_dict
+
     def plot(self) -> Figure:
         """Draw the study's figure. This needs matplotlib."""
-        from .figures import new_figure
-
         figure = new_figure()
         self._draw(figure, self)
         return figure
 
-    def _table(self, note: str = "") -> Table:
-        keys = [key for key, cell in self.rows[0].items() if not isinstance(cell, list | dict)]
-        keys = [key for key in keys if not key.endswith("_error")]
-        rows = [[_shown(row, key) for key in keys] for row in self.rows]
-        title = f"{self.name}: {self.toys} toys a setting, seed {self.seed}. {note}".strip()
-        return Table([key.replace("_", " ") for key in keys], rows, title, digits=3)
+
+def new_figure() -> Figure:
+    """Make a figure that no window or global state holds."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("figures need matplotlib: pip install 'mcllh-root[plot]'") from None
+    return Figure(figsize=(11, 6.2), dpi=90, layout="constrained")
+
+
+@blocks.register
+def study_blocks(study: Study) -> Iterator[Block]:
+    """Give the rows' plain numbers, each with its error, and the summary."""
+    keys = [key for key, cell in study.rows[0].items() if not isinstance(cell, list | dict)]
+    keys = [key for key in keys if not key.endswith("_error")]
+    rows = [[_shown(row, key) for key in keys] for row in study.rows]
+    title = f"{study.name}: {study.toys} toys a setting, seed {study.seed}."
+    yield Table([key.replace("_", " ") for key in keys], rows, title, digits=3)
+    yield study.summary
 
 
 def _shown(row: Row, key: str) -> object:
