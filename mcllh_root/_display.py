@@ -3,6 +3,12 @@
 from __future__ import annotations
 
 from importlib import import_module
+from typing import Any
+
+
+def words(module: str) -> Any:
+    """Look up a module of the report package, for a result that has words among its attributes."""
+    return import_module(f"mcllh_root.report.{module}")
 
 
 class Displayed:
@@ -12,7 +18,7 @@ class Displayed:
     """
 
     def __repr__(self) -> str:
-        return str(import_module("mcllh_root.report.render").as_text(self))
+        return str(words("render").as_text(self))
 
     def _repr_html_(self) -> str:
-        return str(import_module("mcllh_root.report.render").as_html(self))
+        return str(words("render").as_html(self))

@@ -3,14 +3,9 @@
 from __future__ import annotations
 
 import argparse
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from . import common, fitting
-
-if TYPE_CHECKING:
-    from ..inference.diagnosis import Diagnosis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--parameter",
         metavar="NAME",
-        help="whose results to compare (default: mu, or else the first free one)",
+        help="whose results to compare (default: the parameter of interest, or else the first free one)",
     )
     parser.add_argument(
         "--methods",
@@ -27,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="NAME",
-        help="besides poisson and the analysis's own (default: asy gen2 gen2_effective barlow_beeston)",
+        help="besides poisson and the analysis's own (default: barlow_beeston_weighted asy gen2 "
+        "gen2_effective barlow_beeston)",
     )
     fitting.add_parameter_options(parser)
     parser.add_argument(
@@ -37,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Diagnose, and print the tables and the verdict. Too little simulation is no failure of the command."""
+    """Diagnose, and print the verdict and the tables. Too little simulation is no failure of the command."""
     from ..inference.diagnosis import METHODS, diagnose
     from ..inference.fit.profile import FitError
     from ..inference.variants import read_methods
@@ -61,36 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         fitting.draw(plots.overview, diagnosis, arguments.plot)
     if arguments.json:
-        common.print_json(arguments, _to_json(diagnosis))
+        common.print_json(arguments, diagnosis.to_dict())
     else:
         print(diagnosis)
     return int(not diagnosis.valid)
-
-
-def _to_json(diagnosis: Diagnosis) -> dict[str, Any]:
-    methods = {
-        label: {
-            "method": common.method_json(fit.result.likelihood.method),
-            "valid": not fit.failure,
-            "reason": fit.failure or None,
-            "logl": fit.result.logl,
-            "probabilistic": fit.probabilistic,
-            "value": fit.value,
-            "interval": fit.interval,
-            "significance": fit.significance,
-            "pseudo_share": fit.pseudo_share,
-        }
-        for label, fit in diagnosis.fits.items()
-    }
-    return {
-        "valid": diagnosis.valid,
-        "enough": diagnosis.enough,
-        "needs_more": diagnosis.needs_more,
-        "verdict": diagnosis.verdict,
-        "notes": diagnosis.notes,
-        "parameter": diagnosis.parameter,
-        "methods": methods,
-        "checks": [asdict(check) | {"passed": check.passed} for check in diagnosis.checks],
-        "samples": [asdict(sample) for sample in diagnosis.samples],
-        "bins": [asdict(row) for row in diagnosis.bins],
-    }

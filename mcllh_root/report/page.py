@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._version import __version__
-from ..inference import verdict
 from ..inference.diagnosis import Diagnosis
 from ..inference.scan import Scan, scan_from
+from . import verdict
+from .diagnosis import tables
 from .plots import comparisons, pulls, scans
 from .plots.canvas import detached_figure, require_kind, require_libraries
 
@@ -63,7 +64,7 @@ def page(
     """
     result = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits[diagnosis.method].result
     require_libraries()
-    first, *rest = verdict.sentences(diagnosis)
+    first, *rest = *verdict.sentences(diagnosis), diagnosis.quote, *verdict.advice(diagnosis)
     said = [*diagnosis.notes, *(result.likelihood.warnings if warnings is None else warnings)]
     body = [
         f"<h1>Diagnosis of {escape(title)}</h1>",
@@ -72,7 +73,7 @@ def page(
         *(["<ul>", *(f"<li>{escape(note)}</li>" for note in said), "</ul>"] if said else []),
         _picture(comparisons.overview, diagnosis, "The fit, the methods' intervals and the samples' effects"),
         "<h2>The comparison</h2>",
-        *(f'<div class="table">{table._repr_html_()}</div>' for table in verdict.tables(diagnosis)),
+        *(f'<div class="table">{table._repr_html_()}</div>' for table in tables(diagnosis)),
     ]
     if diagnosis.parameter:
         body += [

@@ -19,6 +19,7 @@ from ...model._arrays import Floats
 from ...model.core import Core
 from ...model.likelihood import Likelihood
 from ...model.region import Region
+from ...model.yields import CellYields
 from ..arguments import is_signal_strength, parameter_of_interest
 from .covariance import covariance_at
 from .limits import UpperLimit, asymptotic_limit
@@ -74,6 +75,12 @@ class Move(NamedTuple):
     points: tuple[Floats, Floats]
 
 
+def deed(parameter: str, quantity: str, size: float) -> str:
+    """Say what pseudo-events do, as the rest of a sentence."""
+    subject = parameter if quantity == "value" else f"the {quantity} of {parameter}"
+    return f"move {subject} by {size:.2g}σ" if size < 99 else f"decide {subject}"
+
+
 def has_pseudo_events(core: Core) -> bool:
     """Tell whether any cell has a pseudo-event."""
     return any(region.cells.pseudo.any() for region in core.regions)
@@ -108,7 +115,11 @@ class PseudoEvents:
     def on_fit(self, parameter: str | None = None) -> PseudoEventEffect | None:
         """Check the free parameters and that of interest, which is `parameter` if that is given."""
         move = self._first_large_move(parameter)
-        return move and self._effect(move, self._recommended_fit(move.parameter))
+        return move and self.explained(move)
+
+    def explained(self, move: Move) -> PseudoEventEffect:
+        """Give the cause of a `move`, and the fit under the recommended method."""
+        return self._effect(move, self._recommended_fit(move.parameter))
 
     def on_limit(self, limit: UpperLimit) -> PseudoEventEffect | None:
         """Check an upper limit, and the fit that it comes from."""
@@ -126,7 +137,7 @@ class PseudoEvents:
             remedy = f"there is no limit, because {error}"
         return self._effect(move, remedy)
 
-    def moves(self, parameter: str, *, significance: bool) -> Move:
+    def move(self, parameter: str, *, significance: bool) -> Move:
         """Give the move of one parameter's value, or else of its `significance`."""
         index, fits = self._core.index[parameter], (self._fit, self.without)
         own, bare = (fit.maximum.point for fit in fits)
@@ -145,11 +156,11 @@ class PseudoEvents:
 
         def candidates() -> Iterator[Move]:
             for name in names:
-                yield self.moves(name, significance=False)
+                yield self.move(name, significance=False)
                 index = self._core.index[name]
                 near_zero = abs(self._fit.maximum.point[index]) < _CLEAR_OF_ZERO * self._errors[index]
                 if is_signal_strength(llh, name) and (name == chosen or near_zero):
-                    yield self.moves(name, significance=True)
+                    yield self.move(name, significance=True)
 
         return next((move for move in candidates() if move.size > LARGEST_MOVE), None)
 
@@ -198,18 +209,17 @@ class PseudoEvents:
         return said
 
     def _effect(self, move: Move, remedy: str) -> PseudoEventEffect:
-        samples, bins = self.culprits(move)
-        subject = move.parameter if move.quantity == "value" else f"the {move.quantity} of {move.parameter}"
-        done = f"move {subject} by {move.size:.2g}σ" if move.size < 100 else f"decide {subject}"
+        samples, bins = self._culprits(move)
         whose, where = listing(map(repr, samples), _MOST_LISTED), listing(bins, _MOST_LISTED)
         message = (
-            f"pseudo-events {done}: they fill the empty cells of {whose}, above all in "
-            f"bin{'s' * (len(bins) > 1)} {where}. Under {RECOMMENDED}, which adds none, {remedy}. "
+            f"pseudo-events {deed(move.parameter, move.quantity, move.size)}: they fill the empty cells of "
+            f"{whose}, above all in bin{'s' * (len(bins) > 1)} {where}. "
+            f"Under {RECOMMENDED}, which adds none, {remedy}. "
             f'Choose it with method="{RECOMMENDED}", or with --method or the key `method`'
         )
         return PseudoEventEffect(move.parameter, move.quantity, float(move.size), samples, bins, message)
 
-    def culprits(self, move: Move) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def _culprits(self, move: Move) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Name the samples and the bins whose pseudo-events do most to make a move."""
         core, model = self._core, self._core.model
         pseudo = sum(core.yields(x).pseudo for x in (*move.points, core.start))
@@ -222,15 +232,21 @@ class PseudoEvents:
             tilt = np.nan_to_num(np.abs(first - second), nan=1e100, posinf=1e100) * (in_bin > 0)
         tilt = tilt if tilt.any() else in_bin
         by_cell = pseudo * np.divide(tilt, in_bin, out=np.zeros(len(tilt)), where=in_bin > 0)[model.cell_bins]
-        by_sample: dict[str, float] = {}
-        for samples in core.yields.by_sample(by_cell).values():
-            for name, cells in samples.items():
-                by_sample[name] = by_sample.get(name, 0.0) + float(cells.sum())
+        by_sample = sum_by_sample(core.yields, by_cell)
         names = list(by_sample)
         return (
             tuple(names[i] for i in _main_part(np.array(list(by_sample.values())))),
             tuple(bin_name(core, i) for i in _main_part(tilt)),
         )
+
+
+def sum_by_sample(yields: CellYields, cells: Floats) -> dict[str, float]:
+    """Sum a flat array over the cells of each sample's name, in all regions."""
+    sums: dict[str, float] = {}
+    for samples in yields.by_sample(cells).values():
+        for name, own in samples.items():
+            sums[name] = sums.get(name, 0.0) + float(own.sum())
+    return sums
 
 
 def bin_name(core: Core, index: int) -> str:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...inference.comparison import LARGEST_SHIFT
 from ...inference.diagnosis import Diagnosis
-from ...inference.verdict import headline
+from ...inference.diagnosis.comparison import LARGEST_SHIFT
+from ..verdict import headline
 from .bin_maps import BinFigure
 from .canvas import GREY, RED, legend, method_styles, prepared, require_kind
 from .names import text, texts

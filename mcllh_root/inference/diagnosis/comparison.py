@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
-from ..model.likelihood import Likelihood
-from .arguments import is_signal_strength
-from .fit.profile import FitError
-from .fit.result import FitResult, best_fit
-from .variants import own_values
+from ...model.core import Core
+from ...model.likelihood import likelihood_of
+from ...model.methods import BinParameters
+from ..arguments import is_signal_strength
+from ..fit.profile import ONE_SIGMA, FitError, sigmas
+from ..fit.pseudo_events import sum_by_sample
+from ..fit.result import FitResult, best_fit
 
 # The thresholds. Simulation of ten times the data, in equal weights, widens an interval by 5%.
 LARGEST_SHIFT = 0.3
@@ -29,6 +32,8 @@ class MethodFit:
 
     Attributes
     ----------
+    method
+        Its name, with the options that differ from the defaults.
     result
         The fit, on the bins that all methods share.
     value, interval, significance
@@ -49,13 +54,29 @@ class MethodFit:
 
     @property
     def probabilistic(self) -> bool:
-        """Whether log L is that of a probability, so that its absolute value can be compared."""
-        return self.result.likelihood.method.probabilistic
+        """Whether log L is the probability of the data, so that it can be compared with Poisson's."""
+        method = self.result.likelihood.method
+        return method.probabilistic and not isinstance(method, BinParameters)
 
     @property
     def pseudo_share(self) -> float:
         """The share of all pseudo-events in the expectation."""
         return math.nan if self.pseudo_shares is None else sum(self.pseudo_shares.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the method, the outcome of its fit and its result as plain data."""
+        method = self.result.likelihood.method
+        return {
+            "method": {"name": method.name, "options": method.options},
+            "valid": not self.failure,
+            "reason": self.failure or None,
+            "logl": self.result.logl,
+            "probabilistic": self.probabilistic,
+            "value": self.value,
+            "interval": self.interval,
+            "significance": self.significance,
+            "pseudo_share": self.pseudo_share,
+        }
 
 
 @dataclass(frozen=True)
@@ -72,10 +93,14 @@ class Check:
         """Whether the value is within the threshold."""
         return bool(self.value <= self.threshold)
 
+    def to_dict(self) -> dict[str, Any]:
+        """Give the attributes by name."""
+        return asdict(self) | {"passed": self.passed}
 
-def fit_method(task: tuple[Likelihood, str | None]) -> MethodFit:
-    """Fit, and follow the profile of the parameter in question."""
-    llh, parameter = task
+
+def fit_method(core: Core, parameter: str | None, *, trial: bool = False) -> MethodFit:
+    """Fit, and follow the profile of the `parameter`. A `trial` does not warn of separate regions."""
+    llh = likelihood_of(core)
 
     def follow(result: FitResult) -> MethodFit:
         if not result.valid:
@@ -83,9 +108,12 @@ def fit_method(task: tuple[Likelihood, str | None]) -> MethodFit:
         shares = _pseudo_shares(result)
         if parameter is None:
             return MethodFit(str(llh.method), result, pseudo_shares=shares)
+        if trial:
+            low, high = (result.profile(parameter).end(sigmas(ONE_SIGMA), side) for side in (-1, 1))
+        else:
+            low, high = result.interval(parameter)
         significance = result.significance(parameter) if is_signal_strength(llh, parameter) else math.nan
-        value, interval = result.values[parameter], result.interval(parameter)
-        return MethodFit(str(llh.method), result, value, interval, significance, shares)
+        return MethodFit(str(llh.method), result, result.values[parameter], (low, high), significance, shares)
 
     try:
         return best_fit(llh, follow)[1]
@@ -94,27 +122,38 @@ def fit_method(task: tuple[Likelihood, str | None]) -> MethodFit:
 
 
 def _pseudo_shares(result: FitResult) -> dict[str, float]:
-    pseudo: dict[str, float] = {}
-    total = 0.0
-    for region in result.likelihood.regions.values():
-        for sample, part in region.yields(**own_values(region, result.values)).items():
-            pseudo[sample] = pseudo.get(sample, 0.0) + float(part.pseudo.sum())
-            total += float(part.mean.sum())
-    return {sample: x / total if total else 0.0 for sample, x in pseudo.items()}
+    yields = result.likelihood.core.yields
+    cells = yields(result.best.maximum.point)
+    total = float(cells.mean.sum())
+    return {sample: x / total if total else 0.0 for sample, x in sum_by_sample(yields, cells.pseudo).items()}
 
 
-def compare(reference: MethodFit, others: Iterable[MethodFit], bins: int) -> list[Check]:
-    """Test each method against the reference, and keep the worst of each test."""
+def compare(reference: MethodFit, others: Iterable[MethodFit]) -> list[Check]:
+    """Test each of the `others` against the `reference`, and give the worst outcome of each test."""
     worst: dict[str, Check] = {}
     for other in others:
-        for name, value, threshold in _differences(reference, other, bins):
+        for name, value, threshold in _differences(reference, other):
             check, known = Check(name, value, threshold, other.method), worst.get(name)
             if known is None or value / threshold > known.value / known.threshold:
                 worst[name] = check
     return list(worst.values())
 
 
-def _differences(reference: MethodFit, other: MethodFit, bins: int) -> Iterable[tuple[str, float, float]]:
+def same_result(reference: MethodFit, other: MethodFit) -> bool:
+    """Tell whether two fits agree on the parameter in question, or on log L if there is none."""
+    checks = compare(reference, [other])
+    return not (reference.failure or other.failure) and all(
+        check.passed for check in checks if check.name != "logl" or math.isnan(reference.value)
+    )
+
+
+def largest_logl_change(fit: MethodFit) -> float:
+    """Give the threshold on a difference in log L, which grows with the number of bins in a fit."""
+    bins = int(fit.result.likelihood.core.observation.kept.sum())
+    return max(LARGEST_LOGL_CHANGE, LARGEST_LOGL_CHANGE_PER_ROOT_BIN * math.sqrt(bins))
+
+
+def _differences(reference: MethodFit, other: MethodFit) -> Iterable[tuple[str, float, float]]:
     if not math.isnan(reference.value):
         low, high = reference.interval
         error = max(high - reference.value, reference.value - low)
@@ -126,8 +165,7 @@ def _differences(reference: MethodFit, other: MethodFit, bins: int) -> Iterable[
         threshold = max(LARGEST_SIGNIFICANCE_CHANGE, LARGEST_RELATIVE_SIGNIFICANCE_CHANGE * size)
         yield "significance", abs(other.significance - reference.significance), threshold
     if other.probabilistic:
-        threshold = max(LARGEST_LOGL_CHANGE, LARGEST_LOGL_CHANGE_PER_ROOT_BIN * math.sqrt(bins))
-        yield "logl", abs(other.result.logl - reference.result.logl), threshold
+        yield "logl", abs(other.result.logl - reference.result.logl), largest_logl_change(reference)
 
 
 def _ratio(top: float, bottom: float) -> float:

@@ -1,0 +1,94 @@
+"""The fits of a diagnosis, all on the same bins, and which of them say something about the simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from ..._parallel import ordered_map
+from ...errors import InputError, warn
+from ...model._arrays import Floats
+from ...model.core import Core
+from ...model.methods import Method, get_method
+from ..arguments import is_signal_strength
+from ..fit.profile import FitError
+from ..fit.pseudo_events import LARGEST_MOVE, RECOMMENDED, Move
+from .comparison import MethodFit, fit_method, largest_logl_change, same_result
+from .result import Untested
+
+
+def fit_all(
+    core: Core, methods: Iterable[Method], parameter: str | None, executor: Executor | None
+) -> dict[str, MethodFit]:
+    """Fit under Poisson, which comes first, under the `methods`, and under those that they approximate."""
+    poisson = core.changed(method="poisson")
+    wanted = [get_method("poisson"), *methods]
+    variants = [
+        _on_bins_of(poisson, core.changed(method=x))
+        for x in dict.fromkeys([*wanted, *map(exact_form, wanted)])
+    ]
+    fits = {
+        x.method: x for x in ordered_map(partial(fit_method, parameter=parameter), variants, executor, "fits")
+    }
+    if failure := fits["poisson"].failure:
+        raise FitError(f"the Poisson fit, which the others are compared with, failed: {failure}")
+    for fit in fits.values():
+        if fit.failure:
+            warn(f"the fit with {fit.method} failed: {fit.failure}")
+    return fits
+
+
+def with_recommended(methods: Sequence[Method]) -> list[Method]:
+    """Refuse a list of `methods` that has only Poisson, and add the recommended one to any other."""
+    if all(method.name == "poisson" for method in methods):
+        raise InputError("a diagnosis needs a method besides poisson")
+    return [*methods, get_method(RECOMMENDED)]
+
+
+def exact_form(method: Method) -> Method:
+    """Give `gen2` with the same priors for `gen2_effective`, and any other method as it is."""
+    if method.name != "gen2_effective":
+        return method
+    return get_method("gen2", **{key: value for key, value in method.options.items() if key != "pooled"})
+
+
+def _on_bins_of(poisson: Core, core: Core) -> Core:
+    """Mask the bins without simulation wherever the method would use them, as Poisson cannot.
+
+    A method that skips them by itself stays as it is, because a mask would change its mean adjustment.
+    """
+    masks = {
+        region.name: shared.reshape(region.inputs.mask.shape)
+        for region, own, shared in zip(core.regions, core.kept, poisson.kept, strict=True)
+        if (own & ~shared).any()
+    }
+    return core.changed(mask=masks) if masks else core
+
+
+def pseudo_move(fit: MethodFit, parameter: str | None) -> Move | None:
+    """Give the larger of what a fit's pseudo-events do to the `parameter` and to its significance."""
+    check = fit.result.pseudo_check
+    if check is None or parameter is None or fit.failure or not 0 < fit.result.errors[parameter] < np.inf:
+        return None
+    kinds = (False, True) if is_signal_strength(fit.result.likelihood, parameter) else (False,)
+    return max((check.move(parameter, significance=kind) for kind in kinds), key=lambda move: move.size)
+
+
+def reason_to_leave_out(
+    fit: MethodFit, fits: dict[str, MethodFit], parameter: str | None, points: Sequence[Floats]
+) -> Untested | None:
+    """Tell why a `fit` may differ from Poisson's, whose profile has these `points`, with ample simulation."""
+    core, poisson = fit.result.likelihood.core, fits["poisson"].result.likelihood.core
+    if any((x < core.low[[core.index[name] for name in poisson.index]]).any() for x in points):
+        return "stops at 0"
+    exact = fits[str(exact_form(fit.result.likelihood.method))]
+    if not (exact.failure or same_result(exact, fit)):
+        return "poor approximation"
+    if check := fit.result.pseudo_check:
+        move, change = pseudo_move(fit, parameter), abs(check.without.maximum.logl - fit.result.logl)
+        if (move and move.size > LARGEST_MOVE) or (fit.probabilistic and change > largest_logl_change(fit)):
+            return "pseudo-events"
+    return None
