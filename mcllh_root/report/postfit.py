@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -48,6 +48,7 @@ def impact_blocks(impacts: Impacts, top: int = MOST_IMPACTS) -> Iterator[Block]:
         "",
     ]
     rows = []
+    pull: Sequence[Rounded | None]
     for row in shown:
         wider = (row.prefit_shifts or (math.nan, math.nan)) * prefit
         part = math.nan if row.contribution is None else abs(row.contribution)
@@ -85,13 +86,10 @@ def breakdown_blocks(parts: Breakdown) -> Iterator[Block]:
     title = f"The error of {parts.parameter} = {rounded(size, parts.value)[0]} at 68%"
     for heading, rows, above in (("part", list(main.items()), title), ("group, held alone", groups, "")):
         if rows:
-            cells = [
-                [name, *(x if x.value == x.value else "?" for x in rounded(size, *pair))]
-                for name, pair in rows
-            ]
+            cells = [[name, *rounded(size, *pair)] for name, pair in rows]
             yield Table([heading, "down", "up"], cells, above)
     if np.isnan([*main.values(), *parts.groups.values()]).any():
-        yield "? marks a side on which the interval ends at a limit, or widens when the part is held."
+        yield "A blank is a side on which the interval ends at a limit, or widens when the part is held."
 
 
 @blocks.register
@@ -101,6 +99,7 @@ def yield_blocks(yields: FitYields, *, whole: bool = False) -> Iterator[Block]:
     kind = "Pre-fit" if yields.prefit else "Post-fit"
     pseudo = any(region.total.sum_pseudo > 0 for region in yields.values())
     columns = ["yield", "error", "of it, simulation", *["pseudo-events"] * pseudo]
+    rows: list[list[object]]
     if len(yields) > 1:
         rows = [[name, *_sums(region.total, pseudo), _data(region)] for name, region in yields.items()]
         yield Table(["region", *columns, "data"], rows, f"{kind} yields")

@@ -51,7 +51,8 @@ def test_impacts(run):
 
 @pytest.mark.parametrize("command", ["fit", "impacts", "breakdown"])
 def test_other_processes_give_the_same(run, command):
-    assert run(command, "--json", "--jobs", 2) == run(command, "--json")
+    words = ["--method", "gen2", "--json"]
+    assert run(command, *words, "--jobs", 2) == run(command, *words)
 
 
 def test_breakdown(run):

@@ -6,6 +6,7 @@ from scipy import optimize
 from support.toy_analyses import exact
 
 import mcllh_root as mc
+from mcllh_root.inference.fit.held_simulation import with_simulation_held
 from mcllh_root.model.methods import METHODS
 
 RATES = {"a": 1.004, "b": 1.003, "c": 1.002}
@@ -113,3 +114,27 @@ def test_a_side_that_ends_at_a_limit_is_not_split():
 def test_bad_groups_are_refused(groups, message):
     with pytest.raises(mc.InputError, match=message):
         mc.fit(large_count("gen2")).breakdown("mu", groups)
+
+
+@pytest.mark.parametrize("method", ["poisson", "barlow_beeston", "barlow_beeston_weighted"])
+def test_a_negative_signal_is_a_known_mean(method):
+    llh = large_count(method, parameters={"mu": {"limits": [-5, 5]}}).replace(data=[90_000])
+    result = mc.fit(llh)
+    parts = result.breakdown()
+    assert parts.value == pytest.approx(-1, abs=1e-3)
+    assert np.mean(parts.data) == pytest.approx(0.03, rel=1e-3)
+    assert np.mean(parts.simulation) == pytest.approx(math.sqrt(2e5) / 1e4 * (method != "poisson"), abs=3e-4)
+    assert result.yields()["main"].total.sum_error == pytest.approx(300, rel=1e-3)
+
+
+def test_noise_and_empty_cells_keep_the_best_value():
+    signal, top = (
+        mc.Dataset.from_bins([[2.0] * 10, [], [1.0]]),
+        mc.Dataset.from_bins([[], [3.0] * 9, [8.0] * 2]),
+    )
+    for method in ("barlow_beeston", "barlow_beeston_weighted", mc.get_method("chirkin", noise=2.0)):
+        llh = mc.Likelihood(
+            [31, 55, 4], {"signal": signal, "top": top}, method=method, norms={"signal": "mu"}
+        )
+        x = mc.fit(llh).best.maximum.point
+        assert with_simulation_held(llh.core, x).gradient(x)[1] == pytest.approx([0], abs=1e-6)

@@ -21,13 +21,14 @@ def prefit_covariance(core: Core) -> Floats:
     matrix = np.eye(len(sigmas))
     for places, precision in _correlated(core):
         matrix[np.ix_(places, places)] = np.linalg.inv(precision)
-    return matrix * np.outer(sigmas * core.free, sigmas * core.free)
+    matrix *= np.outer(sigmas * core.free, sigmas * core.free)
+    return matrix
 
 
 def error_contributions(core: Core, x: Floats, covariances: Floats) -> Floats:
     """Give each constraint's part of one parameter's error, from that one's `covariances` with all.
 
-    It is how far that parameter moves if the auxiliary datum moves by its own error (Pinto et al.,
+    It is how far that parameter moves if the auxiliary datum moves by its own error (as in
     arXiv:2307.04007). Correlated constraints are told apart by the symmetric root of their matrix.
     """
     parts = covariances * inverse_widths(core, x)
@@ -45,13 +46,13 @@ def constraint_statistic(core: Core, x: Floats) -> float:
         places = [core.index[name] for name in group.parameters]
         means = [each.mean for name in group.parameters if (each := core.parameters[name].constraint)]
         pulls, fixed = (x[places] - means) * inverse_widths(core, x)[places], ~core.free[places]
-        statistic += pulls @ np.linalg.solve(group.array, pulls)
-        statistic -= pulls[fixed] @ np.linalg.solve(group.array[np.ix_(fixed, fixed)], pulls[fixed])
+        statistic += float(pulls @ np.linalg.solve(group.array, pulls))
+        statistic -= float(pulls[fixed] @ np.linalg.solve(group.array[np.ix_(fixed, fixed)], pulls[fixed]))
         alone[places] = False
     for parameter, value, counted in zip(core.parameters.values(), x.tolist(), alone, strict=True):
         if counted and (constraint := parameter.constraint):
             statistic += 2 * (constraint.logl(constraint.mean) - constraint.logl(value))
-    return float(statistic)
+    return statistic
 
 
 def inverse_widths(core: Core, x: Floats) -> Floats:

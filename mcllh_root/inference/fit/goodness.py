@@ -1,4 +1,4 @@
-"""The goodness of fit, by the likelihood ratio to a saturated model (Baker and Cousins, NIM 221, 437)."""
+"""The goodness of fit, by the likelihood ratio to a saturated model."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .auxiliary import constraint_statistic
 from .held_simulation import bin_variances
 from .profile import BestFit
 
-# Cochran's rule for χ²: at most a fifth of the bins expect fewer than five events.
+# The usual rule for χ²: at most a fifth of the bins expect fewer than five events.
 FEW_EVENTS = 5.0
 _LARGEST_SPARSE_SHARE = 0.2
 # Data and a mean below this are a floor or a stand-in for 0. Such a bin measures nothing.

@@ -169,4 +169,4 @@ def _change(core: Core, x: Floats, index: int, error: float) -> Floats:
             except InputError:  # beyond what the model allows
                 continue
     (low, below), (high, above) = ends
-    return (above - below) * (error / ((high - low) or math.inf))  # type: ignore[no-any-return]
+    return (above - below) * (error / ((high - low) or math.inf))
