@@ -108,3 +108,14 @@ def test_a_fit_of_no_bin_warns_in_python():
     llh = mc.Likelihood([5], {"top": mc.Dataset.from_moments([4], [1])}, norms={"top": "k"}, mask=False)
     with pytest.warns(mc.AnalysisWarning, match="no bin takes part"):
         assert not mc.fit(llh).valid
+
+
+def test_a_fit_of_many_parameters_shows_the_strongest_and_keeps_all_in_json(run):
+    more = "".join(f"  rate_{i}: {{samples: [top], rate: {1 + i / 1000}}}\n" for i in range(1, 41))
+    words = ["--fix", "mu=1"]
+    table, found = run("fit", *words, more=more).out, run("fit", *words, "--json", more=more)
+    rows = [line.split()[0] for line in table.splitlines() if "constraint 0 ± 1" in line]
+    assert rows[0] == "rate_40"
+    assert len(rows) == 15
+    assert len(found["parameters"]) == 43
+    assert all(None not in keys["interval"] for keys in found["parameters"].values())

@@ -190,6 +190,6 @@ def test_names_stay_text():
     result = mc.fit(llh)
     shown = [result, result.covariance, result.correlations, result.upper_limit("mu"), result.impacts()]
     shown += [result.impacts(name), result.breakdown(), result.yields(), result.goodness_of_fit()]
-    for each in shown:
+    for each in [*shown, result.minuit]:
         assert name not in each._repr_html_()
         assert "&lt;b&gt;x" in each._repr_html_()

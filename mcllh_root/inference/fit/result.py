@@ -23,7 +23,7 @@ from .goodness import GoodnessOfFit, goodness_of_fit
 from .impacts import Impacts, impacts
 from .intervals import profile_interval
 from .limits import UpperLimit, asymptotic_limit, warn_if_unreliable
-from .matrix import NamedMatrix
+from .matrix import NamedMatrix, NamedMinuit
 from .maxima import best_maximum
 from .newton import Objective
 from .predictions import FitYields, postfit_yields, prefit_yields
@@ -151,7 +151,7 @@ class FitResult(Displayed):
         """A `Minuit` of the likelihood that has converged at this fit, for its contours and displays."""
         if not self.values:
             raise InputError("the likelihood has no parameters, and Minuit needs one")
-        minuit = Minuit(self.likelihood, *self.values.values(), name=tuple(self.values))
+        minuit = NamedMinuit(self.likelihood, *self.values.values(), name=tuple(self.values))
         errors, objective = np.sqrt(self.best.covariance.diagonal()), self.best.objective
         minuit.errors = np.where(
             (errors > 0) & (errors < math.inf), errors, objective.first_steps(self.best.maximum.point)
