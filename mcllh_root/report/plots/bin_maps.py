@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 _MOST_PANELS = 6
-_MOST_MAPS = 12
+_MOST_MAPS = 18
 
 
 class _Map(NamedTuple):

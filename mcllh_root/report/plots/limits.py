@@ -209,6 +209,11 @@ def _curves(axes: Axes, x: Floats, table: Floats, theory: Floats, seen: str, log
     x, table, theory = x[order], table[:, order], theory[order]
     axes.set(xscale="log" if 0 < 30 * x[0] < x[-1] else "linear", yscale="log" if log else "linear")
     entries = _bands(axes, x, table[1:])
+    drawn = np.pad(~np.isnan(table[3]), 1)
+    if (alone := drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]).any():  # between gaps, where a band has no width
+        for first, last, colour in ((1, 5, _OUTER), (2, 4, _INNER)):
+            axes.vlines(x[alone], table[first, alone], table[last, alone], colour, linewidth=10, zorder=1)
+        axes.plot(x[alone], table[3, alone], "_", color="black", markersize=10)
     entries.insert(0, (seen, axes.plot(x, table[0], marker="o", clip_on=False, **_OBSERVED)[0]))
     low, high = _range(table, theory, log)
     if ((theory > low) & (theory < high)).any():

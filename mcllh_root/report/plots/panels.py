@@ -173,7 +173,7 @@ def _views(binning: Binning, view: str | None, along: int | str | None) -> list[
     # A short axis usually tells classes of events apart, which a sum would blur.
     short = [axis for axis in others if view is None and (shape[axis] <= 3 or binning.is_categorical(axis))]
     shown = [first] if along is not None else [axis for axis in axes if axis not in short and shape[axis] > 1]
-    if len(shown) * math.prod(shape[axis] for axis in short) > _MOST_SLICES:
+    if short and len(shown) * math.prod(shape[axis] for axis in short) > _MOST_SLICES:
         return _views(binning, "projections", along)
     return [(axis, short) for axis in shown or [first]]
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...errors import InputError
 from ...inference.scan import Scan
-from .canvas import legend, method_styles, prepared, require_kind
+from .canvas import framed, legend, method_styles, prepared, require_kind
 from .names import text
+from .predicted import data_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,13 +30,20 @@ def scan(result: Scan, *, figure: Figure | None = None) -> Figure:
         From `mc.scan`.
     figure
         An empty figure to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A method with failed fits is marked in its legend.
     """
     grid = require_kind(result, Scan, "mc.scan").grid
     if min(len(values) for values in grid.values()) < 2:
         raise InputError("a scan needs at least two values of each parameter to be drawn")
     figure = prepared(figure, 8.0, 4.6)
-    axes = figure.add_subplot()
+    axes = framed(figure.add_subplot())
     entries = _curves(axes, result) if len(grid) == 1 else _contours(axes, result)
+    if (asimov := next(iter(result.fits.values())).likelihood.asimov_values) is not None:
+        axes.set_title(data_label(asimov), loc="left", fontsize="medium")
     legend(figure, entries, loc="outside right upper")
     return figure
 

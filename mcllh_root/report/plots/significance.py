@@ -152,6 +152,7 @@ def coverage(found: Coverage, *, figure: Figure | None = None) -> Figure:
         axes.set_yticks(range(len(found)), [text(method) for method in found])
         axes.set_ylim(len(found) - 0.5, -0.5)
         axes.set_xlabel(f"Coverage at nominal {100 * level:.4g}%", loc="right")
+        axes.locator_params("x", nbins=5)
         framed(axes, minor="x")
     figure.suptitle(f"Toys with {text(found.parameter)} = {found.value:.4g}", fontsize="medium")
     return figure

@@ -75,14 +75,22 @@ class StackPainter:
     ) -> None:
         self.predicted, self.labels, self._log = predicted, labels or {}, log
         self._layers = layers_of(predicted.samples, predicted.signal, groups, self.labels)
-        self._overlay = None if overlay is None else as_number(float(overlay), "`overlay`")
+        self._overlay = overlay if isinstance(overlay, bool | None) else as_number(overlay, "`overlay`")
+        if not 0 <= (self._overlay or 0) < math.inf:
+            raise InputError(f"`overlay` must be a factor of at least 0, not {overlay!r}")
         if self._overlay and not predicted.signal:
             raise InputError("there is no signal to overlay: no sample's norm has the parameter of interest")
 
-    def draw(self, figure: FigureBase, panels: Sequence[Panel], *, per_width: bool = False) -> None:
-        """Draw panels in a grid, and one legend."""
-        sums = [self._bins(panel) for panel in panels]
-        overlay = self._signal_line(panels, sums)
+    def draw(
+        self,
+        figure: FigureBase,
+        panels: Sequence[Panel],
+        *,
+        per_width: bool = False,
+        among: Sequence[Panel] = (),
+    ) -> None:
+        """Draw panels in a grid, and one legend. The signal is scaled to suit all that they are `among`."""
+        sums, overlay = [self._bins(panel) for panel in panels], self._signal_line(among or panels)
         rows, columns = grid_of(len(panels))
         cells = figure.add_gridspec(2 * rows, columns, height_ratios=[3, 1] * rows, hspace=0, wspace=0.04)
         entries: Entries = {}
@@ -97,7 +105,7 @@ class StackPainter:
                 framed(axes, minor="y")
             panel.axis.apply(ratio)
             top.tick_params(which="both", labelbottom=False)
-            top.set_title(panel.title, loc="left", fontsize="medium")
+            top.set_title(panel.title, loc="left", fontsize="medium", y=1.0)
         figure.align_ylabels()
         ordered = [entries[place] for place in sorted(entries)]
         legend(figure, ordered, loc="outside right upper", title=self.predicted.stage, alignment="left")
@@ -111,7 +119,7 @@ class StackPainter:
             log = bool(total.max() > 100 * least or in_tail)
         return _Bins(data, _data_errors(data), total, self.predicted.errors(panel), log)
 
-    def _signal_line(self, panels: Sequence[Panel], sums: Sequence[_Bins]) -> tuple[str, Floats] | None:
+    def _signal_line(self, panels: Sequence[Panel]) -> tuple[str, Floats] | None:
         """Give the label and the flat yields of the overlaid signal, if there is to be one."""
         predicted, factor = self.predicted, self._overlay
         if factor == 0 or not predicted.signal:
@@ -119,7 +127,7 @@ class StackPainter:
         value, nominal = predicted.nominal_signal
         if factor is None:
             stacked = np.sum([predicted.samples[name] for name in predicted.signal], axis=0)
-            pairs = list(zip(panels, sums, strict=True))
+            pairs = [(panel, self._bins(panel)) for panel in panels]
             if any(_visible(panel.sum(stacked), bins) for panel, bins in pairs):
                 return None
             factor = _enlargement([(panel.sum(nominal), bins) for panel, bins in pairs])
@@ -152,9 +160,8 @@ class StackPainter:
                 _line(axes, edges, mean / widths, color="black", linestyle=":"),
             )
             highest = np.fmax(highest, mean)
-        if overlay and (signal := panel.sum(overlay[1])).max() > (
-            0.01 * highest.max() if self._overlay is None and not bins.log else 0
-        ):
+        faintest = 0.01 * highest.max() if self._overlay is None and not bins.log else 0.0
+        if overlay and (signal := panel.sum(overlay[1])).max() > faintest:
             entries[2, 0] = overlay[0], _line(axes, edges, signal / widths, color=RED, linestyle="--")
             highest = np.fmax(highest, signal)
         top = float((highest / widths).max()) or 1.0
@@ -165,7 +172,7 @@ class StackPainter:
             axes.set(yscale="log", ylim=(bottom, top * (top / bottom) ** 0.07))
         else:
             axes.set_ylim(0, 1.12 * top)
-            axes.ticklabel_format(axis="y", scilimits=(-3, 6), useMathText=True)
+            axes.ticklabel_format(axis="y", style="plain")
         axes.set_ylabel(_events_label(panel, per_width), loc="top")
         return entries
 
@@ -195,7 +202,11 @@ def _layers(axes: Axes, panel: Panel, layers: Sequence[Layer], widths: Floats | 
 
 
 def _line(axes: Axes, edges: Floats, heights: Floats, **look: Any) -> Any:
-    return axes.step(edges, np.append(heights, heights[-1]), where="post", linewidth=1.5, zorder=4, **look)[0]
+    """Draw steps that show on any colour."""
+    from matplotlib.patheffects import withStroke
+
+    look |= {"linewidth": 1.5, "zorder": 4, "path_effects": [withStroke(linewidth=2.6, foreground="white")]}
+    return axes.step(edges, np.append(heights, heights[-1]), where="post", **look)[0]
 
 
 def _visible(signal: Floats, bins: _Bins) -> bool:
@@ -225,11 +236,8 @@ def _events_label(panel: Panel, per_width: bool) -> str:
         return "Events"
     if per_width:
         return f"Events / {unit or 'unit'}"
-    return (
-        f"Events / {widths[0]:.3g} {unit}".strip()
-        if np.allclose(widths, widths[0], 1e-4, 0) and (unit or widths[0] != 1)
-        else "Events / bin"
-    )
+    equal = np.allclose(widths, widths[0], rtol=1e-4, atol=0) and (unit or widths[0] != 1)
+    return f"Events / {widths[0]:.3g} {unit}".strip() if equal else "Events / bin"
 
 
 def _data_errors(counts: Floats) -> Floats:

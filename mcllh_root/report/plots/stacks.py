@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from ...errors import InputError
 from ...inference.fit.result import FitResult
 from ...model.likelihood import Likelihood
 from ...model.parameters import as_mapping, require_known
@@ -151,9 +152,14 @@ def stack_pages(
     size = math.ceil(len(every) / math.ceil(len(every) / checked_count(panels, "panels")))
     pages = [every[first : first + size] for first in range(0, len(every), size)]
     whole = summary_panel(painter.predicted.llh, regions, painter.labels)
-    if len(pages) > 1 and len(whole.masked) > 1:
-        pages.insert(0, [whole])
-    return (_drawn(painter, page, detached_figure(), per_width=per_width) for page in pages)
+
+    def drawn() -> Iterator[Figure]:
+        if len(pages) > 1 and len(whole.masked) > 1:
+            yield _drawn(painter, [whole], detached_figure())
+        for page in pages:
+            yield _drawn(painter, page, detached_figure(), per_width=per_width, among=every)
+
+    return drawn()
 
 
 def _painter(
@@ -187,15 +193,19 @@ def _panels(
     names = [region.name for region in llh.core.regions]
     xlabels = dict.fromkeys(names, xlabel) if isinstance(xlabel, str) else as_mapping(xlabel, "`xlabel`")
     require_known(xlabels, names, "region", "`xlabel`")
-    return [
-        replace(panel, axis=panel.axis.called(xlabels[panel.region])) if panel.region in xlabels else panel
-        for panel in region_panels(llh, regions, view, along, painter.labels)
-    ]
+    panels, variables = region_panels(llh, regions, view, along, painter.labels), dict[str, str]()
+    for panel in panels:
+        if (
+            panel.region in xlabels
+            and variables.setdefault(panel.region, panel.axis.label) != panel.axis.label
+        ):
+            raise InputError(
+                f"region {panel.region!r} is drawn along several axes, so `xlabel` needs `along`"
+            )
+    return [replace(x, axis=x.axis.called(xlabels[x.region])) if x.region in xlabels else x for x in panels]
 
 
-def _drawn(
-    painter: StackPainter, panels: Sequence[Panel], figure: Figure | None, *, per_width: bool = False
-) -> Figure:
+def _drawn(painter: StackPainter, panels: Sequence[Panel], figure: Figure | None, **options: Any) -> Figure:
     figure = prepared(figure, *stack_size(panels))
-    painter.draw(figure, panels, per_width=per_width)
+    painter.draw(figure, panels, **options)
     return figure
