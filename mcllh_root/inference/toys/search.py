@@ -42,12 +42,13 @@ class OneSidedTest:
     def statistics(self, toys: Toys) -> Floats:
         """Give each toy's q̃ or q₀ (Cowan et al., arXiv:1007.1727, equations 16 and 12), or NaN."""
         objective, start = self.signal.objective, self.signal.point[np.newaxis]
-        if self.for_limit:
-            found = fit_toys(objective, toys, self.parameter, start, start[:0])
+        if self.for_limit:  # q̃ is 0 if the best value is above the tested one, so the fit may stop there
+            high = objective.high.copy()
+            high[self.parameter] = self.value
+            found = fit_toys(replace(objective, high=high), toys, self.parameter, start, start[:0])
         else:  # the gradient may vanish at 0, so the free fit also starts from a signal
             found = fit_toys(objective, toys, self.parameter, self.background.point[np.newaxis], start)
-        ratio = np.maximum(2 * (found.held[:, 0] - found.free), 0.0)
-        return np.where(self.for_limit & (found.estimate > self.value) & (ratio > 0), 0.0, ratio)
+        return np.maximum(2 * (found.held[:, 0] - found.free), 0.0)
 
     def observed(self) -> float:
         """Give the test statistic of the data, fitted as a toy is."""
