@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 from ..errors import InputError
-from . import common
+from . import common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--toys", type=int, metavar="N", help="use N toys at each tested value, and no asymptotic formula")
     add("--seed", type=int, default=0, help="seeds every toy (default: 0)")
     add("--save", metavar="FOLDER", help="add toys to a file for each point there, and resume from those")
+    fitting.add_plot(parser, "draw the limits with their bands")
     common.add_json(parser)
     common.add_executor(parser)
 
@@ -45,6 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Set the limits and print them. The status is 1 if any point has none."""
     from ..signal_points import upper_limits
 
+    fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         limits = upper_limits(
             _analyses(arguments),
@@ -65,6 +67,10 @@ def run(arguments: argparse.Namespace) -> int:
         common.print_json(arguments, limits.to_dict())
     else:
         print(limits)
+    if arguments.plot and len(limits.failures) < len(limits):
+        from .. import plots
+
+        fitting.draw(plots.limits, limits, arguments.plot)
     return int(bool(limits.failures))
 
 

@@ -49,6 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count("--range", metavar="FIRST:STOP", help="run this share of the toys, for a later --merge")
     add("--save", metavar="FILE", help="add toys to this file as they finish, and resume from it")
     add("--merge", nargs="+", default=[], metavar="FILE", help="use the toys that other jobs saved")
+    fitting.add_plot(parser, "draw CLs for --limit, or else the test statistic's toys for --discovery")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -78,6 +79,11 @@ def run(arguments: argparse.Namespace) -> int:
         print(_as_text(calibration, results))
         if arguments.merge and calibration.toys_run:
             print(f"\n{calibration.toys_run} toys were not in the merged files, and were run now.")
+    if arguments.plot:
+        from .. import plots
+
+        plot, subject = (plots.cls, "upper_limit") if arguments.limit else (plots.toys, "discovery")
+        fitting.draw(plot, results[subject], arguments.plot)
     return 0
 
 
@@ -92,6 +98,9 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError("--truth is the true value for --coverage; for a p-value use --test")
     if arguments.limit and arguments.cl is not None and len(arguments.cl) != 1:
         raise InputError("with --limit, --cl takes one level")
+    if arguments.plot and (arguments.range is not None or not _is_search(arguments)):
+        raise InputError("--plot draws the result of --limit or --discovery, and not that of a --range")
+    fitting.check_picture(arguments.plot)
 
 
 def _indices(text: str) -> range:
@@ -110,8 +119,6 @@ def _results(calibration: Calibration, arguments: argparse.Namespace) -> dict[st
         results["coverage"] = calibration.coverage(
             arguments.coverage or None, value=arguments.truth, **levels
         )
-    if arguments.discovery is not None:
-        results["discovery"] = calibration.discovery(arguments.discovery)
     if not _is_search(arguments):
         results["goodness_of_fit"] = calibration.goodness_of_fit()
     usual = [0.95] if arguments.limit else [] if _is_search(arguments) else _USUAL_LEVELS
@@ -119,7 +126,11 @@ def _results(calibration: Calibration, arguments: argparse.Namespace) -> dict[st
     if arguments.range is not None:
         for cl in asked:
             calibration.prepare(cl, limit=arguments.limit)
+        if arguments.discovery is not None:
+            calibration.prepare(discovery=arguments.discovery)
         return {}
+    if arguments.discovery is not None:
+        results["discovery"] = calibration.discovery(arguments.discovery)
     if arguments.limit:
         return results | {"intervals": {}, "upper_limit": calibration.upper_limit(*asked)}
     return results | {"intervals": {cl: calibration.interval(cl) for cl in asked}}

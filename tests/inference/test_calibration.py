@@ -98,8 +98,36 @@ def test_a_whole_analysis_agrees_with_its_profile_where_simulation_suffices():
     result = mc.fit(llh)
     assert calibration.value == pytest.approx(result.values["mu"], abs=0.01)
     assert calibration.interval() == pytest.approx(result.interval("mu"), abs=0.2 * result.errors["mu"])
-    covered = mc.calibrate(llh, "mu", toys=10).coverage(["gen2"], cl=0.95)["gen2"][0.95]
-    assert (covered >= 0.8, covered.failed) == (True, 0)
+
+
+def test_a_whole_analysis_is_covered_by_a_method_where_simulation_suffices():
+    # With errors of 0.02 and 0.04, these can tell 0.95 from 0.88, and 0.68 from 0.55.
+    coverage = mc.calibrate(everything(), "mu", toys=150, seed=6).coverage(["gen2"])["gen2"]
+    for cl, share in coverage.items():
+        assert share == pytest.approx(cl, abs=3 * math.sqrt(cl * (1 - cl) / 150))
+        assert share.failed == 0
+
+
+def test_calibrated_intervals_cover_with_sparse_simulation_and_a_nuisance_parameter():
+    # Data, simulation and constraint are drawn here, apart from the toys' own code. An interval holds the
+    # truth if its p-value is above 1 − cl. The error at 95% is 0.011, and Poisson's intervals cover 0.8.
+    rng, experiments = np.random.default_rng(7), 400
+    signal, background, weight = np.array([2.0, 15, 3]), np.array([24.0, 20, 12]), 4.0
+    pvalues, naive = np.empty((2, experiments))
+    for i in range(experiments):
+        events = rng.poisson(background / weight)
+        llh = quietly(
+            rng.poisson(signal + background),
+            {"s": exact(*signal), "b": mc.Dataset.from_moments(weight * events, weight**2 * events)},
+            method="poisson",
+            norms={"s": "mu", "b": "k"},
+            parameters={"k": {"constraint": {"mean": rng.normal(1, 0.05), "sigma": 0.05}}},
+        )
+        pvalues[i] = mc.calibrate(llh, "mu", toys=59, seed=i).pvalue(1.0)
+        naive[i] = mc.fit(llh).profile("mu").statistic(1.0)
+    assert 0.92 <= np.mean(pvalues > 0.05) <= 0.98
+    assert 0.61 <= np.mean(pvalues > 1 / 3) <= 0.74
+    assert np.mean(naive < stats.chi2.ppf(0.95, 1)) < 0.88
 
 
 def test_a_parameter_that_enters_squared_from_a_start_of_no_slope():

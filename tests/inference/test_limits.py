@@ -82,3 +82,13 @@ def test_the_expected_limit_of_gen2_is_the_median_of_its_own_toys():
     limits = [mc.fit(llh.replace(data=data)).upper_limit("mu") for data in toys]
     assert limits[0].expected == pytest.approx(1.96 * math.sqrt(0.6), rel=0.03)
     assert np.median([limit.observed for limit in limits]) == pytest.approx(limits[0].expected, rel=0.2)
+
+
+@pytest.mark.parametrize(("background", "is_off"), [(1, True), (2, True), (4, True), (7, False), (20, False)])
+def test_the_warning_comes_where_the_limit_is_a_tenth_too_low(background, is_off, recwarn):
+    def exactly(mu):
+        return stats.poisson.cdf(background, background + mu) / stats.poisson.cdf(background, background)
+
+    limit = mc.fit(counting(background, background)).upper_limit("mu")
+    assert (limit.observed < 0.9 * optimize.brentq(lambda mu: exactly(mu) - 0.05, 0, 99)) == is_off
+    assert any("unreliable" in str(warning.message) for warning in recwarn) == is_off

@@ -40,9 +40,12 @@ def covariance_at(objective: Objective, best: Maximum) -> Covariance:
         return Covariance(matrix, kinked, best.failure)
     hessian, gradient = -best.derivatives.hessian, best.gradient.copy()
     pinned = free & ((x <= objective.low) & (gradient < 0) | (x >= objective.high) & (gradient > 0))
-    for i in np.flatnonzero(pinned & (np.abs(gradient) > 1e100)):  # as for sqrt(mu) at 0
+    # As for sqrt(mu) at 0. On data that equal the expectation there, only the Hessian is infinite.
+    steep = np.maximum(np.abs(gradient), np.abs(hessian.diagonal())) > 1e100
+    for i in np.flatnonzero(free & steep & ((x <= objective.low) | (x >= objective.high))):
         hessian[i] = hessian[:, i] = 0.0
-        gradient[i] = 0.5 / _half_width(objective, best, i, -np.sign(gradient[i]))
+        pinned[i], inward = True, 1.0 if x[i] <= objective.low[i] else -1.0
+        gradient[i] = 0.5 / _half_width(objective, best, i, inward)
     kinks = np.reshape(best.derivatives.kinks, (len(best.derivatives.kinks), size))
     with one_thread:
         on_kinks = 4 * kinks.T @ kinks

@@ -20,7 +20,7 @@ from ..calibration_results import Coverage, Discovery, Estimate, ToyLimit
 from ..fit.profile import ONE_SIGMA, FitError, sigmas
 from . import scan_points
 from .cls import ClsScan
-from .discovery import discovery
+from .discovery import discovery_tests, measure_discovery
 from .experiment import METHOD, Experiment, toy_core
 from .fingerprint import edition, fingerprint
 from .hypothesis import Hypothesis
@@ -135,7 +135,9 @@ class Calibration:
         merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
         analysis = fingerprint(core) if save is not None or merge else None
         store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
-        if any(not f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name in store.statistics):
+        ours = [f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name, _ in store.keys]
+        self._saved_values = {value for _, value in store.keys}
+        if not all(ours):
             warn(
                 "some saved toys were drawn from another model, such as that of release 0.1.0, which dropped "
                 "a variation's yield in empty cells; they stay in their file, and new ones are run"
@@ -231,11 +233,7 @@ class Calibration:
         Discovery
             With the p-values `observed` and `expected`, and their significances.
         """
-        if self._checked(value) <= 0:
-            raise InputError(
-                f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}"
-            )
-        return discovery(self._search, float(value))
+        return measure_discovery(self._search, self._signal(value))
 
     def goodness_of_fit(self) -> Estimate:
         """Test the best fit.
@@ -300,7 +298,7 @@ class Calibration:
             }
         return Coverage(self.parameter, float(value), shares, refused, self.asimov)
 
-    def prepare(self, cl: float = 0.95, *, limit: bool = False) -> None:
+    def prepare(self, cl: float = 0.95, *, limit: bool = False, discovery: float | None = None) -> None:
         """Run the toys at every value that a result is likely to need, for a later merge.
 
         A batch job with a share of the indices cannot know where the merged interval or limit will be.
@@ -309,11 +307,14 @@ class Calibration:
         ----------
         cl
             The highest confidence level that will be asked for.
-        limit
-            Prepare for `upper_limit` in place of `interval`.
+        limit, discovery
+            In place of `interval`, prepare for `upper_limit`, and for `discovery` with this value.
         """
         if limit:
             self._cls.prepare(checked_level(cl))
+        if discovery is not None:
+            self._search.results(discovery_tests(self._search, self._signal(discovery)))
+        if limit or discovery is not None:
             return
         highest = sigmas(checked_level(cl)) + 0.75
         for side in (-1, 1):
@@ -330,11 +331,12 @@ class Calibration:
 
     @cached_property
     def _central_value(self) -> float:
-        return float(np.clip(scan_points.rounded(self.value, self._experiment.error_scale()), *self._limits))
+        value = scan_points.rounded(self.value, self._experiment.error_scale(), self._saved_values)
+        return float(np.clip(value, *self._limits))
 
     def _points(self, side: int) -> list[float]:
         if side not in self._scan_points:
-            self._scan_points[side] = scan_points.scan_points(self._experiment, side)
+            self._scan_points[side] = scan_points.scan_points(self._experiment, side, self._saved_values)
         return self._scan_points[side]
 
     def _end(self, side: int, level: float) -> Estimate:
@@ -359,6 +361,11 @@ class Calibration:
             raise InputError(
                 f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"
             )
+        return float(value)
+
+    def _signal(self, value: float) -> float:
+        if self._checked(value) <= 0:
+            raise InputError(f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}")
         return float(value)
 
     def _hypothesis(self, value: float) -> Hypothesis:

@@ -8,38 +8,39 @@ from ...errors import warn
 from ...model._arrays import Floats
 from ..calibration_results import Discovery, Estimate
 from .scan_points import rounded
-from .search import Search
+from .search import OneSidedTest, Search
 from .tails import FEWEST_IN_TAIL, TIE, Tails
 
 
-def discovery(search: Search, value: float) -> Discovery:
-    """Measure the observed p-value, and the median one for a signal of `value`."""
-    expected, profile = search.test(value, for_limit=False), search.experiment.profile
-    ((background, signal),) = search.results([expected])
-    tails = Tails(background, signal)
-    median = _estimate(tails, tails.chances(0.0, [0.5], of_signal=True)[0, 1])
+def discovery_tests(search: Search, value: float) -> list[OneSidedTest]:
+    """Give the test against a signal of `value`, and after an excess that against the best signal.
 
-    # Toys with the signal that fits best lie around the data, where the tail begins.
-    best = (
-        min(rounded(profile.best, 10 * min(profile.step, profile.best)), profile.limits[1])
-        if profile.best > 0
-        else 0.0
-    )
-    test = search.test(best, for_limit=False) if best > 0 else expected
-    statistic = test.observed()
-    if statistic <= TIE or statistic == math.inf:
-        observed = Estimate(float(statistic <= TIE))
-    else:
-        tails = Tails(*search.results([test])[0])
+    Toys with the best signal lie around the data, where the tail begins.
+    """
+    profile, values = search.experiment.profile, [value]
+    if profile.best > 0:
+        values.append(min(rounded(profile.best, 10 * min(profile.step, profile.best)), profile.limits[1]))
+    tests = [search.test(each, for_limit=False) for each in dict.fromkeys(values)]
+    return tests if TIE < tests[-1].observed() < math.inf else tests[:1]
+
+
+def measure_discovery(search: Search, value: float) -> Discovery:
+    """Measure the observed p-value, and the median one for a signal of `value`."""
+    tests = discovery_tests(search, value)
+    results, statistic = search.results(tests), tests[-1].observed()
+    typical, tails = Tails(*results[0]), Tails(*results[-1])
+    expected = _estimate(typical, typical.chances(0.0, [0.5], of_signal=True)[0, 1])
+    if TIE < statistic < math.inf:
         if tails.reached(statistic) < statistic:
             warn(
                 f"fewer than {FEWEST_IN_TAIL} toys look as much like a signal as the data, so the p-value is "
                 "that of a smaller excess, and too high; run more toys"
             )
         observed = _estimate(tails, tails.chances(tails.reached(statistic), [])[0, 0])
-    return Discovery(
-        profile.name, value, observed, median, search.asimov, statistic, background[:, 0], signal[:, 0]
-    )
+    else:
+        observed = Estimate(float(statistic <= TIE))
+    name, (background, signal) = search.experiment.profile.name, results[0]
+    return Discovery(name, value, observed, expected, search.asimov, statistic, background[:, 0], signal[:, 0])
 
 
 def _estimate(tails: Tails, chances: Floats) -> Estimate:

@@ -6,7 +6,7 @@ They depend on the observed likelihood alone, so that separate jobs choose the s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -18,12 +18,18 @@ SPACING = 0.25
 HIGHEST = 8.0
 
 
-def rounded(value: float, scale: float) -> float:
-    """Round to about a hundredth of `scale`, which hides the last digits of a fit."""
-    return round(float(value), 2 - math.floor(math.log10(scale)))
+def rounded(value: float, scale: float, saved: Collection[float] = ()) -> float:
+    """Round to about a hundredth of `scale`, which hides the last digits of a fit.
+
+    Another machine or release may have rounded the other way. If only that value has `saved` toys, take it.
+    """
+    digits = 2 - math.floor(math.log10(scale))
+    nearest = round(float(value), digits)
+    other = round(nearest + math.copysign(10.0**-digits, value - nearest), digits)
+    return other if other in saved and nearest not in saved and value != nearest else nearest
 
 
-def scan_points(experiment: Experiment, side: int) -> list[float]:
+def scan_points(experiment: Experiment, side: int, saved: Collection[float]) -> list[float]:
     """Go out from the best value, which is the first point: down for a `side` of −1 and up for 1."""
     profile = experiment.profile
     centre, limit = profile.best, profile.limits[side > 0]
@@ -47,7 +53,7 @@ def scan_points(experiment: Experiment, side: int) -> list[float]:
     found = [centre]
     for value in np.interp(levels, heights, values[: len(heights)]).tolist():
         if value != found[-1]:
-            found.append(min(max(rounded(value, abs(value - found[-1])), low), high))
+            found.append(min(max(rounded(value, abs(value - found[-1]), saved), low), high))
     if heights[-1] < HIGHEST:
         found.append(limit if math.isfinite(limit) else rounded(values[-1], abs(values[-1] - centre)))
     return found

@@ -82,9 +82,9 @@ class Store:
         return range(min((batch.first for batch in batches), default=0), max(ends, default=0))
 
     @property
-    def statistics(self) -> set[str]:
-        """What the toys are filed under."""
-        return {statistic for statistic, _ in self._batches}
+    def keys(self) -> list[tuple[str, float]]:
+        """The statistics and the values under which toys are filed."""
+        return list(self._batches)
 
     def get(self, statistic: str, value: float, indices: range) -> tuple[Floats, np.ndarray]:
         """Give the results of the toys with these indices, and which of them are there."""
