@@ -134,14 +134,22 @@ cdef bint leave_saddle(Solver* solver, double* x, double cost, int block) noexce
 
 
 cdef bint leave_cusps(Solver* solver, double* x) noexcept nogil:
-    """Move a little off each point where log L rises infinitely steeply, as sqrt(mu) can at 0."""
-    cdef Py_ssize_t i, k
+    """Move off each point where log L rises infinitely steeply, as sqrt(mu) can at 0, while it rises.
+
+    Close to such a point the Hessian is so large that a step promises nothing, and would be the last.
+    """
+    cdef Py_ssize_t size = solver.work.tables.parameters, i, k
     cdef bint moved = False
+    clear(solver.step, size)
     for i in range(solver.size):
         k = solver.moving[i]
         if math.fabs(solver.work.gradient[k]) > 1e100:
-            x[k] += math.copysign(1e-10 * max(math.fabs(x[k]), 1.0), solver.work.gradient[k])
+            solver.step[k] = math.copysign(1e-10 * max(math.fabs(x[k]), 1.0), solver.work.gradient[k])
             moved = True
+    if moved:
+        solver.hinge_count = 0
+        extend_step(solver, x, try_step(solver, x, 1.0), 1e10)
+        copy(x, solver.trial, size)
     return moved
 
 

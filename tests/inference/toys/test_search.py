@@ -132,9 +132,9 @@ def test_a_deficit_is_no_discovery_and_an_event_on_no_background_is_certain():
 )
 def test_the_limit_is_that_of_the_yield_however_the_strength_enters(norm, limits, strength):
     datasets, parameters = {"s": exact(1), "b": exact(5)}, {"mu": {"limits": limits}}
-    llh = mc.Likelihood([4], datasets, method="poisson", norms={"s": norm}, parameters=parameters)
+    llh = mc.Likelihood([8], datasets, method="poisson", norms={"s": norm}, parameters=parameters)
     limit = mc.calibrate(llh, "mu", toys=1000, seed=5).upper_limit()
-    assert_within_errors(limit.observed, strength(counting_limit(4, 5)), 0.04)
+    assert_within_errors(limit.observed, strength(counting_limit(8, 5)), 0.04)
 
 
 def test_a_limit_stops_at_the_parameters_own():
