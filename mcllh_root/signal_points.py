@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from .config.api import load
 from .config.workspaces.patches import patch_points, split_patch
-from .errors import InputError
+from .errors import InputError, warn
 from .inference.arguments import checked_level
 from .inference.limit_list import LimitList, LimitSetter, Signal
 from .inference.toys.streams import whole_number
@@ -68,6 +68,11 @@ def upper_limits(
     LimitList
         A point that cannot be read or fitted gives a warning, and has a `failure` in place of its `limit`.
 
+    Raises
+    ------
+    InputError
+        If no point at all can be read.
+
     Examples
     --------
     >>> import mcllh_root as mc
@@ -102,7 +107,14 @@ def upper_limits(
     name, count = Counter(signal.name for signal in signals).most_common(1)[0]
     if count > 1:
         raise InputError(f"signal point {name!r} is given {count} times")
-    return setter.all(signals, executor)
+    limits = setter.all(signals, executor)
+    if masses is not None and len(lists[1]) > 1 and _are_all_equal(limits):
+        warn("every mass has the same limit: $MASS may be missing from the card's `shapes` lines")
+    return limits
+
+
+def _are_all_equal(limits: LimitList) -> bool:
+    return not limits.failures and len({(point.limit.observed, *point.limit.band) for point in limits}) == 1
 
 
 class _Choice(NamedTuple):

@@ -5,6 +5,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import mcllh_root as mc
+
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
@@ -29,3 +31,17 @@ def test_the_notebook_names_the_sample_and_then_finds_enough(tmp_path, monkeypat
     assert sum("image/png" in data for data in shown) == 4
     assert any("fakes needs more" in data.get("text/html", "") for data in shown)
     assert any(output.get("text", "").startswith("There is enough simulation") for output in outputs)
+
+
+def test_the_blind_search_goes_from_ntuples_to_the_plot_of_limits(tmp_path, capsys):
+    example = runpy.run_path(str(EXAMPLES / "blind_search.py"))
+    with pytest.warns(mc.AnalysisWarning, match="at .*1400: the asymptotic upper limit on mu is unreliable"):
+        asymptotic, from_toys = example["main"](tmp_path)
+    assert [point.coordinates["mass"] for point in from_toys] == list(example["MASSES"])
+    assert all(point.limit.asimov == {"mu": 0} for point in from_toys)
+    # With thousands of events the formulas hold. With one they exclude less than CLs can: 3 signal events.
+    assert from_toys[0].limit.expected == pytest.approx(asymptotic[0].limit.expected, rel=0.1)
+    events = example["PICOBARN"] * example["EFFICIENCY"]
+    assert asymptotic[-1].limit.band[0] * events < 2.5 < 2.8 < from_toys[-1].limit.band[0] * events
+    assert "Asimov data at mu = 0" in capsys.readouterr().out
+    assert (tmp_path / "limits.png").read_bytes().startswith(b"\x89PNG")

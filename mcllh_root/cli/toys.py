@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..inference.toys.calibration import Calibration
 
 _USUAL_LEVELS = [0.6827, 0.95]
-_WHOLE = ("upper_limit", "discovery", "coverage")  # the results that have a layout of their own
+_WHOLE = ("upper_limit", "discovery", "coverage")  # the results that have a layout and a plot of their own
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     count("--range", metavar="FIRST:STOP", help="run this share of the toys, for a later --merge")
     add("--save", metavar="FILE", help="add toys to this file as they finish, and resume from it")
     add("--merge", nargs="+", default=[], metavar="FILE", help="use the toys that other jobs saved")
-    fitting.add_plot(parser, "draw CLs for --limit, or else the test statistic's toys for --discovery")
+    fitting.add_plot(parser, "draw the first that is asked for of --limit, --discovery and --coverage")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -82,8 +82,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.plot:
         from .. import plots
 
-        plot, subject = (plots.cls, "upper_limit") if arguments.limit else (plots.toys, "discovery")
-        fitting.draw(plot, results[subject], arguments.plot)
+        drawn = next(key for key in _WHOLE if key in results)
+        plot = dict(zip(_WHOLE, (plots.cls, plots.toys, plots.coverage), strict=True))[drawn]
+        fitting.draw(plot, results[drawn], arguments.plot)
     return 0
 
 
@@ -98,8 +99,10 @@ def _check(arguments: argparse.Namespace) -> None:
         raise InputError("--truth is the true value for --coverage; for a p-value use --test")
     if arguments.limit and arguments.cl is not None and len(arguments.cl) != 1:
         raise InputError("with --limit, --cl takes one level")
-    if arguments.plot and (arguments.range is not None or not _is_search(arguments)):
-        raise InputError("--plot draws the result of --limit or --discovery, and not that of a --range")
+    if arguments.plot and (arguments.range or not (_is_search(arguments) or arguments.coverage is not None)):
+        raise InputError(
+            "--plot draws the result of --limit, --discovery or --coverage, and not of a --range"
+        )
     fitting.check_picture(arguments.plot)
 
 

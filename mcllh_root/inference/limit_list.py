@@ -108,20 +108,24 @@ class LimitSetter:
                 raise InputError(f"cannot make the folder {self.save}: {error.strerror}") from None
         # Toys are many more than points, so they keep more workers busy.
         for_points, for_toys = (executor, None) if self.toys is None else (None, executor)
-        points = tuple(ordered_map(partial(self.one, executor=for_toys), signals, for_points, "limits"))
+        found = ordered_map(partial(self._one, executor=for_toys), signals, for_points, "limits")
+        points, refused = zip(*found, strict=True)
+        if all(refused):  # then the fault is the caller's, and nothing is lost
+            raise InputError(f"at {points[0].name}: " * (len(points) > 1) + points[0].failure)
         for message, names in _by_message(points).items():
             warn(f"at {'every point' if len(names) == len(points) > 1 else listing(names)}: {message}")
         return LimitList(points, self.cl, self.toys)
 
-    def one(self, signal: Signal, executor: Executor | None) -> SignalPoint:
-        """Set one limit. Bad input and failed fits are the point's failure."""
-        limit, failure = None, None
+    def _one(self, signal: Signal, executor: Executor | None) -> tuple[SignalPoint, bool]:
+        """Set one limit or note the failure, and tell whether that is bad input."""
+        limit, failure, refused = None, None, False
         with held_back_warnings() as messages:
             try:
                 limit = self._limit(signal, executor)
             except (InputError, FitError) as error:
-                failure = str(error)
-        return SignalPoint(signal.name, signal.coordinates, limit, failure, tuple(dict.fromkeys(messages)))
+                failure, refused = str(error), isinstance(error, InputError)
+        warnings = tuple(dict.fromkeys(messages))
+        return SignalPoint(signal.name, signal.coordinates, limit, failure, warnings), refused
 
     def _limit(self, signal: Signal, executor: Executor | None) -> UpperLimit:
         llh = signal.analysis if isinstance(signal.analysis, Likelihood) else signal.analysis()

@@ -42,6 +42,27 @@ def test_ranges_merge_into_one_run(analysis, capsys, tmp_path):
     assert merged.items() <= toys(capsys, analysis, "--cl", 0.68, "--toys", 120).items()
 
 
+@pytest.mark.filterwarnings("ignore::mcllh_root.AnalysisWarning")
+def test_a_limit_and_a_discovery_merge_from_jobs_and_equal_the_functions(analysis, capsys, tmp_path):
+    words = [analysis, "--limit", "--cl", 0.9, "--discovery", 0.5]
+    for share, name in (("0:70", "a"), ("70:120", "b")):
+        toys(capsys, *words, "--range", share, "--save", tmp_path / name)
+    merged = toys(capsys, *words, "--merge", tmp_path / "b", tmp_path / "a", "--plot", tmp_path / "cls.png")
+    calibration = mc.calibrate(mc.load(analysis), "mu", toys=120)
+    assert merged["upper_limit"] == calibration.upper_limit(0.9).to_dict()
+    assert merged["discovery"] == calibration.discovery(0.5).to_dict()
+    assert (merged["toys"]["run"], merged["intervals"], merged["asimov"]) == (0, [], None)
+    assert (tmp_path / "cls.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_asimov_data_are_named_once_and_nothing_is_called_observed(analysis, capsys):
+    assert main(["toys", analysis, "--asimov", "mu=0", "--limit", "--discovery", "--toys", "100"]) == 0
+    first, rest = capsys.readouterr().out.split("\n", 1)
+    assert first.startswith("Asimov data at mu = 0")
+    assert "expected +2σ" in rest
+    assert "observed" not in rest
+
+
 def test_a_killed_run_resumes_on_two_processes(analysis, capsys, tmp_path):
     path, words = tmp_path / "toys.jsonl", [analysis, "--test", "1", "--cl"]
     command = [sys.executable, "-m", "mcllh_root", "toys", *words, "--toys", "1000000", "--save", str(path)]
@@ -60,6 +81,8 @@ def test_a_killed_run_resumes_on_two_processes(analysis, capsys, tmp_path):
     [
         (["--range", "5"], "FIRST:STOP"),
         (["--range", "0:5"], "needs --save"),
+        (["--limit", "--cl", "0.9", "0.95"], "one level"),
+        (["--plot", "toys.png"], "--plot draws"),
         (["--truth", "1"], "--coverage"),
         (["--parameter", "my"], "no parameter 'my'"),
     ],

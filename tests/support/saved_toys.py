@@ -43,7 +43,9 @@ def fractions():
 def variation_in_an_empty_cell():
     """The release dropped that yield, so its toys are of another model."""
     shape = {"samples": ["b"], "up": exact(11, 3), "down": exact(9, 0)}
-    return quietly([12, 4], {"s": exact(1, 2), "b": exact(10, 0)}, norms={"s": "mu"}, systematics={"x": shape})
+    return quietly(
+        [12, 4], {"s": exact(1, 2), "b": exact(10, 0)}, norms={"s": "mu"}, systematics={"x": shape}
+    )
 
 
 ANALYSES = {

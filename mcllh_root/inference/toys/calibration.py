@@ -365,7 +365,9 @@ class Calibration:
 
     def _signal(self, value: float) -> float:
         if self._checked(value) <= 0:
-            raise InputError(f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}")
+            raise InputError(
+                f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}"
+            )
         return float(value)
 
     def _hypothesis(self, value: float) -> Hypothesis:

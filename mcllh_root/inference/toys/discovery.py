@@ -40,7 +40,9 @@ def measure_discovery(search: Search, value: float) -> Discovery:
     else:
         observed = Estimate(float(statistic <= TIE))
     name, (background, signal) = search.experiment.profile.name, results[0]
-    return Discovery(name, value, observed, expected, search.asimov, statistic, background[:, 0], signal[:, 0])
+    return Discovery(
+        name, value, observed, expected, search.asimov, statistic, background[:, 0], signal[:, 0]
+    )
 
 
 def _estimate(tails: Tails, chances: Floats) -> Estimate:

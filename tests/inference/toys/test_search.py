@@ -50,7 +50,9 @@ def test_cls_matches_a_sum_over_all_outcomes_of_the_on_off_problem(auxiliary):
 
     def profiled(k, n, mu):  # the expected events off the signal: the root of a quadratic
         linear = (k + n) * weight - (1 + weight) * mu
-        return (linear + np.sqrt(linear**2 + 4 * weight * (1 + weight) * n * mu)) / (2 * weight * (1 + weight))
+        return (linear + np.sqrt(linear**2 + 4 * weight * (1 + weight) * n * mu)) / (
+            2 * weight * (1 + weight)
+        )
 
     def logl(k, n, mu):
         events = profiled(k, n, mu)
@@ -61,7 +63,10 @@ def test_cls_matches_a_sum_over_all_outcomes_of_the_on_off_problem(auxiliary):
 
     def cls(mu):
         k, n = np.indices((90, 40))
-        tail, events = statistic(k, n, mu) >= statistic(count, off, mu) - 1e-9, profiled(count, off, np.r_[mu, 0])
+        tail, events = (
+            statistic(k, n, mu) >= statistic(count, off, mu) - 1e-9,
+            profiled(count, off, np.r_[mu, 0]),
+        )
         chances = [
             stats.poisson.pmf(k, signal + weight * mean) * stats.poisson.pmf(n, mean)
             for signal, mean in zip((mu, 0), events, strict=True)
@@ -96,7 +101,9 @@ def test_with_large_counts_correlated_constraints_give_the_gaussian_limits():
     calibration, sigma = mc.calibrate(llh, "mu", toys=1500, seed=3), 2000  # √(1e6 + 3e6)
     limit, test = calibration.upper_limit(), calibration.discovery(4 * sigma)
     for found, deviations in zip((limit.observed, *limit.band), (1, -2, -1, 0, 1, 2), strict=True):
-        assert_within_errors(found, sigma * (deviations + stats.norm.isf(0.05 * stats.norm.cdf(deviations))), 0.04)
+        assert_within_errors(
+            found, sigma * (deviations + stats.norm.isf(0.05 * stats.norm.cdf(deviations))), 0.04
+        )
     assert_within_errors(test.significance, 1, 0.05)
     assert_within_errors(test.expected_significance, 4, 0.02)
 
