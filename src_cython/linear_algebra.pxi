@@ -65,6 +65,25 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
     return total
 
 
+cdef inline void sum_rows(
+    double* target, const double* weights, const double* rows, Py_ssize_t count, Py_ssize_t size
+) noexcept nogil:
+    """target = Σ weights[n]·rows[n], which for so few rows is quicker than a call of BLAS."""
+    cdef vec first, second
+    cdef Py_ssize_t i, n, pairs = size // (2 * LANES)
+    for i in range(pairs):
+        first = second = splat(0.0)
+        for n in range(count):
+            first += weights[n] * load(rows + n * size + 2 * i * LANES)
+            second += weights[n] * load(rows + n * size + (2 * i + 1) * LANES)
+        store(target + 2 * i * LANES, first)
+        store(target + (2 * i + 1) * LANES, second)
+    for i in range(2 * pairs * LANES, size):
+        target[i] = 0.0
+        for n in range(count):
+            target[i] += weights[n] * rows[n * size + i]
+
+
 cdef inline Py_ssize_t lower_index(Py_ssize_t i, Py_ssize_t j, Py_ssize_t size) noexcept nogil:
     return max(i, j) * size + min(i, j)
 

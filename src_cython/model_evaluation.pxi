@@ -344,7 +344,7 @@ cdef class Workspace:
         work.share = memory.doubles(size)
         work.bin_logl, work.lift = memory.doubles(tables.bins), memory.doubles(model.most_bins)
         work.norm_slope, work.norms = memory.vectors(model.most_rows), memory.doubles(model.most_rows)
-        work.gathered = memory.doubles(model.most_bases)
+        work.gathered = memory.doubles(model.most_bases + model.most_bins)
 
     cdef void prepare(self, Observation observation, Order order) except *:
         cdef Work* work = &self.work
@@ -378,6 +378,7 @@ cdef class Workspace:
         self.prepare_products(&work.expected, True)
         self.prepare_products(&work.even, False)
         work.information, work.even_cross = memory.doubles(size * size), memory.doubles(size * size)
+        work.bin_information = memory.doubles(work.tables.bins)
         work.even_square, work.even_gradient = memory.doubles(size), memory.doubles(size)
         work.column, work.starts = memory.indices(size), memory.indices(2 * self.model.most_rows)
         work.places = memory.indices(self.model.most_entries)

@@ -55,19 +55,20 @@ cdef inline void add_shape_gradient(
     cdef const double* shifts = work.tables.shifts + sample.first_shift
     cdef const int32_t* bases = work.tables.bases + sample.first_basis
     cdef double* by_level = work.by_level + first_cell
-    cdef double average, slope
+    cdef double* by_basis = work.by_basis
+    cdef double* gathered = work.gathered
+    cdef double* slopes = gathered + sample.bases
+    cdef double average
     cdef Py_ssize_t i, size = sample.bases
     if sample.normalised and work.morph_sum[s] > 0:
         average = dot(by_level, work.morphed + first_cell, bins) / sample.total
         for i in range(bins):
             by_level[i] = (by_level[i] - average) * sample.total / work.morph_sum[s]
-    clear(work.gathered, size)
     for i in range(bins):
-        slope = by_level[i] * morph_slope(work, sample, first_cell + i)
-        if slope != 0:
-            add_multiple(work.gathered, slope, shifts + i * size, size)
+        slopes[i] = by_level[i] * morph_slope(work, sample, first_cell + i)
+    sum_rows(gathered, slopes, shifts, bins, size)
     for i in range(size):
-        work.by_basis[bases[i]] += work.gathered[i]
+        by_basis[bases[i]] += gathered[i]
 
 
 cdef inline double add_cell_gradient(

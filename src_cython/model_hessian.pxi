@@ -70,13 +70,15 @@ cdef void close_panel(Work* work, const RegionRow* region) noexcept nogil:
 
 
 cdef void note_kink(
-    Work* work, const RegionRow* region, Py_ssize_t clip, double lowest, const double* row, double stretch
+    Work* work, const RegionRow* region, Py_ssize_t b, Py_ssize_t clip, double lowest, const double* row,
+    double gain,
 ) noexcept nogil:
-    """Keep a clip that a step may reach, with the gradient of its level, which is `stretch` times `row`."""
-    cdef double length = math.fabs(stretch) * math.sqrt(dot(row, row, region.columns))
+    """Keep a clip that a step may reach, with the gradient of its level in `row`."""
+    cdef double length = math.sqrt(dot(row, row, region.columns))
     cdef double highest = -work.by_level[clip]
     cdef Kink kink
     kink.clip, kink.level, kink.lowest, kink.highest = clip, work.level[clip], lowest, highest
+    kink.bin, kink.gain = region.first_bin + b, gain
     kink.slope = lowest + (highest - lowest) * openness(work, clip, lowest < highest)
     if work.share[clip] > 0 and lowest < highest:
         kink.distance = -1.0  # the gradient is only right together with this kink
@@ -97,7 +99,7 @@ cdef void note_kink(
     work.kinks[place] = kink
     clear(work.kink_rows + place * size, size)
     for i in range(region.columns):
-        work.kink_rows[place * size + work.tables.columns[region.first_column + i]] = stretch * row[i]
+        work.kink_rows[place * size + work.tables.columns[region.first_column + i]] = row[i]
 
 
 cdef struct Rows:
@@ -116,9 +118,11 @@ cdef struct Rows:
 cdef inline void add_sparse(
     const Work* work, double* target, double weight, Py_ssize_t start, Py_ssize_t stop
 ) noexcept nogil:
+    cdef const Py_ssize_t* places = work.places
+    cdef const double* entries = work.entries
     cdef Py_ssize_t i
     for i in range(start, stop):
-        target[work.places[i]] += weight * work.entries[i]
+        target[places[i]] += weight * entries[i]
 
 
 cdef inline void level_gradient(
@@ -179,7 +183,7 @@ cdef inline double yield_gradient(
     if sample.logarithmic:
         push(&work.second, rows.size, rows.change, work.by_level[cell] * slope, rows.change)
     else:
-        note_kink(work, region, cell, 0.0, rows.change, 1.0)
+        note_kink(work, region, b, cell, 0.0, rows.change, work.factor[s] * work.bin_product[cell])
     if sample.normalised and work.morph_sum[s] > 0:
         slope *= sample.total / work.morph_sum[s]
     if slope != 1:
@@ -319,7 +323,7 @@ cdef void add_bin(
     cdef Py_ssize_t clip = tables.cells + region.first_bin + b
     if region.clips_total:
         lowest = -total_penalty(region) if work.lenient else 0.0
-        note_kink(work, region, clip, lowest, rows.total, 1.0)
+        note_kink(work, region, b, clip, lowest, rows.total, 1.0)
         passed = 1.0 if work.level[clip] >= 0 else 0.0
     # Without data or a mean, a bin would seem infinitely informative. So would one of empty sources.
     variance += total
@@ -328,6 +332,7 @@ cdef void add_bin(
     variance = max(variance, 1e-100)
     push(&work.expected, size, rows.total, 1.0 / variance, rows.total)
     if work.screening:
+        work.bin_information[region.first_bin + b] = max(count / variance, 1.0) / variance
         push(&work.even, size, rows.even, 1.0 / variance, rows.total)
         for i in range(size):
             work.even_square[tables.columns[region.first_column + i]] += rows.even[i] ** 2 / variance

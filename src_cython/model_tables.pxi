@@ -164,8 +164,9 @@ cpdef enum Refusal:
 cdef struct Kink:
     # −log L holds max(lowest·level, highest·level), and the gradient was taken with `slope` for that. It is
     # a valley if lowest < highest, and a ridge otherwise.
-    Py_ssize_t clip
+    Py_ssize_t clip, bin
     double level, lowest, highest, slope, distance
+    double gain                     # of its bin's mean, for each unit of an open level
 
 
 cdef struct Products:
@@ -226,6 +227,7 @@ cdef struct Work:
     double* level                   # of each clip, above its floor
     double* share                   # how open the minimiser holds each clip that it slides along, or 0
     double* bin_logl
+    double* bin_information         # in each bin's mean
     double* lift                    # for each bin: see `clip_totals`
     # For the region at hand.
     vec* scratch

@@ -82,12 +82,14 @@ cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize
     cdef const int32_t* bases = tables.bases + sample.first_basis
     cdef const double* shifts = tables.shifts + sample.first_shift
     cdef double* morphed = work.morphed + first_cell
+    cdef const double* basis = work.basis
+    cdef double* gathered = work.gathered
     cdef double level, total = 0.0
     cdef Py_ssize_t i, size = sample.bases
     for i in range(size):
-        work.gathered[i] = work.basis[bases[i]]
+        gathered[i] = basis[bases[i]]
     for i in range(bins):
-        level = tables.nominal[sample.first_nominal + i].level + dot(shifts + i * size, work.gathered, size)
+        level = tables.nominal[sample.first_nominal + i].level + dot(shifts + i * size, gathered, size)
         if sample.logarithmic:
             level = math.exp(min(level, 700.0))
         work.level[first_cell + i] = level - sample.floor

@@ -7,7 +7,9 @@
 # Here C is the covariance and s its entry for α; ρ, e and h are the derivative in δ, the information in δ,
 # and that between δ and the parameters; b = (Ch)_α, and c = hᵀCh. Each other dip is a place to start from.
 #
-# A clipped cell makes a ridge where the data want more of it. Beyond that the gradient is another.
+# A clipped cell makes a ridge where the data want more of it. Beyond that the gradient is another, and where
+# the cell is closed its bin no longer holds the parameters back. Last, a curved parameter that ends on one
+# of two limits can be better off at the other.
 
 cdef enum:
     MOST_STARTS = 12
@@ -18,6 +20,7 @@ cdef enum:
 
 cdef extern from *:
     const double DISTINCT "1e-4"  # in −log L
+    const double FAR "1e9"  # stands for the rise at a start of which nothing is foretold
 
 
 cdef struct Search:
@@ -78,30 +81,60 @@ cdef double length_beyond(
     return length
 
 
+cdef double spread_beyond(const Work* work, const Kink* kink, double spread) noexcept nogil:
+    """The variance of a ridge's level on its other side. It is at most what unit constraints alone give."""
+    if kink.level <= 0:
+        return spread
+    cdef double precision = 1.0 / spread - kink.gain * kink.gain * work.bin_information[kink.bin]
+    return max(spread, 1.0 / max(precision, (kink.distance / kink.level) ** 2))
+
+
+cdef double fall_beyond(const Work* work, const Kink* kink, double jump, double spread) noexcept nogil:
+    """How far −log L may fall beyond a ridge. The climb to it counts less, since it is the less certain."""
+    cdef double level = math.fabs(kink.level), beyond = spread_beyond(work, kink, spread)
+    cdef double slope = math.fabs(jump) - level / beyond
+    return 0.5 * (slope * slope * beyond - 0.7 * level * level / spread) if slope > 0 else 0.0
+
+
 cdef void propose_ridges(Solver* solver, Search* search, const double* x) noexcept nogil:
     """Propose the step across each ridge beyond which the model of −log L has a lower minimum."""
     cdef const Work* work = solver.work
     cdef Py_ssize_t whole = work.tables.parameters, size = solver.size, i, k
     cdef const Kink* kink
-    cdef double jump, gain, spread
+    cdef double jump, fall, spread
+    cdef double* row
     cdef double* start
     for k in range(work.kink_count):
-        kink = &work.kinks[k]
+        kink, row = &work.kinks[k], work.kink_rows + k * whole
         if kink.lowest < kink.highest:
             continue
         jump = kink.lowest + kink.highest - 2.0 * kink.slope
-        take_moving(solver, work.kink_rows + k * whole, solver.vector)
+        take_moving(solver, row, solver.vector)
         solve_factor(solver.matrix, size, size, solver.vector, False)
         spread = dot(solver.vector, solver.vector, size)
-        if 0.5 * jump * jump * spread - jump * kink.level < DISTINCT:
+        if not (spread > 0 and fall_beyond(work, kink, jump, spread) > DISTINCT):
             continue
-        take_moving(solver, work.kink_rows + k * whole, solver.whitened)
         for i in range(size):  # again, with the valleys and limits that may be in the way
-            solver.whitened[i] = jump * solver.whitened[i] - work.gradient[solver.moving[i]]
-        gain = solve_step(solver, x) - jump * kink.level
-        start = new_start(solver, search, -gain) if gain > DISTINCT else NULL
+            solver.whitened[i] = jump * row[solver.moving[i]] - work.gradient[solver.moving[i]]
+        spread = 2.0 * solve_step(solver, x) / (jump * jump)
+        fall = fall_beyond(work, kink, jump, spread) if spread > 0 else 0.0
+        start = new_start(solver, search, -fall) if fall > DISTINCT else NULL
         if start != NULL:
-            copy_scaled(start, solver.step, whole, length_beyond(solver, x, kink, work.kink_rows + k * whole))
+            copy_scaled(solver.step, solver.step, whole, spread_beyond(work, kink, spread) / spread)
+            copy_scaled(start, solver.step, whole, length_beyond(solver, x, kink, row))
+
+
+cdef void propose_other_limits(Solver* solver, Search* search, const double* x) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double width
+    cdef double* start
+    for i in range(solver.work.tables.parameters):
+        width = solver.high[i] - solver.low[i]
+        if not (solver.free[i] and solver.work.tables.curved[i] and 0 < width < INFINITY):
+            continue
+        start = new_start(solver, search, FAR) if x[i] == solver.low[i] or x[i] == solver.high[i] else NULL
+        if start != NULL:
+            start[i] = width if x[i] == solver.low[i] else -width
 
 
 cdef struct Lopsided:
@@ -192,7 +225,7 @@ cdef void propose_lopsided(Solver* solver, Search* search, const double* x) noex
             )
             foretold_step(solver, &line, i, pulled, mirror - line.alpha, start)
     for i in range(1, 1 << search.mirrored):
-        start = new_start(solver, search, 1e9)
+        start = new_start(solver, search, FAR)
         for j in range(search.mirrored if start != NULL else 0):
             if i >> j & 1:
                 add_multiple(start, 1.0, search.mirror_steps + j * whole, whole)
@@ -251,6 +284,7 @@ cdef bint propose_starts(Solver* solver, Search* search, const double* x) noexce
         damping = more_damping(damping)
     propose_ridges(solver, search, x)
     propose_lopsided(solver, search, x)
+    propose_other_limits(solver, search, x)
     return search.count > 0
 
 
@@ -275,7 +309,7 @@ cdef Descent minimise(Solver* solver, Search* search, double* x, double damping)
                 if solver.free[j]:
                     search.point[j] = min(max(search.point[j], solver.low[j]), solver.high[j])
             release_clips(solver)
-            other = descend(solver, search.point, 0.0 if search.rises[i] < 1e9 else 1.0, GOAL, MOST_STEPS)
+            other = descend(solver, search.point, 0.0 if search.rises[i] < FAR else 1.0, GOAL, MOST_STEPS)
             if other.cost < best.cost - DISTINCT or (
                 other.outcome == CONVERGED and best.outcome != CONVERGED and other.cost < best.cost + DISTINCT
             ):
