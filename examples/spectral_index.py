@@ -58,6 +58,7 @@ def main():
             "astrophysical": simulate(100_000, ASTROPHYSICAL, 2.0, rng),
             "atmospheric": simulate(2_000_000, ATMOSPHERIC, ATMOSPHERIC_INDEX, rng),
         },
+        method="barlow_beeston_weighted",
         norms={"astrophysical": "flux"},
         reweights={"astrophysical": f"(energy / {PIVOT})^(2 - index)"},
         parameters={"index": {"start": 2.0, "limits": [1.0, 3.5]}},

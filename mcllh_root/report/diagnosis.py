@@ -18,7 +18,7 @@ _TESTS = {
     "width": ("change in the width of its interval", 100, 1, "%"),
     "significance": ("change in its significance", 1, 2, "σ"),
     "logl": ("difference from Poisson's log L", 1, 2, ""),
-    "pseudo_event_shift": ("move of {} or its significance by pseudo-events", 1, 2, "σ"),
+    "pseudo_event_shift": ("move of the result by pseudo-events", 1, 2, "σ"),
     "pseudo_events": ("pseudo-events' share of the expectation", 100, 1, "%"),
     "unsimulated_data": ("data events in bins without simulation", 1, 0, ""),
 }

@@ -160,6 +160,8 @@ def notes(diagnosis: Diagnosis) -> Iterator[str]:
             f"distribution cannot describe a bin in which one sample has a few heavy events. Sample {name} "
             f"has {sample.events:,.0f} simulated event{'s' * (round(sample.events) != 1)}, of weight up to "
             f"{rounded(sample.largest_weight, sample.largest_weight)[0]}."
+            + f" Use {exact} in its place."
+            * (method == diagnosis.method)
         )
 
 

@@ -82,11 +82,23 @@ def test_a_limit_warns_with_the_limit_of_the_remedy():
     assert remedy.warning is None
 
 
-def test_a_limit_can_move_where_the_fit_does_not():
+def test_a_value_on_its_limit_does_not_hide_the_move():
     llh = narrow_peak(mu=0)
-    result, said = heard(mc.fit, llh)
-    assert (result.values["mu"], said) == (0, [])
-    assert "limit of mu" in heard(result.upper_limit, "mu")[1][0]
+    result, (message,) = heard(mc.fit, llh)
+    remedy = mc.fit(llh.replace(method=RECOMMENDED))
+    assert result.values["mu"] == remedy.values["mu"] == 0
+    assert result.interval("mu")[1] < 0.3 * remedy.interval("mu")[1]
+    assert "move the error of mu" in message
+    assert not mc.diagnose(llh).enough
+
+
+def test_a_limit_can_move_where_the_fit_does_not():
+    # A pseudo-event of weight 3 is nothing to the 400 observed, but quadruples the expected background.
+    datasets = {"signal": exact(1, 0), "known": exact(1, 5), "other": equal_weights([0, 1], 3)}
+    method = mc.get_method("poisson", empty_bins="partial")
+    result, said = heard(mc.fit, quietly([400, 8], datasets, norms={"signal": "mu"}, method=method))
+    assert said == []
+    assert "the expected limit of mu" in heard(result.upper_limit, "mu")[1][0]
 
 
 def test_harmless_pseudo_events_pass_in_silence():

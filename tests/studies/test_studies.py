@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import mcllh_root as mc
 from mcllh_root.cli import main
+from mcllh_root.studies.searches import FallingClassifier, NarrowPeak
 
 
 def rows_by_method(study, size):
@@ -43,10 +44,41 @@ def test_poisson_fails_with_little_simulation_where_exact_moments_cover():
 
 @pytest.mark.parametrize("name", ["limited-background", "small-peak", "spectral-index"])
 def test_with_much_simulation_every_method_is_the_ideal_one(name):
+    # The background of limited-background stays at 30 events, so it is made too faint to matter.
     study = mc.studies.run(name, toys=3, sizes=[30_000], background=3, signal=30)
-    rows = rows_by_method(study, 30_000)
-    assert all(row["failed"] == 0 for row in rows.values())
-    assert abs(rows["gen2"]["ratio_bias"]) < 0.1
+    assert len(study.rows) >= 8
+    assert {row["method"]: row["failed"] for row in study.rows if row["failed"]} == {}
+    assert {row["method"]: row["ratio_bias"] for row in study.rows if not abs(row["ratio_bias"]) < 0.1} == {}
+
+
+@pytest.mark.parametrize(("name", "size"), [("narrow-peak", 100), ("falling-classifier", 300)])
+def test_pseudo_events_spoil_a_search_that_the_recommended_method_covers(name, size):
+    study = mc.studies.run(name, toys=40, sizes=[size], seed=1)
+    rows = rows_by_method(study, size)
+    assert rows["gen2"]["coverage_95"] < 0.2 < 0.85 <= rows["barlow_beeston_weighted"]["coverage_95"]
+    assert rows["gen2"]["estimate_bias"] < -0.8
+    assert abs(rows["barlow_beeston_weighted"]["estimate_bias"]) < 0.15
+
+
+@pytest.mark.parametrize("search", [NarrowPeak(), FallingClassifier(scatter=0.3)], ids=["peak", "classifier"])
+def test_a_large_simulation_of_a_search_has_its_true_yields(search):
+    truth = {name: dataset.sumw for name, dataset in search.infinite.items()}
+    assert truth["signal"].sum() == pytest.approx(search.signal)
+    assert sum(truth.values()).sum() == pytest.approx(search.signal + search.background)
+    for name, dataset in search.simulate(np.random.default_rng(1), 20_000, 20_000).items():
+        rich = dataset.count > 100
+        assert rich.any()
+        assert (np.abs(dataset.sumw - truth[name])[rich] < 4.5 * np.sqrt(dataset.sumw2[rich])).all()
+
+
+def test_asymptotic_intervals_of_the_recommended_method_cover_with_thirty_events():
+    study = mc.studies.run("coverage-asymptotic", toys=30, sizes=[30], seed=1)
+    coverage = {
+        method: np.mean([row["coverage_95"] for row in study.rows if row["method"] == method])
+        for method in ("barlow_beeston_weighted", "gen2")
+    }
+    assert coverage["gen2"] < 0.85 < 0.90 <= coverage["barlow_beeston_weighted"]
+    assert len(study.plot().axes) == 12
 
 
 def test_a_larger_s_damps_the_fluctuations():
@@ -81,6 +113,8 @@ def test_the_command_gives_the_rows_of_the_function_on_any_executor(tmp_path, ca
         (["coverage", "--toys", "0"], "toys"),
         (["coverage", "--set", "seed=3"], "no setting 'seed'"),
         (["coverage", "--set", "bins=2.5"], "bins"),
+        (["narrow-peak", "--set", "smearing=1"], "no setting 'smearing'"),
+        (["falling-classifier", "--set", "samples=0"], "`samples` must be above 0"),
         (["coverage", "--plot", "figure.txt"], "must end in"),
     ],
 )

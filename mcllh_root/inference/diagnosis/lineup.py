@@ -69,12 +69,13 @@ def _on_bins_of(poisson: Core, core: Core) -> Core:
 
 
 def pseudo_move(fit: MethodFit, parameter: str | None) -> Move | None:
-    """Give the larger of what a fit's pseudo-events do to the `parameter` and to its significance."""
+    """Give the first move of the `parameter` by pseudo-events that is too large, or else the largest."""
     check = fit.result.pseudo_check
     if check is None or parameter is None or fit.failure or not 0 < fit.result.errors[parameter] < np.inf:
         return None
-    kinds = (False, True) if is_signal_strength(fit.result.likelihood, parameter) else (False,)
-    return max((check.move(parameter, significance=kind) for kind in kinds), key=lambda move: move.size)
+    quantities = ["value", *["significance"] * is_signal_strength(fit.result.likelihood, parameter), "error"]
+    moves = [check.move(parameter, quantity) for quantity in quantities]
+    return next((x for x in moves if x.size > LARGEST_MOVE), max(moves, key=lambda move: move.size))
 
 
 def reason_to_leave_out(

@@ -45,7 +45,8 @@ class PseudoEventEffect:
     Attributes
     ----------
     parameter, quantity
-        What moved: its ``"value"``, ``"significance"``, ``"upper limit"`` or ``"expected limit"``.
+        What moved: its ``"value"``, ``"significance"``, ``"error"``, ``"upper limit"`` or
+        ``"expected limit"``.
     size
         By how many standard deviations. It is infinite if there is no result without pseudo-events.
     samples, bins
@@ -103,6 +104,11 @@ class PseudoEvents:
     ----------
     likelihood, fit
         A likelihood that `has_pseudo_events`, and its maximum.
+
+    Attributes
+    ----------
+    without
+        The maximum without them.
     """
 
     def __init__(self, likelihood: Likelihood, fit: BestFit) -> None:
@@ -110,7 +116,9 @@ class PseudoEvents:
         self._errors = np.sqrt(fit.covariance.diagonal())
         self._bare = with_options(self._core, empty_bins="none")
         objective = Objective.of(self._bare)
-        self.without = BestFit(objective, minimise(objective, fit.maximum.point), fit.covariance, fit.rivals)
+        maximum = minimise(objective, fit.maximum.point, derivatives=True)
+        covariance, _, self._failure = covariance_at(objective, maximum)
+        self.without = BestFit(objective, replace(maximum, derivatives=None), covariance, fit.rivals)
 
     def on_fit(self, parameter: str | None = None) -> PseudoEventEffect | None:
         """Check the free parameters and that of interest, which is `parameter` if that is given."""
@@ -137,17 +145,21 @@ class PseudoEvents:
             remedy = f"there is no limit, because {error}"
         return self._effect(move, remedy)
 
-    def move(self, parameter: str, *, significance: bool) -> Move:
-        """Give the move of one parameter's value, or else of its `significance`."""
+    def move(self, parameter: str, quantity: str) -> Move:
+        """Give the move of one `parameter`'s `quantity`: its value, its significance or its error."""
         index, fits = self._core.index[parameter], (self._fit, self.without)
-        own, bare = (fit.maximum.point for fit in fits)
-        if self.without.maximum.failure:
+        (own, bare), error = (fit.maximum.point for fit in fits), float(self._errors[index])
+        if self._failure:
             return Move(math.inf, parameter, "value", (own, own))
-        if not significance:
-            return Move(abs(own[index] - bare[index]) / self._errors[index], parameter, "value", (own, bare))
+        if quantity == "value":
+            return Move(abs(own[index] - bare[index]) / error, parameter, quantity, (own, bare))
+        if quantity == "error":
+            inwards, change = own.copy(), math.sqrt(self.without.covariance[index, index]) - error
+            inwards[index] += error if own[index] < self._core.high[index] else -error
+            return Move(abs(change) / error, parameter, quantity, (own, self._fit.objective.inside(inwards)))
         (first, null), (second, _) = (_significance(fit, index) for fit in fits)
-        size = abs(min(abs(first), _HIGHEST_SIGNIFICANCE) - min(abs(second), _HIGHEST_SIGNIFICANCE))
-        return Move(size, parameter, "significance", (own, null))
+        first, second = np.clip([first, second], -_HIGHEST_SIGNIFICANCE, _HIGHEST_SIGNIFICANCE).tolist()
+        return Move(abs(first - second), parameter, quantity, (own, null))
 
     def _first_large_move(self, parameter: str | None) -> Move | None:
         llh, chosen = self._likelihood, parameter_of_interest(self._likelihood, parameter)
@@ -156,30 +168,35 @@ class PseudoEvents:
 
         def candidates() -> Iterator[Move]:
             for name in names:
-                yield self.move(name, significance=False)
+                yield self.move(name, "value")
                 index = self._core.index[name]
-                near_zero = abs(self._fit.maximum.point[index]) < _CLEAR_OF_ZERO * self._errors[index]
+                value = self._fit.maximum.point[index]
+                near_zero = abs(value) < _CLEAR_OF_ZERO * self._errors[index]
                 if is_signal_strength(llh, name) and (name == chosen or near_zero):
-                    yield self.move(name, significance=True)
+                    yield self.move(name, "significance")
+                if value in (self._core.low[index], self._core.high[index]):  # a limit hides the move
+                    yield self.move(name, "error")
 
         return next((move for move in candidates() if move.size > LARGEST_MOVE), None)
 
     def _limit_move(self, limit: UpperLimit) -> Move | None:
-        if not 0 < limit.expected < math.inf:
+        if not (limit.expected > 0 and math.isfinite(limit.expected + limit.observed)):
             return None
         own, profile = self._fit.maximum.point, Profile(self.without, self._core.index[limit.parameter])
         try:
             bare = asymptotic_limit(self._bare, profile, limit.cl)[0]
         except FitError:
             return Move(math.inf, limit.parameter, "upper limit", (own, own))
-        changes = {
-            "upper limit": limit.observed - bare.observed,
-            "expected limit": limit.expected - bare.expected,
+        # A limit lies so many errors above the best value, and an excess makes the error larger.
+        typical = limit.expected / sigmas(limit.cl)
+        error = max(typical, (limit.observed - max(own[profile.index], 0.0)) / sigmas(limit.cl))
+        sizes = {
+            "upper limit": abs(limit.observed - bare.observed) / error,
+            "expected limit": abs(limit.expected - bare.expected) / typical,
         }
-        quantity = max(changes, key=lambda key: abs(changes[key]))
-        error = limit.expected / sigmas(limit.cl)
+        quantity = max(sizes, key=sizes.__getitem__)
         far = own if bare.observed == math.inf else profile.at(bare.observed).point
-        return Move(abs(changes[quantity]) / error, limit.parameter, quantity, (own, far))
+        return Move(sizes[quantity], limit.parameter, quantity, (own, far))
 
     @cached_property
     def _recommended(self) -> tuple[Core, BestFit]:
@@ -222,7 +239,7 @@ class PseudoEvents:
     def _culprits(self, move: Move) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Name the samples and the bins whose pseudo-events do most to make a move."""
         core, model = self._core, self._core.model
-        pseudo = sum(core.yields(x).pseudo for x in (*move.points, core.start))
+        pseudo = np.sum([core.yields(x).pseudo for x in (*move.points, core.start)], axis=0)
         in_bin = core.yields.by_bin(pseudo)
         with np.errstate(invalid="ignore"):  # −∞ in a bin that only pseudo-events can fill
             first, second = (
