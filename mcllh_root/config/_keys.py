@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeAlias
 
-from ..errors import InputError, unknown_name
+from ..errors import InputError
 
 KeyPath: TypeAlias = tuple[str | int, ...]
 LineFinder: TypeAlias = Callable[[KeyPath], int | None]  # of a path, or of as much of it as the file has
@@ -18,18 +18,6 @@ class Fault(ValueError):
         super().__init__(str(problem))
         self.path = path
         self.line = line
-
-
-class UnknownKey(Fault):
-    """A misspelt key. The nearest ones are sought only when it is shown, since a file may have thousands."""
-
-    def __init__(self, key: str, known: list[str], *, is_blank: bool) -> None:
-        super().__init__(key, (key,))
-        self._key, self._known, self._is_blank = key, known, is_blank
-
-    def __str__(self) -> str:
-        hint = " (inside {...}, text with a comma needs quotes)" * (self._is_blank and ")" in self._key)
-        return f"{unknown_name('key', self._key[:80], self._known)}{hint}"
 
 
 def place_error(file: object, path: KeyPath, problem: object, line: int | None) -> InputError:

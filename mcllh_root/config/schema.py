@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapValidator,
+    model_validator,
+)
 from pydantic.json_schema import GenerateJsonSchema
 
+from ..errors import unknown_name
 from ..expressions import parse
-from ._keys import UnknownKey
+from ._keys import Fault
 
 
 def _parses(text: str) -> str:
@@ -32,11 +42,23 @@ def _whole(number: object) -> object:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
+def _in_parts(given: Any, validate: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    if not isinstance(given, dict) or len(given) <= _PART:
+        return validate(given)
+    pairs = list(given.items())
+    parts = (validate(dict(pairs[i : i + _PART])) for i in range(0, len(pairs), _PART))
+    return {key: value for part in parts for key, value in part.items()}
+
+
+_PART = 100
 Item = TypeVar("Item")
-# A list stops at its first fault: each costs a kilobyte, and a file may have a million.
+# Lists and mappings stop at or near their first fault: each costs a kilobyte, and a file may have a million.
 Many = Annotated[list[Item], Field(fail_fast=True)]
 Some = Annotated[list[Item], Field(fail_fast=True, min_length=1)]
 Pair = Annotated[list[Item], Field(fail_fast=True, min_length=2, max_length=2)]
+Text = Annotated[str, Field(min_length=1)]
+ByName = Annotated[dict[Text, Item], WrapValidator(_in_parts)]
+SomeByName = Annotated[dict[Text, Item], Field(min_length=1), WrapValidator(_in_parts)]
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 NotNegative = Annotated[float, Field(allow_inf_nan=False, ge=0)]
@@ -52,7 +74,6 @@ Selection = Formula | Annotated[bool, AfterValidator(float)]
 Variable = Expression | Some[Expression] | None
 Name = str | Annotated[int, AfterValidator(str)]
 Names = Some[Name] | None
-Text = Annotated[str, Field(min_length=1)]
 Source = Text | Some[Text | Pair[Text]]
 Truth = bool | Literal[0, 1]
 
@@ -69,7 +90,10 @@ class _Keys(BaseModel):
             known = _keys_of(cls)
             for key, value in given.items():
                 if key not in known:
-                    raise UnknownKey(key, known, is_blank=value is None)
+                    hint = " (inside {...}, text with a comma needs quotes)" * (value is None and ")" in key)
+                    raise Fault(f"{unknown_name('key', key[:80], known)}{hint}", (key,))
+        elif isinstance(given, dict) and len(given) > _PART:
+            raise ValueError(f"a method has far fewer options than {len(given) - 1:,}")
         return given
 
     def given(self) -> dict[str, Any]:
@@ -111,9 +135,9 @@ class _Reading(_Keys):
     """A cut on the events of a tree. It combines with the region's."""
     variable: Variable = None
     """Replaces the region's variable, for a tree that names it otherwise."""
-    friends: Source | dict[str, Source] | None = None
+    friends: Source | ByName[Source] | None = None
     """Trees with further branches for the same entries: a source, a list of them, or alias to source."""
-    select: dict[Text, str | int | Some[str | int] | None] | None = None
+    select: ByName[str | int | Some[str | int] | None] | None = None
     """By category axis, a label, labels to add, or null to keep it. {region} and {sample} are replaced."""
 
 
@@ -122,7 +146,7 @@ class Data(_Reading):
 
     source: Source | None = None
     """A path:object, or a list of these. {region} is replaced."""
-    asimov: dict[Text, Number] | None = None
+    asimov: ByName[Number] | None = None
     """In place of a source: the yields at these values of the parameters. The others take their start."""
 
     @model_validator(mode="after")
@@ -306,13 +330,13 @@ class Analysis(Region):
     """The parameter of interest, which commands use by default."""
     negative: Literal["warn", "error"] = "warn"
     """Whether a cell whose weights sum below 0 is taken as empty with a warning, or refused."""
-    regions: Annotated[dict[Text, Region | None], Field(min_length=1)] | None = None
+    regions: SomeByName[Region | None] | None = None
     """By name. Without this key there is one region, "main"."""
-    samples: Annotated[dict[Text, Sample], Field(min_length=1)]
-    parameters: dict[Text, Parameter | None] | None = None
-    systematics: dict[Text, Systematic | Many[Systematic]] | None = None
+    samples: SomeByName[Sample]
+    parameters: ByName[Parameter | None] | None = None
+    systematics: ByName[Systematic | Many[Systematic]] | None = None
     constraints: Many[JointConstraint] | None = None
-    groups: dict[Text, Some[Name]] | None = None
+    groups: ByName[Some[Name]] | None = None
     """Lists of parameters by name, for the breakdown of an error."""
 
 

@@ -3,11 +3,12 @@ from pathlib import Path
 
 import jsonschema
 import pytest
+from pydantic import ValidationError
 
 from mcllh_root import AnalysisWarning, InputError
 from mcllh_root.config.documents import read_document
 from mcllh_root.config.outline import Outline
-from mcllh_root.config.schema import json_schema
+from mcllh_root.config.schema import Analysis, json_schema
 from mcllh_root.model.binning import Binning
 
 START = "data: d.root\nsamples:\n  top: {source: t.root, norm: mu}\n"
@@ -184,6 +185,16 @@ def test_too_many_combinations_are_refused_before_they_are_made(outline):
     }
     with pytest.raises(InputError, match="combinations, over 1,000,000"):
         outline(json.dumps(values), "json")
+
+
+def test_checking_stops_near_the_first_fault_of_a_long_mapping():
+    samples = {f"s{i}": {"source": "s"} if i < 250 else {"sorce": "s"} for i in range(5000)}
+    with pytest.raises(ValidationError) as raised:
+        Analysis.model_validate({"data": "d", "samples": samples})
+    assert raised.value.errors()[0]["loc"] == ("samples", "s250")
+    assert raised.value.error_count() <= 100
+    samples = dict(list(samples.items())[:250])
+    assert list(Analysis.model_validate({"samples": samples}).samples) == list(samples)
 
 
 def test_a_forgotten_value_gets_a_warning(outline):
