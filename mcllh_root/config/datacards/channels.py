@@ -10,7 +10,6 @@ from ...io.one_pass import Data
 from ...io.request import named
 from ...model._arrays import Floats
 from ...model.dataset import from_contents
-from ...model.report import Report
 from .auto_stats import Process, bin_parameters
 from .card import POI, AutoStats, Card, Entry, Row
 from .columns import Templates
@@ -80,7 +79,7 @@ class Channel:
             is_exact = templates.binning is None or (templates.lacks_errors and not is_absolute)
             variances = np.zeros(len(base)) if is_exact else templates.variances
             region.samples[process] = from_contents(
-                base, variances, region.data.binning, Report(), scale, is_exact
+                base, variances, region.data.binning, templates.report, scale, is_exact
             )
             coefficient = 1.0
             if names:

@@ -12,6 +12,7 @@ from ...io.request import named
 from ...model._arrays import Floats
 from ...model.binning import Binning
 from ...model.histogram import Contents
+from ...model.report import Report
 from .card import GAMMAS, LOG_NORMALS, Card, Column, Entry, Row
 from .histograms import Files, Source
 
@@ -46,6 +47,7 @@ class Templates:
     variances: Floats | None = None
     binning: Binning | None = None
     lacks_errors: bool = False
+    report: Report = field(default_factory=Report)
     rates: list[tuple[Row, Entry]] = field(default_factory=list)
     gammas: list[tuple[Row, float]] = field(default_factory=list)
     shapes: list[Shape] = field(default_factory=list)
@@ -96,7 +98,13 @@ def _nominal(card: Card, column: Column, source: Source) -> Templates:
             "-1 takes the integral"
         )
     variances = np.abs(values) if lacks_errors else variances
-    return Templates(column, rate, values, variances, contents.binning, lacks_errors)
+    return Templates(column, rate, values, variances, contents.binning, lacks_errors, left_out(contents))
+
+
+def left_out(contents: Contents) -> Report:
+    """Count a histogram's under- and overflow, which a card never uses."""
+    below, above = np.nan_to_num(contents.values[[0, -1]], posinf=0, neginf=0).tolist()
+    return Report(underflow=below, overflow=above)
 
 
 def _stacked(varied: list[Contents], templates: Templates) -> Floats:

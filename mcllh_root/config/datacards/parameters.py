@@ -79,7 +79,7 @@ class Parameters:
                 name = name if name in known or f"theta{name}" not in known else f"theta{name}"
                 if name not in known:
                     raise place.error(
-                        unknown_name("parameter", name, known, f"the card, for group {group!r}")
+                        unknown_name("parameter", name, sorted(known), f"the card, for group {group!r}")
                     )
                 if name in used:
                     groups.setdefault(group, {})[name] = place

@@ -20,7 +20,7 @@ from ...model.parameters import as_number
 from ...model.report import Report
 from .card import DATA, POI, Card, Entry, Row
 from .channels import Channel
-from .columns import Templates, read_column
+from .columns import Templates, left_out, read_column
 from .histograms import Files
 from .lines import parse_card
 from .parameters import Parameters
@@ -181,7 +181,7 @@ def _data(card: Card, channel: str, files: Files, found: _Found) -> Data | None:
             f"the observation of channel {channel!r} is {observed:.10g}, but the integral of "
             f"{contents.name} is {counts.sum():.10g}; -1 takes the histogram"
         )
-    return Data(counts, contents.binning, Report())
+    return Data(counts, contents.binning, left_out(contents))
 
 
 def _region(name: str, read: _Read, longest: int, parameters: Parameters, found: _Found) -> RegionDescription:

@@ -251,7 +251,8 @@ def test_what_affects_nothing_is_dropped_with_a_warning(load):
 def test_where_histograms_are_sought(tmp_path, monkeypatch):
     (tmp_path / "cards").mkdir()
     saved(
-        tmp_path / "cards/1_125.5.root", **{"1/b": th1([1, 2]), "s125.5": th1([3, 4]), "wrong": th1([9, 9])}
+        tmp_path / "cards/1_125.5.root",
+        **{"1/b": th1([1, 2]), "s125.5": th1([3, 4], flow=(2, 5)), "wrong": th1([9, 9])},
     )
     saved(tmp_path / "cards/d.root", d=th1([0, 0]))
     saved(tmp_path / "d.root", d=th1([5, 6], flow=(7, 7)))
@@ -266,6 +267,7 @@ def test_where_histograms_are_sought(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     llh = mc.load(cards.write(tmp_path / "cards", "\n".join(lines)), mass=125.5)
     assert [llh.data.tolist(), *(x.sumw.tolist() for x in llh.datasets.values())] == [[5, 6], [3, 4], [1, 2]]
+    assert (llh.datasets["s"].report.underflow, llh.datasets["s"].report.overflow) == (2, 5)
 
 
 def test_cards_combine(tmp_path):
