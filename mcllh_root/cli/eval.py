@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .._tables import Table
     from ..model.likelihood import Likelihood
 
-MOST_ROWS = 60
+MOST_ROWS, MOST_PARAMETERS = 60, 20
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,10 +50,12 @@ def summary(llh: Likelihood, given: Mapping[str, float]) -> str:
     result = evaluate(llh, given)
     blocks = [str(_table(name, llh.regions[name], bins)) for name, bins in result["regions"].items()]
     lines = [f"method      {common.method_text(llh.method)}"]
-    if result["parameters"]:
-        lines.append(
-            "parameters  " + ", ".join(f"{name} = {x:g}" for name, x in result["parameters"].items())
-        )
+    values = result["parameters"]
+    shown = [name for name in values if len(values) <= MOST_PARAMETERS or name in given or name == llh.poi]
+    if values:
+        words = [f"{name} = {values[name]:g}" for name in shown]
+        words += [f"{len(values) - len(shown)} more at their start"] * (len(shown) < len(values))
+        lines.append(f"parameters  {', '.join(words)}")
     constrained = any(parameter.constraint for parameter in llh.parameters.values())
     lines.append(f"log L       {result['logl']:.12g}{' (with constraints)' * constrained}")
     if not llh.method.probabilistic:
@@ -74,7 +76,7 @@ def _bins(region: Likelihood, all_values: Mapping[str, float]) -> dict[str, Any]
         "logl": float(np.sum(logl_bins)),
         "edges": region.binning.edges,
         "data": region.data,
-        "asimov": is_asimov(region.data),
+        "asimov": region.asimov_values is not None or is_asimov(region.data),
         "simulation": sum(each.sumw for each in yields.values()),
         "simulation_error": np.sqrt(sum(each.sumw2 for each in yields.values())),
         "expected": sum(each.mean for each in yields.values()),

@@ -97,15 +97,18 @@ def _region(region: RegionDescription) -> dict[str, Any]:
     counts = region.data.counts
     data: dict[str, Any] = {"sumw": None, "empty_bins": None, "asimov": True}
     if region.asimov is None:
-        counts = counts[np.isfinite(counts)]  # a masked bin may hold NaN
+        counts = counts[np.isfinite(counts) & (True if region.mask is None else region.mask)]
         data = {
             "sumw": float(counts.sum()),
             "empty_bins": int((counts == 0).sum()),
             "asimov": is_asimov(counts),
         }
+    # A mask often blinds a signal region, whose data the number of selected events would give away.
+    is_masked = region.mask is not None and not region.mask.all()
+    hidden = {"selected": None, "masked": True} if is_masked else {}
     return {
         "edges": region.data.binning.edges,
-        "data": _entries(region.data.report) | data,
+        "data": _entries(region.data.report) | data | hidden,
         "samples": {name: _sample(dataset) for name, dataset in region.samples.items()},
     }
 
@@ -135,10 +138,9 @@ def _sample(dataset: Dataset) -> dict[str, Any]:
 
 
 def _rows(region: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
-    return [
-        ("data (Asimov)" if region["data"]["asimov"] else "data", region["data"]),
-        *region["samples"].items(),
-    ]
+    data = region["data"]
+    label = "data (Asimov)" if data["asimov"] else "data (not masked)" if "masked" in data else "data"
+    return [(label, data), *region["samples"].items()]
 
 
 def _table(name: str, description: RegionDescription, region: dict[str, Any]) -> Table:

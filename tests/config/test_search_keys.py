@@ -52,6 +52,13 @@ def test_a_blind_build_holds_no_data(tmp_path):
     ]
 
 
+def test_inspect_does_not_give_masked_data_away(tmp_path, capsys):
+    text = f"{TREES}data: signal.root\nbinning: [0, 2.2, 9]\nmask: [true, false]"
+    assert main(["inspect", str(small_analysis.write(tmp_path, text)), "--json"]) == 0
+    data = json.loads(capsys.readouterr().out)["regions"]["main"]["data"]
+    assert (data["sumw"], data["selected"]) == (3, None)
+
+
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
 def test_a_pipe_is_read_once(tmp_path):
     small_analysis.write(tmp_path)
