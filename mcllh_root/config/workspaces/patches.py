@@ -27,7 +27,18 @@ def split_patch(given: str) -> tuple[Path, str | None]:
 
 
 def patch_points(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
-    """List the patches of a patch set by name, each with its values by label, such as its masses."""
+    """List the signal points of a patch set.
+
+    Parameters
+    ----------
+    path
+        The patch set, in pyhf's JSON.
+
+    Returns
+    -------
+    dict
+        For each patch's name, its values by label, such as its masses.
+    """
     file = Path(path)
     values = read_json(file)
     with named(str(file)):
