@@ -76,8 +76,12 @@ def against_migrad(work, llh):
     ours, peer = interleaved(lambda: valid_fit(llh), migrad, rounds=1)
     result = valid_fit(llh)
     assert result.logl > -fits[0].fval / 2 - 2e-3
-    apart = max(abs(error / fits[0].errors[name] - 1) for name, error in result.errors.items())
-    print_ratio(f"{work}; peer: Migrad and Hesse, whose errors are within {apart:.2%}", ours, peer)
+    # The median, because Hesse's differences go astray in parameters that lie on a kink.
+    apart = {name: abs(error / fits[0].errors[name] - 1) for name, error in result.errors.items()}
+    agreement = (
+        f"errors differ by {apart['mu']:.2%} for `mu`, {np.median(list(apart.values())):.2%} in the median"
+    )
+    print_ratio(f"{work}; peer: Migrad and Hesse ({agreement})", ours, peer)
 
 
 def measured_size(regions, parameters):
@@ -147,6 +151,10 @@ def against_sketch(name, large, sketch):
         rows.append((f"`{name}`", f"`{method}`", duration(fit), duration(peer), *ratios))
     if name == "tautau_full":
         against_migrad(f"`{name}`: a fit with errors", llh)
+        times = interleaved(lambda: valid_fit(llh).impacts("mu"), lambda: sketch.fit(model), rounds=1)
+        print_ratio(f"`{name}`: all impacts; peer: the sketch's fit", *times)
+        times = interleaved(lambda: mc.calibrate(llh, "mu").pvalue(1.0), lambda: sketch.fit(model), rounds=1)
+        print_ratio(f"`{name}`: 1,000 toys at one value; peer: the sketch's fit", *times)
     return rows
 
 

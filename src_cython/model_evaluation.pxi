@@ -61,6 +61,7 @@ cdef double sum_regions(Work* work, const double* x, Order order) noexcept nogil
         clear(work.even_cross, size * size)
         clear(work.even_square, size)
         clear(work.even_gradient, size)
+        clear(work.closed_gradient, size)
     for i in range(tables.region_count):
         logl += add_region(work, i, x, order)
         if work.refusal != ALLOWED:
@@ -378,7 +379,7 @@ cdef class Workspace:
         self.prepare_products(&work.expected, True)
         self.prepare_products(&work.even, False)
         work.information, work.even_cross = memory.doubles(size * size), memory.doubles(size * size)
-        work.bin_information = memory.doubles(work.tables.bins)
+        work.bin_information, work.closed_gradient = memory.doubles(work.tables.bins), memory.doubles(size)
         work.even_square, work.even_gradient = memory.doubles(size), memory.doubles(size)
         work.column, work.starts = memory.indices(size), memory.indices(2 * self.model.most_rows)
         work.places = memory.indices(self.model.most_entries)

@@ -76,13 +76,14 @@ cdef void note_kink(
     """Keep a clip that a step may reach, with the gradient of its level in `row`."""
     cdef double length = math.sqrt(dot(row, row, region.columns))
     cdef double highest = -work.by_level[clip]
+    cdef double reach = length * (2.0 if work.screening and highest < lowest else 1.0)
     cdef Kink kink
     kink.clip, kink.level, kink.lowest, kink.highest = clip, work.level[clip], lowest, highest
     kink.bin, kink.gain = region.first_bin + b, gain
     kink.slope = lowest + (highest - lowest) * openness(work, clip, lowest < highest)
     if work.share[clip] > 0 and lowest < highest:
         kink.distance = -1.0  # the gradient is only right together with this kink
-    elif math.fabs(highest - lowest) * length > 1e-7 and (lowest < 0 or math.fabs(kink.level) < length):
+    elif math.fabs(highest - lowest) * length > 1e-7 and (lowest < 0 or math.fabs(kink.level) < reach):
         kink.distance = math.fabs(kink.level) / length
     else:
         return
@@ -194,7 +195,8 @@ cdef inline double yield_gradient(
 
 
 cdef inline void add_even_part(
-    Work* work, const SampleRow* sample, Rows* rows, Py_ssize_t b, double by_shift, double mean
+    Work* work, const SampleRow* sample, Rows* rows, Py_ssize_t cell, Py_ssize_t b, double by_shift,
+    double mean,
 ) noexcept nogil:
     """Add what a cell's mean gains from |α| of each parameter, whichever way that goes."""
     cdef const Tables* tables = work.tables
@@ -205,6 +207,8 @@ cdef inline void add_even_part(
         basis = &tables.basis[tables.bases[sample.first_basis + i]]
         if basis.blend > 0:
             rows.even[work.column[basis.parameter]] += by_shift * shifts[i]
+        elif work.level[cell] <= 0 < work.by_level[cell]:
+            work.closed_gradient[basis.parameter] += work.by_level[cell] * math.fabs(shifts[i])
     for i in range(sample.first_rate, sample.first_rate + sample.rates):
         rows.even[work.column[tables.rates[i].parameter]] += mean * tables.rates[i].even
 
@@ -244,7 +248,7 @@ cdef inline void add_cell(
     if work.screening:
         mean = cell_mean(arrays, d * region.bins + b)
         by_shift *= factor * product * (mean * inverse if inverse > 0 else 1.0)
-        add_even_part(work, sample, rows, b, by_shift, factor * product * (mean * on_own + on_known))
+        add_even_part(work, sample, rows, cell, b, by_shift, factor * product * (mean * on_own + on_known))
 
     cdef const BinFactorRow* factors = tables.bin_factors + sample.first_bin_factor + b
     for layer in range(sample.layers):

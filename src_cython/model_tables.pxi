@@ -246,6 +246,7 @@ cdef struct Work:
     double* even_cross
     double* even_square
     double* even_gradient
+    double* closed_gradient         # what log L would gain from each shape in closed cells
     Products second, expected, even
     Py_ssize_t* column
     Py_ssize_t* places

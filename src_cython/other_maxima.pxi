@@ -195,7 +195,7 @@ cdef void propose_lopsided(Solver* solver, Search* search, const double* x) noex
     cdef Py_ssize_t whole = work.tables.parameters, size = solver.size, count = 0, i, j, k
     for i in range(size):
         k = solver.moving[i]
-        if work.even_square[k] > 1e-2 or math.fabs(work.even_gradient[k]) > 0.05:
+        if work.even_square[k] > 1e-2 or math.fabs(work.even_gradient[k]) + work.closed_gradient[k] > 0.05:
             take_moving(solver, work.even_cross + k * whole, search.cross + count * size)
             search.lopsided[count] = i
             count += 1
@@ -217,7 +217,7 @@ cdef void propose_lopsided(Solver* solver, Search* search, const double* x) noex
         line.magnitude = rounded_magnitude(line.alpha, 1.0, &line.first, &line.second)
         line.excess = max(work.even_square[k] - dot(search.cross + j * size, pulled, size), 0.0)
         propose_dips(solver, search, &line, i, pulled)
-        strength = line.excess + line.b * line.b / line.s + math.fabs(line.rho)
+        strength = line.excess + line.b * line.b / line.s + math.fabs(line.rho) + work.closed_gradient[k]
         if size <= FEW_PARAMETERS and strength > 0.5:
             mirror = -math.copysign(max(math.fabs(line.alpha), 1.0), line.alpha)
             start = place_for(
@@ -298,7 +298,9 @@ cdef Descent minimise(Solver* solver, Search* search, double* x, double damping)
     if best.outcome == IMPOSSIBLE:
         return best
     keep_best(solver, search)
-    cdef bint moved = work.tables.lopsided and solver.size > 0
+    cdef bint moved = False
+    for i in range(whole if work.tables.lopsided else 0):
+        moved |= solver.free[i] != 0
     for _ in range(20):
         if not (moved and propose_starts(solver, search, x)):
             break

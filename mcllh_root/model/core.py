@@ -299,10 +299,12 @@ class Core:
                     f"there is no simulation in {region.inputs.bins(left_out)}; merge bins, or set "
                     "empty_bins='all'"
                 )
-        for name, method in self._stopped.items():
+        for method in dict.fromkeys(self._stopped.values()):
+            names = [repr(name) for name, own in self._stopped.items() if own == method]
             yield (
-                f"the limits of {name!r} allow negative values, but it stops at 0, because {method} cannot "
-                "subtract a sample; poisson and barlow_beeston_weighted can"
+                f"the limits of {listing(names)} allow negative values, but "
+                f"{'it' if len(names) == 1 else 'each'} stops at 0, because {method} cannot subtract a "
+                "sample; poisson and barlow_beeston_weighted can"
             )
 
     def pseudo_warnings(self) -> Iterator[str]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import InputError
+from ..kernels import kernels
 from ._arrays import Floats
 from .dataset import Dataset
 from .inputs import Inputs
@@ -15,6 +16,8 @@ from .norms import read_norm
 from .parameters import Uses, join_declarations
 from .priors import Flags, classify
 from .reweighting import Reweight
+
+_LARGEST_SHAPE_FACTOR = 100
 
 
 class Region:
@@ -155,6 +158,17 @@ class Region:
         ):
             raise InputError(f"the norm of {label} is {value:g}, but must be a number of at least 0")
 
+    def _inflated(self, row: int, sample: str) -> Flags:
+        """Flag the simulated cells that a variation dwarfs, if the method uses their errors."""
+        shapes = self.inputs.modifiers.shapes.get(sample)
+        if shapes is None or not shapes.parameters or self.inputs.method.family == kernels.Family.POISSON:
+            return np.zeros(self.size, dtype=bool)
+        largest = np.maximum(shapes.up.max(axis=0), shapes.down.max(axis=0))
+        error = np.sqrt(self.datasets[row].sumw2.ravel())
+        # Only an error that would then be of a whole event or more.
+        dwarfed = (largest > _LARGEST_SHAPE_FACTOR * shapes.nominal) & (largest * error > shapes.nominal)
+        return self.cells.simulated[row] & dwarfed  # type: ignore[no-any-return]
+
     def _warnings(self) -> Iterator[str]:
         inputs = self.inputs
         for row, (sample, dataset) in enumerate(inputs.datasets.items()):
@@ -164,6 +178,12 @@ class Region:
                 if inputs.negative == "error":
                     raise InputError(fault)
                 yield f"{fault}, where it counts as empty"
+            if (inflated := self._inflated(row, sample)).any():
+                yield (
+                    f"a shape multiplies {inputs.label(sample)} by over {_LARGEST_SHAPE_FACTOR} in "
+                    f"{inputs.bins(inflated)}, and the simulation's error with it; if the yield there only "
+                    "stands in for 0, set it to 0"
+                )
             if not self._takes_part[row] and inputs.mask.any():
                 yield f"{inputs.label(sample)} has no filled bin, and takes no part"
         for name in () if inputs.place else inputs.modifiers.elsewhere:

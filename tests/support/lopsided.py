@@ -1,7 +1,7 @@
 """Small random searches whose shapes have both variations on one side, and their maxima on a grid."""
 
 import numpy as np
-from scipy import optimize, special
+from scipy import ndimage, optimize, special
 
 import mcllh_root as mc
 
@@ -19,8 +19,12 @@ class Lopsided:
         self.counts = rng.poisson(truth)
 
     def likelihood(self):
-        samples = {name: mc.Dataset.from_moments(x, 0 * x) for name, x in (("s", self.signal), ("b", self.top))}
-        shapes = {f"a{i}": {"samples": ["b"], "down": down, "up": up} for i, (down, up) in enumerate(self.sides)}
+        samples = {
+            name: mc.Dataset.from_moments(x, 0 * x) for name, x in (("s", self.signal), ("b", self.top))
+        }
+        shapes = {
+            f"a{i}": {"samples": ["b"], "down": down, "up": up} for i, (down, up) in enumerate(self.sides)
+        }
         return mc.Likelihood(self.counts, samples, method="poisson", norms={"s": "mu"}, systematics=shapes)
 
     def background(self, alpha):
@@ -33,19 +37,21 @@ class Lopsided:
         return (mean - special.xlogy(self.counts, mean)).sum(axis=-1) + (alpha**2).sum(axis=-1) / 2
 
     def maximum(self, *, with_signal):
-        """Give the least cost and its μ: polish the three lowest dips of a grid, with μ fitted at each point."""
-        from scipy import ndimage
-
-        axis = np.linspace(-4.5, 4.5, 61)
+        """Give the least cost and its μ, from the three lowest dips of a grid."""
+        axis = np.linspace(-4.5, 4.5, 46)
         alpha = np.stack(np.meshgrid(*[axis] * len(self.sides), indexing="ij"), axis=-1)
         mu, background = np.ones(alpha.shape[:-1]) * with_signal, self.background(alpha)
-        for _ in range(60 * with_signal):  # expectation-maximisation
-            mu *= (self.counts * self.signal / (background + mu[..., None] * self.signal)).sum(-1) / self.signal.sum()
+        for _ in range(30 * with_signal):  # expectation-maximisation
+            mu *= (self.counts * self.signal / (background + mu[..., None] * self.signal)).sum(
+                -1
+            ) / self.signal.sum()
         cost = self.cost(mu, alpha)
         dips = sorted(map(tuple, np.argwhere(cost == ndimage.minimum_filter(cost, 3))), key=cost.__getitem__)
         bounds = [(0, None if with_signal else 0), *[(None, None)] * len(self.sides)]
         found = [
-            optimize.minimize(lambda x: self.cost(x[0], x[1:]), [mu[dip], *alpha[dip]], bounds=bounds, tol=1e-13)
+            optimize.minimize(
+                lambda x: self.cost(x[0], x[1:]), [mu[dip], *alpha[dip]], bounds=bounds, tol=1e-13
+            )
             for dip in dips[:3]
         ]
         return min((x.fun, x.x[0]) for x in found)

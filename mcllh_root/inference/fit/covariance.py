@@ -41,7 +41,11 @@ def covariance_at(objective: Objective, best: Maximum) -> Covariance:
     hessian, gradient = -best.derivatives.hessian, best.gradient.copy()
     pinned = free & ((x <= objective.low) & (gradient < 0) | (x >= objective.high) & (gradient > 0))
     # As for sqrt(mu) at 0. On data that equal the expectation there, only the Hessian is infinite.
+    information = best.derivatives.information
     steep = np.maximum(np.abs(gradient), np.abs(hessian.diagonal())) > 1e100
+    steep |= (
+        pinned & (np.abs(hessian.diagonal()) > 1e10 * information.diagonal()) & (information.diagonal() > 0)
+    )
     for i in np.flatnonzero(free & steep & ((x <= objective.low) | (x >= objective.high))):
         hessian[i] = hessian[:, i] = 0.0
         pinned[i], inward = True, 1.0 if x[i] <= objective.low[i] else -1.0
@@ -55,14 +59,21 @@ def covariance_at(objective: Objective, best: Maximum) -> Covariance:
         hessian += on_kinks + np.diag(4 * np.where(pinned, gradient, 0.0) ** 2)
         inverse = _inverse(hessian, used)
         if inverse is None:
-            # Only along its limits and kinks need log L be concave. The errors are then those on them.
+            # Only along its limits and kinks need log L be concave.
+            alone = np.maximum(hessian.diagonal(), 4 * np.where(pinned, gradient, 0.0) ** 2)[pinned]
             hessian[pinned] = hessian[:, pinned] = 0.0
-            hessian[pinned, pinned] = 4 * gradient[pinned] ** 2
+            hessian[pinned, pinned] = alone
             inverse = _inverse(hessian, used)
-            for _ in range(8 * bool(len(kinks))):
-                if inverse is None:
-                    on_kinks *= 10
-                    inverse = _inverse(hessian + on_kinks, used)
+        if inverse is None and len(kinks):
+            # Across a kink the Hessian of one side means little, so the expected information stands in.
+            parts = np.abs(kinks) * used / np.sqrt(information.diagonal() + 1e-300)
+            across = used & ~pinned & (parts > 0.1 * parts.max(axis=1, keepdims=True)).any(axis=0)
+            pairs = (across[:, np.newaxis] | across) & ~(pinned[:, np.newaxis] | pinned)
+            hessian, kinked = np.where(pairs, information + on_kinks, hessian), kinked | across
+            inverse = _inverse(hessian, used)
+            if inverse is None:
+                hessian = np.where(pinned[:, np.newaxis] | pinned, hessian, information + on_kinks)
+                inverse = _inverse(hessian, used)
         failure = _runaway(objective, best, hessian.diagonal())
         if inverse is None or (inverse.diagonal() * hessian.diagonal()[used]).max(initial=0) > 1 / _SOFT:
             failure = failure or _degeneracy(

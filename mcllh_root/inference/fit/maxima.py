@@ -14,8 +14,9 @@ import numpy as np
 
 from ...model._arrays import Floats
 from ...model.core import Core
+from .covariance import covariance_at
 from .minimiser import minimise
-from .newton import Maximum, Objective, newton
+from .newton import HIGHER, Maximum, Objective, newton
 
 # A norm that ends within this factor of its start is not looked for a second time.
 _NEAR = 4.0
@@ -24,6 +25,7 @@ FINE_SCAN = 41
 _COARSE_SCAN = 7
 _MANY_EVENTS = 100_000
 _MOST_PEAKS = 3
+_MOST_LIMITS = 8
 
 
 def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
@@ -35,6 +37,8 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
         best = best.or_better(minimise(objective, _poisson_guide(core, objective, start), derivatives=True))
     if best.logl == -math.inf:
         return best, []
+    if any(_has_fluctuations(core)):
+        best = _from_near_limits(core, objective, best)
     costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
     found = [best]
     for name in curved_parameters(core):
@@ -44,6 +48,24 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
                 best = best.or_better(other) if other.logl > best.logl else best
     rivals = [other for other in found if other.point is not best.point and not other.failure]
     return replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)]), rivals
+
+
+def _from_near_limits(core: Core, objective: Objective, best: Maximum) -> Maximum:
+    """Try the limits that lie within the error of an unconstrained parameter, which the data hardly hold."""
+    x, loose = best.point, objective.free & _unconstrained(core)
+    if best.failure or loose.sum() < 2:
+        return best
+    errors = np.sqrt(covariance_at(objective, best).matrix.diagonal())
+    near = [
+        (i, end[i])
+        for end in (objective.low, objective.high)
+        for i in np.flatnonzero(loose & (abs(x - end) < errors) & (x != end)).tolist()
+    ]
+    for i, limit in near[:_MOST_LIMITS]:
+        held = newton(objective.holding([i]), np.where(np.arange(len(x)) == i, limit, x))
+        if held.logl > best.logl + HIGHER:
+            best = best.or_better(minimise(objective, held.point, near=True, derivatives=True))
+    return best
 
 
 def curved_parameters(core: Core) -> list[str]:

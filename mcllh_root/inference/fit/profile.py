@@ -19,7 +19,10 @@ MOST_RESTARTS = 8  # from a higher maximum that a profile has come upon
 _LAST_STEP = 2e-3
 _PRECISION = 1e-5
 _MOST_STEPS = 200
-_FARTHEST = 1e12  # in first steps: a profile that is still below its level there is open
+# In first steps, which can be far off. A profile that is still below its level so far out is open, and one
+# that is above it so near has a jump.
+_FARTHEST = 1e12
+_NEAREST = 1e-30
 
 
 class FitError(RuntimeError):
@@ -143,7 +146,7 @@ def crossing(
     inner, outer, distance, last_move = 0.0, math.inf, min(step, room), math.inf
     beyond: FitError | None = None
     for _ in range(_MOST_STEPS):
-        if inner == room or inner > _FARTHEST * step:
+        if inner == room or inner > _FARTHEST * max(step, 1.0):
             return limit
         try:
             (found, derivative), error = (
@@ -161,7 +164,7 @@ def crossing(
         move = -found / (direction * derivative) if 0 < direction * derivative < 1e100 else math.nan
         if abs(move) < _LAST_STEP * distance and abs(found) < 0.02:
             return limit if distance + move >= room else start + direction * (distance + move)
-        if outer - inner < _PRECISION * max(inner, _PRECISION * step):
+        if outer - inner < _PRECISION * inner or outer < max(_NEAREST * step, 1e-14 * abs(start)):
             if beyond:
                 raise beyond
             return start + direction * inner  # a jump, or the last value that the model allows
@@ -169,7 +172,9 @@ def crossing(
             proposal = min(distance + move if move < 3 * distance else 4 * distance, room)
         elif inner < distance + move < outer and abs(move) < 0.6 * last_move:
             proposal = distance + move
+        elif inner == 0:
+            proposal = outer * max(min(outer / step, 0.5), 1e-4)
         else:
-            proposal = 0.5 * (inner + outer)
+            proposal = math.sqrt(inner * outer)
         distance, last_move = proposal, abs(proposal - distance)
     raise FitError(f"the profile could not be followed beyond {start + direction * inner:.6g}")
