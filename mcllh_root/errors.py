@@ -16,11 +16,28 @@ _OURS = ("mcllh_root", "contextlib")  # the latter runs our context managers
 
 
 class InputError(ValueError):
-    """A file, key, expression or value from the user cannot be used. The message names the cause."""
+    """A file, key, expression or value from the user cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.get_method("poison")
+    Traceback (most recent call last):
+    mcllh_root.errors.InputError: no method 'poison'; did you mean 'poisson'?
+    """
 
 
 class AnalysisWarning(UserWarning):
-    """Something was dropped, clipped or filled in, or may make a result unreliable."""
+    """Something was dropped, clipped or filled in, or may make a result unreliable.
+
+    Examples
+    --------
+    To make a batch job stop at the first one:
+
+    >>> import warnings
+    >>> import mcllh_root as mc
+    >>> warnings.simplefilter("error", mc.AnalysisWarning)
+    """
 
 
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)

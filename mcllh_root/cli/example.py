@@ -26,11 +26,11 @@ def run(arguments: argparse.Namespace) -> int:
     from ..inference.diagnosis import diagnose
     from ..inference.fit.result import fit
     from .eval import summary
-    from .example_files import FILES, write_example
+    from .example_files import write_example
 
     directory = arguments.directory
     written = write_example(directory)
-    print(f"Wrote {listing(FILES)} in {directory}." if written else f"The example is already in {directory}.")
+    print(f"Wrote {listing(written)} in {directory}." if written else f"The example is already in {directory}.")
     analysis = directory / "analysis.yaml"
     quoted = shlex.quote(str(analysis))
 
@@ -48,7 +48,7 @@ def _draw(diagnosis: Diagnosis, picture: Path) -> str:
     if os.path.lexists(picture):
         return f"{picture} exists, and was not drawn again."
     if not (find_spec("matplotlib") and find_spec("mplhep")):
-        return "For a picture of this, run it again after: pip install 'mcllh-root[plot]'"
+        return "For a picture of this, run it again after: pip install matplotlib mplhep"
     from ..plots import overview
     from .fitting import draw
 

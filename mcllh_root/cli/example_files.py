@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import io
+import json
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..config.api import load
 from ..errors import InputError, listing
 from ..model._arrays import Floats
+from ..model.likelihood import Likelihood
 
 SEED = 1902
 EDGES = np.linspace(100.0, 160.0, 16)
@@ -16,7 +21,7 @@ DATA_POOL = 200_000  # events of each process from which the data are drawn
 
 ANALYSIS = """\
 # A search for a peak at 125 GeV. The data were drawn with mu = 1 and k_top = 1.
-method: gen2
+method: barlow_beeston_weighted
 
 variable: mass
 selection: isolation < 0.2 && Sum$(jet_pt > 30) >= 1
@@ -39,6 +44,24 @@ parameters:
   k_top:
     constraint: {mean: 1, sigma: 0.1}
 """
+# Release 0.1.0 wrote the same ntuples, with this analysis file.
+_FIRST_ANALYSIS = ANALYSIS.replace("barlow_beeston_weighted", "gen2")
+
+CARD = """\
+# The search of analysis.yaml, as a datacard of Combine.
+imax 1
+jmax 2
+kmax 1
+shapes * * shapes.root $PROCESS
+bin          peak
+observation  -1
+bin          peak    peak  peak
+process      signal  top   fakes
+process      0       1     2
+rate         -1      -1    -1
+top_rate lnN -       1.1   -
+* autoMCStats 10
+"""
 
 
 class _Process(NamedTuple):
@@ -53,27 +76,39 @@ _PROCESSES = {
     "top": _Process(20_000, 700.0, 0.08, 35.0),
     "fakes": _Process(200, 2400.0, 0.8, 25.0),
 }
-FILES = (*(f"{name}.root" for name in _PROCESSES), "data.root", "analysis.yaml")
+_NTUPLES = (*(f"{name}.root" for name in _PROCESSES), "data.root", "analysis.yaml")
+_IMPORTS = ("card.txt", "shapes.root", "workspace.json")
 
 
-def write_example(directory: Path) -> bool:
-    """Write the files, and tell whether that was needed. An earlier example is left as it is."""
-    analysis = directory / "analysis.yaml"
-    present = [name for name in FILES if (directory / name).exists() or (directory / name).is_symlink()]
-    if len(present) == len(FILES) and analysis.read_bytes() == ANALYSIS.encode():
-        return False
-    if present:
+def write_example(directory: Path) -> list[str]:
+    """Write the files that are missing, and name them. An earlier example is left as it is."""
+    present = [name for name in (*_NTUPLES, *_IMPORTS) if os.path.lexists(directory / name)]
+    is_example = set(_NTUPLES) <= set(present) and (directory / "analysis.yaml").read_bytes() in (
+        ANALYSIS.encode(),
+        _FIRST_ANALYSIS.encode(),
+    )
+    if present and not is_example:
         raise InputError(f"{directory} already has {listing(present)}; name another folder")
+    missing = [name for name in (*_NTUPLES, *_IMPORTS) if name not in present]
+    if not present:
+        _write_ntuples(directory)
+    if missing:
+        for name, content in _imports(load(directory / "analysis.yaml", method="poisson")).items():
+            if name in missing:
+                (directory / name).write_bytes(content)
+    return missing
+
+
+def _write_ntuples(directory: Path) -> None:
     try:
         directory.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {directory}: {error.strerror}") from None
 
-    import hist
     import uproot
 
     random = np.random.default_rng(SEED)
-    data: Any = hist.Hist(hist.axis.Regular(len(EDGES) - 1, EDGES[0], EDGES[-1], label="mass [GeV]"))
+    data = _empty_histogram()
     for name, process in _PROCESSES.items():
         events = _simulate(process, process.simulated, random)
         with uproot.recreate((directory / f"{name}.root").open("x+b")) as file:
@@ -82,8 +117,57 @@ def write_example(directory: Path) -> bool:
         data.view()[...] += random.poisson(_expectation(_simulate(process, DATA_POOL, random)))
     with uproot.recreate((directory / "data.root").open("x+b")) as file:
         file["mass"] = data
-    analysis.write_bytes(ANALYSIS.encode())
-    return True
+    (directory / "analysis.yaml").write_bytes(ANALYSIS.encode())
+
+
+def _empty_histogram(*, weighted: bool = False) -> Any:
+    import hist
+
+    axes = hist.Hist.new.Reg(len(EDGES) - 1, EDGES[0], EDGES[-1], label="mass [GeV]")
+    return axes.Weight() if weighted else axes.Double()
+
+
+def _imports(llh: Likelihood) -> dict[str, bytes]:
+    """Give the same analysis as a datacard with its histograms, and as a workspace."""
+    import uproot
+
+    shapes = io.BytesIO()
+    with uproot.recreate(shapes) as file:
+        data = _empty_histogram()
+        data[...] = llh.data
+        file["data_obs"] = data
+        for name, sample in llh.datasets.items():
+            template = _empty_histogram(weighted=True)
+            template[...] = np.stack([sample.sumw, sample.sumw2], axis=-1)
+            file[name] = template
+        histograms = shapes.getvalue()
+    return {"card.txt": CARD.encode(), "shapes.root": histograms, "workspace.json": _workspace(llh).encode()}
+
+
+def _workspace(llh: Likelihood) -> str:
+    modifiers = {
+        "signal": [{"name": "mu", "type": "normfactor", "data": None}],
+        "top": [{"name": "top_rate", "type": "normsys", "data": {"lo": 0.9, "hi": 1.1}}],
+        "fakes": [],
+    }
+    samples = [
+        {
+            "name": name,
+            "data": sample.sumw.tolist(),
+            "modifiers": [
+                *modifiers[name],
+                {"name": "staterror_peak", "type": "staterror", "data": np.sqrt(sample.sumw2).tolist()},
+            ],
+        }
+        for name, sample in llh.datasets.items()
+    ]
+    workspace = {
+        "version": "1.0.0",
+        "channels": [{"name": "peak", "samples": samples}],
+        "observations": [{"name": "peak", "data": llh.data.tolist()}],
+        "measurements": [{"name": "search", "config": {"poi": "mu", "parameters": []}}],
+    }
+    return json.dumps(workspace, indent=1) + "\n"
 
 
 def _simulate(process: _Process, size: int, random: np.random.Generator) -> dict[str, Any]:

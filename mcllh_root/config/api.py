@@ -33,7 +33,7 @@ def load(
     measurement: str | None = None,
     asimov: Mapping[str, float] | None = None,
 ) -> Likelihood:
-    """Read an analysis, and give its likelihood.
+    r"""Read an analysis, and give its likelihood.
 
     Parameters
     ----------
@@ -65,6 +65,16 @@ def load(
     -------
     Likelihood
         The likelihood of all regions.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import mcllh_root as mc
+    >>> card = ["bin a", "observation 14", "bin a a", "process sig top", "process 0 1", "rate 5 9"]
+    >>> _ = Path("card.txt").write_text("\n".join([*card, "lumi lnN 1.02 1.02"]))
+    >>> llh = mc.load("card.txt")
+    >>> llh.poi, sorted(llh.parameters)
+    ('r', ['lumi', 'r'])
     """
     with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
         chosen = get_method(analysis.method() if method is None else method, **(options or {}))
@@ -89,7 +99,7 @@ def build(
     measurement: str | None = None,
     asimov: Mapping[str, float] | None = None,
 ) -> None:
-    """Read an analysis once, and save all that its likelihood needs in a ROOT file.
+    r"""Read an analysis once, and save all that its likelihood needs in a ROOT file.
 
     `load` and every command take that file in place of the analysis, and give identical values.
 
@@ -107,6 +117,16 @@ def build(
         Any `concurrent.futures.Executor`, to read files side by side.
     mass, patch, measurement, asimov
         As for `load`. The saved file has them applied.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import mcllh_root as mc
+    >>> card = ["bin a", "observation 14", "bin a a", "process sig top", "process 0 1", "rate 5 9"]
+    >>> _ = Path("card.txt").write_text("\n".join([*card, "lumi lnN 1.02 1.02"]))
+    >>> mc.build("card.txt", "templates.root")
+    >>> mc.load("templates.root").logl(r=2) == mc.load("card.txt").logl(r=2)
+    True
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
     check_output(target)  # now, and not after hours of reading

@@ -32,7 +32,17 @@ LAST_ROUND = 5
 
 
 class Round(NamedTuple):
-    """One round of a fit: `gen3`'s `s`, the values that it moved to, and the scatter of ``log L``."""
+    """One round of `mcllh_root.fit_resimulated`.
+
+    Attributes
+    ----------
+    s
+        The option of ``gen3`` in this round.
+    values
+        The values that it moved to, by name.
+    noise
+        The scatter of log L about the fitted parabola.
+    """
 
     s: float
     values: dict[str, float]
@@ -110,6 +120,22 @@ def fit_resimulated(
         Each simulation has its own random stream, so the result does not depend on the executor.
     executor
         Runs the simulations of a round side by side. For processes, the callables must pickle.
+
+    Returns
+    -------
+    ResimulatedFit
+        The best values, their errors, and how much the noise moves them.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> def simulate(values, rng):
+    ...     x = rng.normal(values["position"], 1, rng.poisson(2000))
+    ...     return mc.Dataset.from_events(x, 0.5, binning=[-9, -1, 0, 1, 9])
+    >>> data = [67, 242, 383, 308]  # as for a position of 0.5
+    >>> result = mc.fit_resimulated(data, {"peak": simulate}, parameters={"position": {"start": 0}})
+    >>> result.valid, round(result.values["position"], 1)
+    (True, 0.5)
     """
     seed = whole_number(seed, "seed")
     if not 1 <= s < math.inf:

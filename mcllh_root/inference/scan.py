@@ -108,6 +108,15 @@ def scan(
     -------
     Scan
         Failed fits are NaN in it, and are counted in an `AnalysisWarning`.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> signal, top = mc.Dataset.from_moments([10.0], [0.1]), mc.Dataset.from_moments([20.0], [40.0])
+    >>> llh = mc.Likelihood([30], {"signal": signal, "top": top}, norms={"signal": "mu"})
+    >>> profiles = mc.scan(llh, {"mu": [0, 1, 2]}, methods=["poisson", "barlow_beeston_weighted"])
+    >>> profiles.delta["poisson"].round(2), profiles.delta["barlow_beeston_weighted"].round(2)
+    (array([4.33, 0.  , 2.74]), array([1.2 , 0.  , 1.4 ]))
     """
     require_likelihood(likelihood)
     given = _read_parameters(likelihood, parameters)

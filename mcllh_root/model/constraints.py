@@ -12,13 +12,30 @@ from ._arrays import Floats
 
 
 class Constraint(NamedTuple):
-    """A normalised Gaussian measurement of a parameter."""
+    """A normalised Gaussian measurement of a parameter.
+
+    Attributes
+    ----------
+    mean, sigma
+        The measured value, and its error.
+    """
 
     mean: float
     sigma: float
 
     def logl(self, value: float) -> float:
-        """Give its term in log L at a `value` of the parameter."""
+        """Give its term in log L.
+
+        Parameters
+        ----------
+        value
+            The value of the parameter.
+
+        Returns
+        -------
+        float
+            The logarithm of the density, with its constant.
+        """
         return SplitConstraint(self.mean, self.sigma, self.sigma).logl(value)
 
     def __str__(self) -> str:
@@ -27,7 +44,15 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class SplitConstraint:
-    """A normalised Gaussian with one width `below` its `mean` and another `above` it."""
+    """A normalised Gaussian measurement with another width on each side.
+
+    Attributes
+    ----------
+    mean
+        The measured value.
+    below, above
+        The widths for values of the parameter below and above it.
+    """
 
     mean: float
     below: float
@@ -39,7 +64,18 @@ class SplitConstraint:
         return 0.5 * (self.below + self.above)
 
     def logl(self, value: float) -> float:
-        """Give its term in log L at a `value` of the parameter."""
+        """Give its term in log L.
+
+        Parameters
+        ----------
+        value
+            The value of the parameter.
+
+        Returns
+        -------
+        float
+            The logarithm of the density, with its constant.
+        """
         pull = (value - self.mean) / (self.below if value < self.mean else self.above)
         return -0.5 * pull * pull - math.log(self.sigma * math.sqrt(2 * math.pi))
 
@@ -49,7 +85,15 @@ class SplitConstraint:
 
 @dataclass(frozen=True)
 class PoissonConstraint:
-    """A `count`, whole or not, whose expectation is `scale` times the parameter."""
+    """A count that measures a parameter.
+
+    Attributes
+    ----------
+    count
+        What was counted. It need not be whole.
+    scale
+        The expected count is this times the parameter.
+    """
 
     count: float
     scale: float = 1.0
@@ -65,7 +109,18 @@ class PoissonConstraint:
         return math.sqrt(self.count or 1.0) / self.scale
 
     def logl(self, value: float) -> float:
-        """Give its term in log L at a `value` of the parameter."""
+        """Give its term in log L.
+
+        Parameters
+        ----------
+        value
+            The value of the parameter.
+
+        Returns
+        -------
+        float
+            The logarithm of the probability, with its constant.
+        """
         from scipy.special import xlogy
 
         return float(xlogy(self.count, self.scale * value)) - self.scale * value - math.lgamma(self.count + 1)

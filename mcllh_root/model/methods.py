@@ -40,9 +40,31 @@ class EventForm(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """A likelihood for one bin, with its options. Make one with `get_method`.
+    r"""A likelihood for the count of one bin, with its options. Make one with `mcllh_root.get_method`.
 
-    A subclass that sets `name` is known by that name. Its fields are its options.
+    A subclass that sets `name` is known by that name, and its fields are its options. In their formulas
+    :math:`k` is the count. A *cell* :math:`j` is one sample in the bin: :math:`n_j` events, whose weights
+    have the sums :math:`S_j = \sum w` and :math:`V_j = \sum w^2`. Exact cells add up to a known mean
+    :math:`x`. :math:`P(k; \lambda)` is Poisson's probability, and :math:`G(\alpha, \theta)` a gamma variate
+    of shape :math:`\alpha` and scale :math:`\theta`. Equation numbers are those of T. Glüsenkamp,
+    arXiv:1902.08831.
+
+    Parameters
+    ----------
+    empty_bins
+        Which empty cells get one pseudo-event: ``"none"``; ``"partial"``, those of bins with any simulation
+        (the paper's Z1); or ``"all"`` (Z2).
+    pseudo_weight
+        The weight of a pseudo-event: the sample's largest, ``"max"``, or its ``"mean"``.
+
+    Attributes
+    ----------
+    name
+        What `mcllh_root.get_method` and ``--method`` call it.
+    probabilistic
+        Whether its value is a probability of the count. Of a profile, only differences mean anything.
+    needs_events, needs_equal_weights
+        Whether it needs single events of positive weight; and equal weights within each cell.
     """
 
     name: ClassVar[str]
@@ -112,7 +134,26 @@ def _checked(method: str, option: str, value: object, default: object) -> object
 
 @dataclass(frozen=True, kw_only=True)
 class Poisson(Method):
-    """The plain Poisson likelihood, which takes the simulation as exact."""
+    r"""The plain Poisson likelihood, which takes the simulation as exact.
+
+    .. math:: L = P\Big(k;\ x + \sum_j S_j\Big)
+
+    This is equation (1).
+
+    Parameters
+    ----------
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method="poisson").round(4)
+    array([-2.8211])
+    >>> from scipy import stats
+    >>> stats.poisson.logpmf([7], 4.0).round(4)
+    array([-2.8211])
+    """
 
     name = "poisson"
     family = kernels.Family.POISSON
@@ -125,9 +166,27 @@ class Poisson(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class BinParameters(Poisson):
-    """Poisson's likelihood, with the simulation's error in parameters for each bin, as in Combine and pyhf.
+    r"""Poisson's likelihood, with the simulation's error in parameters for each bin, as in Combine and pyhf.
 
-    Only under this method do the per-bin systematics act that are marked ``simulation``.
+    .. math:: L = P\Big(k;\ x + \sum_j \gamma_j S_j\Big)
+
+    The factors :math:`\gamma_j` and their constraints come from the per-bin systematics that are marked
+    ``simulation``, which act under this method alone. It is the default of datacards and workspaces, and is
+    not in the paper.
+
+    Parameters
+    ----------
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> top = mc.Dataset.from_moments([50.0, 20.0], [25.0, 10.0])
+    >>> errors = {"stat": {"per_bin": "gaussian", "simulation": True}}
+    >>> llh = mc.Likelihood([54, 29], {"top": top}, systematics=errors, method="bin_parameters")
+    >>> list(llh.parameters), list(llh.replace(method="gen2").parameters)
+    (['stat[0]', 'stat[1]'], [])
     """
 
     name = "bin_parameters"
@@ -135,7 +194,33 @@ class BinParameters(Poisson):
 
 @dataclass(frozen=True, kw_only=True)
 class Gen2(Method):
-    """Generalization (2): a gamma distribution for each dataset's sum of weights, integrated over."""
+    r"""Generalization (2): a gamma distribution for each sample's sum of weights, integrated over.
+
+    .. math:: L = E\Big[P\Big(k;\ x + \sum_j G(\mu_j Q_j, \theta_j)\Big)\Big],
+       \quad Q_j = \frac{S_j^2}{n_j V_j}, \quad \theta_j = \frac{V_j}{S_j}
+
+    This is equation (47). It is the default method. Its pseudo-events can bias a fit badly where a sample
+    does not reach some bins, and the fit then warns.
+
+    Parameters
+    ----------
+    mean_adjustment
+        The paper's M. If a sample has under one event a bin, take the shortfall from each cell's expected
+        number of events :math:`\mu_j`. Otherwise :math:`\mu_j = n_j`. The default is True.
+    wide_variance
+        The paper's U: take :math:`V_j + S_j^2/n_j` for :math:`V_j`. The default is False.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"partial"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method="gen2").round(4)
+    array([-2.7931])
+    >>> from scipy import stats
+    >>> stats.nbinom.logpmf([7], 8, 1 / 1.5).round(4)  # shape 8, scale 0.5
+    array([-2.7931])
+    """
 
     name = "gen2"
     family = kernels.Family.GAMMA
@@ -147,7 +232,32 @@ class Gen2(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Gen2Effective(Gen2):
-    """One gamma distribution with the mean and variance of `Gen2`'s sum, or of the pooled datasets."""
+    r"""One gamma distribution with the mean and variance of `Gen2`'s sum.
+
+    .. math:: L = E\big[P\big(k;\ G(m^2/v,\ v/m)\big)\big],
+       \quad m = x + \sum_j \mu_j Q_j \theta_j, \quad v = \sum_j \mu_j Q_j \theta_j^2
+
+    This is equation (48). It is poor where one sample has a few heavy events.
+
+    Parameters
+    ----------
+    pooled
+        First merge the cells that are not exact, as the paper's own program does. That undoes the mean
+        adjustment of a sparse sample. The default is False.
+    mean_adjustment, wide_variance
+        As for `Gen2`.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"partial"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[[3.0], [1.0]], sumw2=[[0.3], [1.0]], method="gen2_effective").round(4)
+    array([-2.7883])
+    >>> from scipy import stats
+    >>> stats.nbinom.logpmf([7], 4**2 / 1.3, 1 / (1 + 1.3 / 4)).round(4)
+    array([-2.7883])
+    """
 
     name = "gen2_effective"
     family = kernels.Family.MATCHED
@@ -168,7 +278,28 @@ class Gen2Effective(Gen2):
 
 @dataclass(frozen=True, kw_only=True)
 class Gen3(Gen2):
-    """Generalization (3): `Gen2` with each cell's expected event count uncertain, by a variance of s·μ."""
+    r"""Generalization (3): `Gen2` with each cell's expected number of events uncertain too.
+
+    .. math:: L = E\Big[P\Big(k;\ x + \sum_j G(M_j Q_j, \theta_j)\Big)\Big],
+       \quad M_j = G(\mu_j/s,\ s)
+
+    This is equations (49) to (52). It suits fits that simulate anew at each step.
+
+    Parameters
+    ----------
+    s
+        The variance of :math:`M_j` over its mean. It must be above 0, and the default is 1.
+    mean_adjustment, wide_variance
+        As for `Gen2`.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"all"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method=mc.get_method("gen3", s=2)).round(4)
+    array([-2.8768])
+    """
 
     name = "gen3"
     family = kernels.Family.LOG_GAMMA
@@ -189,7 +320,28 @@ class Gen3(Gen2):
 
 @dataclass(frozen=True, kw_only=True)
 class Gluesenkamp2018(Method):
-    """A gamma distribution for each event's weight, integrated over."""
+    r"""A gamma distribution for each event's weight, integrated over.
+
+    .. math:: L = E\Big[P\Big(k;\ x + \sum_i G(m_i + \alpha/N,\ w_i)\Big)\Big]
+
+    The sum runs over the bin's :math:`N` events, and :math:`m_i = \mu_j/n_j` for those of cell :math:`j`.
+    This is equation (24).
+
+    Parameters
+    ----------
+    alpha
+        The number of events that the prior adds to the bin. The default is 0.
+    mean_adjustment
+        As for `Gen2`, but the default is False.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], weights=[[0.5, 1.0, 2.5]], method="gluesenkamp2018").round(4)
+    array([-2.9694])
+    """
 
     name = "gluesenkamp2018"
     family = kernels.Family.GAMMA
@@ -205,7 +357,30 @@ class Gluesenkamp2018(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Gen1(Method):
-    """Generalization (1): `Gluesenkamp2018` with each event's own count uncertain."""
+    r"""Generalization (1): `Gluesenkamp2018` with each event's own count uncertain.
+
+    .. math:: L = E\Big[P\Big(k;\ x + \sum_i G(c_i + \alpha/N,\ w_i)\Big)\Big]
+
+    Each :math:`c_i` is a Poisson count with the mean :math:`G(m_i + \beta/N,\ v)`. This is equations (33) to
+    (35).
+
+    Parameters
+    ----------
+    alpha, beta
+        What the prior adds to the shapes of the weights and of the counts. The defaults are 0.
+    v
+        The scale of the counts' gamma distribution. The default is 1.
+    mean_adjustment
+        As for `Gen2`, but the default is False.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], weights=[[0.5, 1.0, 2.5]], method="gen1").round(4)
+    array([-3.2881])
+    """
 
     name = "gen1"
     family = kernels.Family.PAIR
@@ -226,7 +401,29 @@ class Gen1(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Asy(Method):
-    """Argüelles, Schneider and Yuan: one gamma distribution for the whole bin, integrated over."""
+    r"""Argüelles, Schneider and Yuan: one gamma distribution for the whole bin, integrated over.
+
+    .. math:: L = E\Big[P\Big(k;\ G\Big(\frac{S^2}{V} + a,\ \frac{1}{S/V + b}\Big)\Big)\Big],
+       \quad S = x + \sum_j S_j, \quad V = \sum_j V_j
+
+    This is equation (28), with the gamma density normalised.
+
+    Parameters
+    ----------
+    a, b
+        What the prior adds to the shape and to the rate. The defaults are 1 and 0.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method="asy").round(4)
+    array([-2.57])
+    >>> from scipy import stats
+    >>> stats.nbinom.logpmf([7], 8 + 1, 1 / 1.5).round(4)
+    array([-2.57])
+    """
 
     name = "asy"
     family = kernels.Family.ASY
@@ -241,7 +438,27 @@ class Asy(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class BarlowBeeston(Method):
-    """The profile over each dataset's true event count, at its mean weight in the bin."""
+    r"""The profile over each cell's true number of events, at the cell's mean weight.
+
+    .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ x + \sum_j \frac{S_j}{n_j} \lambda_j\Big)
+       \prod_j P(n_j; \lambda_j)
+
+    This is equation (9), and the likelihood of ROOT's TFractionFitter.
+
+    Parameters
+    ----------
+    empty_sources
+        Let an empty cell be a source of no events, with its sample's mean weight, unless the sample has an
+        exact cell. The default is True.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], count=[10], method="barlow_beeston").round(4)
+    array([-4.599])
+    """
 
     name = "barlow_beeston"
     family = kernels.Family.PROFILE
@@ -262,7 +479,29 @@ class BarlowBeeston(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class BarlowBeestonWeighted(Method):
-    """The profile over each cell's true event count, in units of a typical weight that sparse cells share."""
+    r"""The recommended method: `BarlowBeeston` in units of a typical weight that sparse cells share.
+
+    .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ x + \sum_j \tau_j \lambda_j\Big)
+       \prod_j \frac{P(\nu_j; \lambda_j)}{P(\nu_j; \nu_j)}, \quad \nu_j = S_j/\tau_j
+
+    The typical weight :math:`\tau_j` is :math:`V_j/S_j` in a cell with 30 effective events or more. Sparser
+    cells, empty ones too, take it from a trend over their neighbours. It adds no yield anywhere, and tends to
+    Poisson's value with ample simulation. It is not in the paper.
+
+    Parameters
+    ----------
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> method = "barlow_beeston_weighted"
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method=method).round(4)
+    array([-2.4739])
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[1e-9], method=method).round(4)  # Poisson's value
+    array([-2.8211])
+    """
 
     name = "barlow_beeston_weighted"
     family = kernels.Family.PROFILE
@@ -272,7 +511,24 @@ class BarlowBeestonWeighted(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class BohmZech(Method):
-    """The profile over one source with the bin's effective count and weight."""
+    r"""The profile over one source with the bin's effective number of events and weight.
+
+    .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ \frac{V}{S} \lambda\Big)
+       P\Big(\frac{S^2}{V}; \lambda\Big), \quad S = x + \sum_j S_j, \quad V = \sum_j V_j
+
+    This is equation (21).
+
+    Parameters
+    ----------
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], method="bohm_zech").round(4)
+    array([-4.443])
+    """
 
     name = "bohm_zech"
     family = kernels.Family.BOHM_ZECH
@@ -281,7 +537,28 @@ class BohmZech(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Chirkin(Method):
-    """The profile with each event a source of its own."""
+    r"""The profile with each event a source of its own.
+
+    .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ x + \sum_i w_i \lambda_i\Big) \prod_i P(1; \lambda_i)
+
+    This is equation (20).
+
+    Parameters
+    ----------
+    noise
+        A known mean that is added to every bin. The default is 0.
+    model_error
+        If this :math:`\sigma` is above its default of 0, the data's mean :math:`d` may differ from the
+        simulated one :math:`m`, at a cost of :math:`\log^2(d/m) / 2\sigma^2` in log L.
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], weights=[[0.5, 1.0, 2.5]], method="chirkin").round(4)
+    array([-5.1745])
+    """
 
     name = "chirkin"
     family = kernels.Family.PROFILE
@@ -307,7 +584,23 @@ class Chirkin(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class ExactCpd(Method):
-    """The exact compound Poisson, for cells of equal weights whose counts are their known means."""
+    r"""The exact compound Poisson, for cells of equal weights whose numbers of events are known means.
+
+    .. math:: L = E\Big[P\Big(k;\ x + \sum_j \frac{S_j}{n_j} c_j\Big)\Big]
+
+    Each :math:`c_j` is a Poisson count with the mean :math:`n_j`. For one sample this is equation (32).
+
+    Parameters
+    ----------
+    empty_bins, pseudo_weight
+        See `Method`. The defaults are ``"none"`` and ``"max"``.
+
+    Examples
+    --------
+    >>> import mcllh_root as mc
+    >>> mc.logl_bins([7], sumw=[4.0], sumw2=[2.0], count=[8], method="exact_cpd").round(4)
+    array([-2.7672])
+    """
 
     name = "exact_cpd"
     family = kernels.Family.COMPOUND
@@ -342,6 +635,14 @@ def get_method(method: str | Method, /, **options: Any) -> Method:
     -------
     Method
         A small frozen dataclass, for the `method` of a `Likelihood`.
+
+    Examples
+    --------
+    >>> method = get_method("gen3", s=2)
+    >>> print(method)
+    gen3 (s=2.0)
+    >>> method.options["empty_bins"]
+    'all'
     """
     if not isinstance(method, Method):
         if not isinstance(method, str) or method.strip().lower() not in METHODS:

@@ -48,6 +48,16 @@ def logl_bins(
     -------
     numpy.ndarray
         In the shape of `counts`. A bin with no simulation has 0, with a warning if it holds data.
+
+    Examples
+    --------
+    Two samples in three bins, from their sums, and one sample in two bins, from its events:
+
+    >>> sumw, sumw2 = [[9.0, 5.0, 1.0], [2.0, 0.5, 0.1]], [[3.0, 2.0, 0.5], [0.1, 0.02, 0.01]]
+    >>> logl_bins([12, 7, 0], sumw=sumw, sumw2=sumw2).round(3)
+    array([-2.337, -2.233, -0.906])
+    >>> logl_bins([12, 7], weights=[[4.0, 3.5, 5.0], [6.0, 0.5]], method="gen1").round(3)
+    array([-3.573, -3.736])
     """
     data, _ = as_counts(counts)
     if np.iterable(weights) and sumw is None and sumw2 is None and count is None:
