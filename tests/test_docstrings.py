@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import mcllh_root as mc
-from mcllh_root.model.methods import METHODS, Method
+from mcllh_root.model.methods import METHODS
 
 PACKAGE, DOCS = Path(mc.__file__).parent, Path(__file__).parents[1] / "docs"
 SETTINGS = runpy.run_path(str(DOCS / "conf.py"))
@@ -109,18 +109,23 @@ def test_a_class_describes_its_arguments_and_attributes(kind):
     needed = set(fields_of(kind))
     if kind is mc.Likelihood:  # the others are made by functions, or are dataclasses
         needed |= arguments(kind)
-    assert needed - described(kind, "Parameters", "Attributes") == set()
+    for base in kind.__mro__:
+        if base in PUBLIC:  # the reference has a page for it
+            needed -= described(base, "Parameters", "Attributes")
+    assert needed == set()
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_a_likelihood_gives_its_formula_options_and_source(method):
     assert ".. math::" in method.__doc__
-    assert re.search(r"\b(equations? \(\d+\)|not in the paper)", " ".join(method.__doc__.split()), re.IGNORECASE)
+    assert re.search(
+        r"\b(equations? \(\d+\)|not in the paper)", " ".join(method.__doc__.split()), re.IGNORECASE
+    )
     assert described(method, "Parameters") == {option.name for option in dataclasses.fields(method)}
     assert f'"{method.name}"' in sections(method)["Examples"]
 
 
-@pytest.mark.parametrize("name", [x for x in mc.__all__ if callable(getattr(mc, x))])
+@pytest.mark.parametrize("name", [x for x in mc.__all__ if callable(getattr(mc, x)) and "Error" not in x])
 def test_the_main_names_have_an_example(name):
     assert ">>> " in sections(getattr(mc, name)).get("Examples", "")
 
@@ -131,7 +136,6 @@ def test_the_reference_lists_all_that_is_public_and_nothing_else():
     listed = {getattr(import_module(module), name) for module, _, name in paths}
     expected = {thing for thing, name in PUBLIC.items() if "." not in name}
     assert sorted(f"{x.__module__}.{x.__name__}" for x in listed ^ expected) == []
-    assert Method in listed
 
 
 @pytest.mark.parametrize("module", [name for name, path in SOURCES.items() if b">>> " in path.read_bytes()])

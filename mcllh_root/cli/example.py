@@ -30,7 +30,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     directory = arguments.directory
     written = write_example(directory)
-    print(f"Wrote {listing(written)} in {directory}." if written else f"The example is already in {directory}.")
+    print(
+        f"Wrote {listing(written)} in {directory}." if written else f"The example is already in {directory}."
+    )
     analysis = directory / "analysis.yaml"
     quoted = shlex.quote(str(analysis))
 

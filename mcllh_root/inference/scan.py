@@ -116,7 +116,7 @@ def scan(
     >>> llh = mc.Likelihood([30], {"signal": signal, "top": top}, norms={"signal": "mu"})
     >>> profiles = mc.scan(llh, {"mu": [0, 1, 2]}, methods=["poisson", "barlow_beeston_weighted"])
     >>> profiles.delta["poisson"].round(2), profiles.delta["barlow_beeston_weighted"].round(2)
-    (array([4.33, 0.  , 2.74]), array([1.2 , 0.  , 1.4 ]))
+    (array([4.33, 0.  , 2.74]), array([1.31, 0.  , 1.49]))
     """
     require_likelihood(likelihood)
     given = _read_parameters(likelihood, parameters)

@@ -30,7 +30,9 @@ class Experiment(Design):
     bins
         Their number.
     background, signal
-        The expected events before the detector: on E⁻², and in a Gaussian at `peak` of this `width`.
+        The expected events before the detector: on E⁻², and in a Gaussian.
+    peak, width
+        That Gaussian's mean and width in x.
     smearing
         The detector's resolution in x.
     pivot

@@ -81,7 +81,17 @@ class MethodFit:
 
 @dataclass(frozen=True)
 class Check:
-    """One test of a diagnosis: its worst `value`, the `method` that has it, and the `threshold`."""
+    """One test of a diagnosis.
+
+    Attributes
+    ----------
+    name
+        Which test it is, such as ``"shift"``.
+    value, method
+        Its worst value, and the method that has it, if the test is of methods.
+    threshold
+        The largest value that passes.
+    """
 
     name: str
     value: float

@@ -30,7 +30,15 @@ _FACTORS = [digit * 10**power for power in range(7) for digit in (2, 3, 5, 10)]
 
 @dataclass(frozen=True)
 class ThinSample:
-    """A `sample` that has too few `effective_events` in a `region` for its error there to be known."""
+    """A sample that has too few events in a region for its error there to be known.
+
+    Attributes
+    ----------
+    sample, region
+        Their names.
+    effective_events
+        The sample's (Σw)²/Σw² in the region.
+    """
 
     sample: str
     region: str

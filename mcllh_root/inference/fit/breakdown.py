@@ -28,7 +28,13 @@ _SLACK = 2e-3
 
 
 class Errors(NamedTuple):
-    """How far an interval reaches below and above the best value. Neither is negative."""
+    """How far an interval reaches below and above the best value. Neither is negative.
+
+    Attributes
+    ----------
+    down, up
+        The distances to its lower and its upper end.
+    """
 
     down: float
     up: float
