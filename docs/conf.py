@@ -17,6 +17,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_templates"]
+suppress_warnings = ["config.cache"]  # autosummary_context holds functions
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -26,11 +27,15 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 add_module_names = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # which takes several names in one entry
 napoleon_use_param = False
+napoleon_attr_annotations = False
+napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
 

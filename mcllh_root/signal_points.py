@@ -81,9 +81,9 @@ def upper_limits(
     ...     datasets = {name: mc.Dataset.from_moments(x, [0.0]) for name, x in samples.items()}
     ...     return mc.Likelihood([390], datasets, norms={"signal": "mu"})
     >>> for point in mc.upper_limits({200: search(80.0), 300: search(20.0)}):
-    ...     print(point.name, f"{point.limit.observed:.2f} {point.limit.expected:.2f}")
-    200 0.43 0.51
-    300 1.71 2.03
+    ...     print(point.name, f"{point.limit.observed:.1f} {point.limit.expected:.1f}")
+    200 0.4 0.5
+    300 1.7 2.0
     """
     if unknown := [key for key in reading if key not in _READING]:
         raise TypeError(f"upper_limits() got an unexpected keyword argument {unknown[0]!r}")

@@ -65,7 +65,7 @@ def _dask(address: str) -> Iterator[Executor]:
         from distributed import Client, KilledWorker
         from distributed.comm.addressing import get_address_host_port
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'mcllh-root[dask]'") from None
+        raise InputError("--scheduler needs Dask: pip install distributed") from None
 
     # As a default, this yields to the user's own Dask configuration.
     dask.config.update_defaults({"distributed": {"comm": {"timeouts": {"connect": CONNECT_TIMEOUT}}}})

@@ -138,7 +138,7 @@ class Poisson(Method):
 
     .. math:: L = P\Big(k;\ x + \sum_j S_j\Big)
 
-    This is equation (1).
+    This is equation (1) of arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -172,7 +172,7 @@ class BinParameters(Poisson):
 
     The factors :math:`\gamma_j` and their constraints come from the per-bin systematics that are marked
     ``simulation``, which act under this method alone. It is the default of datacards and workspaces, and is
-    not in the paper.
+    not in the paper. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -199,8 +199,8 @@ class Gen2(Method):
     .. math:: L = E\Big[P\Big(k;\ x + \sum_j G(\mu_j Q_j, \theta_j)\Big)\Big],
        \quad Q_j = \frac{S_j^2}{n_j V_j}, \quad \theta_j = \frac{V_j}{S_j}
 
-    This is equation (47). It is the default method. Its pseudo-events can bias a fit badly where a sample
-    does not reach some bins, and the fit then warns.
+    This is equation (47) of arXiv:1902.08831. It is the default method. Its pseudo-events can bias a fit
+    badly where a sample does not reach some bins, and the fit then warns. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -237,7 +237,8 @@ class Gen2Effective(Gen2):
     .. math:: L = E\big[P\big(k;\ G(m^2/v,\ v/m)\big)\big],
        \quad m = x + \sum_j \mu_j Q_j \theta_j, \quad v = \sum_j \mu_j Q_j \theta_j^2
 
-    This is equation (48). It is poor where one sample has a few heavy events.
+    This is equation (48) of arXiv:1902.08831. It is poor where one sample has a few heavy events. `Method`
+    explains the symbols.
 
     Parameters
     ----------
@@ -283,7 +284,8 @@ class Gen3(Gen2):
     .. math:: L = E\Big[P\Big(k;\ x + \sum_j G(M_j Q_j, \theta_j)\Big)\Big],
        \quad M_j = G(\mu_j/s,\ s)
 
-    This is equations (49) to (52). It suits fits that simulate anew at each step.
+    This is equations (49) to (52) of arXiv:1902.08831. It suits fits that simulate anew at each step.
+    `Method` explains the symbols.
 
     Parameters
     ----------
@@ -325,7 +327,7 @@ class Gluesenkamp2018(Method):
     .. math:: L = E\Big[P\Big(k;\ x + \sum_i G(m_i + \alpha/N,\ w_i)\Big)\Big]
 
     The sum runs over the bin's :math:`N` events, and :math:`m_i = \mu_j/n_j` for those of cell :math:`j`.
-    This is equation (24).
+    This is equation (24) of arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -362,7 +364,7 @@ class Gen1(Method):
     .. math:: L = E\Big[P\Big(k;\ x + \sum_i G(c_i + \alpha/N,\ w_i)\Big)\Big]
 
     Each :math:`c_i` is a Poisson count with the mean :math:`G(m_i + \beta/N,\ v)`. This is equations (33) to
-    (35).
+    (35) of arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -406,7 +408,8 @@ class Asy(Method):
     .. math:: L = E\Big[P\Big(k;\ G\Big(\frac{S^2}{V} + a,\ \frac{1}{S/V + b}\Big)\Big)\Big],
        \quad S = x + \sum_j S_j, \quad V = \sum_j V_j
 
-    This is equation (28), with the gamma density normalised.
+    This is equation (28) of arXiv:1902.08831, with the gamma density normalised. `Method` explains the
+    symbols.
 
     Parameters
     ----------
@@ -443,7 +446,8 @@ class BarlowBeeston(Method):
     .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ x + \sum_j \frac{S_j}{n_j} \lambda_j\Big)
        \prod_j P(n_j; \lambda_j)
 
-    This is equation (9), and the likelihood of ROOT's TFractionFitter.
+    This is equation (9) of arXiv:1902.08831, and the likelihood of ROOT's TFractionFitter. `Method` explains
+    the symbols.
 
     Parameters
     ----------
@@ -486,7 +490,7 @@ class BarlowBeestonWeighted(Method):
 
     The typical weight :math:`\tau_j` is :math:`V_j/S_j` in a cell with 30 effective events or more. Sparser
     cells, empty ones too, take it from a trend over their neighbours. It adds no yield anywhere, and tends to
-    Poisson's value with ample simulation. It is not in the paper.
+    Poisson's value with ample simulation. It is not in the paper. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -516,7 +520,7 @@ class BohmZech(Method):
     .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ \frac{V}{S} \lambda\Big)
        P\Big(\frac{S^2}{V}; \lambda\Big), \quad S = x + \sum_j S_j, \quad V = \sum_j V_j
 
-    This is equation (21).
+    This is equation (21) of arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -541,7 +545,7 @@ class Chirkin(Method):
 
     .. math:: L = \max_{\lambda \ge 0}\ P\Big(k;\ x + \sum_i w_i \lambda_i\Big) \prod_i P(1; \lambda_i)
 
-    This is equation (20).
+    This is equation (20) of arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------
@@ -588,7 +592,8 @@ class ExactCpd(Method):
 
     .. math:: L = E\Big[P\Big(k;\ x + \sum_j \frac{S_j}{n_j} c_j\Big)\Big]
 
-    Each :math:`c_j` is a Poisson count with the mean :math:`n_j`. For one sample this is equation (32).
+    Each :math:`c_j` is a Poisson count with the mean :math:`n_j`. For one sample this is equation (32) of
+    arXiv:1902.08831. `Method` explains the symbols.
 
     Parameters
     ----------

@@ -96,7 +96,7 @@ def new_figure() -> Figure:
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError("figures need matplotlib: pip install 'mcllh-root[plot]'") from None
+        raise InputError("figures need matplotlib: pip install matplotlib mplhep") from None
     return Figure(figsize=(11, 6.2), dpi=90, layout="constrained")
 
 

@@ -14,9 +14,11 @@ from mcllh_root.cli import main
 from mcllh_root.cli.example_files import write_example
 
 PROJECT = Path(__file__).parents[2]
-DOCUMENTED = re.findall(
-    r"```yaml\n(.*?)```", (PROJECT / "docs/analysis-file.md").read_text("utf-8"), re.DOTALL
-)
+DOCUMENTED = [
+    text
+    for page in ("analysis-file.md", "start-ntuples.md")
+    for text in re.findall(r"```yaml\n(.*?)```", (PROJECT / "docs" / page).read_text("utf-8"), re.DOTALL)
+]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*seudo-events:mcllh_root.AnalysisWarning")
 
@@ -50,13 +52,31 @@ def test_example_ends_in_a_diagnosis_and_writes_only_what_is_missing(demo, capsy
     output = capsys.readouterr().out
     assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in output
     assert "fakes needs more" in " ".join(output.split())
-    assert "mcllh-root[plot]" in output
+    assert "pip install matplotlib mplhep" in output
 
     assert main(["example", str(demo)]) == 0
     assert (demo / "diagnosis.png").read_bytes().startswith(b"\x89PNG")
     times = {path: path.stat().st_mtime_ns for path in demo.iterdir()}
     assert main(["example", str(demo)]) == 0
     assert times == {path: path.stat().st_mtime_ns for path in demo.iterdir()}
+
+
+def test_the_card_and_the_workspace_are_the_same_search(demo):
+    values = [
+        mc.fit(llh).values[llh.poi]
+        for name in ("analysis.yaml", "card.txt", "workspace.json")
+        for llh in [mc.load(demo / name, method="barlow_beeston_weighted")]
+    ]
+    assert values == pytest.approx([values[0]] * 3, abs=0.005)  # the constraint on top differs in form
+
+
+def test_an_example_of_the_first_release_gains_the_card(tmp_path):
+    write_example(tmp_path)
+    first = (tmp_path / "analysis.yaml").read_text().replace("barlow_beeston_weighted", "gen2")
+    (tmp_path / "analysis.yaml").write_text(first)
+    (tmp_path / "card.txt").unlink()
+    assert write_example(tmp_path) == ["card.txt"]
+    assert (tmp_path / "analysis.yaml").read_text() == first
 
 
 def test_example_leaves_users_files_alone(tmp_path):

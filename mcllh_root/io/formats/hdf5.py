@@ -33,7 +33,7 @@ def open_hdf5(stream: Any, path: str) -> Iterator[TableFile]:
     try:
         import h5py
     except ImportError:
-        raise InputError(f"{path} is an HDF5 file, which needs: pip install 'mcllh-root[hdf5]'") from None
+        raise InputError(f"{path} is an HDF5 file, which needs: pip install h5py") from None
     key = same_file_key(path) if isinstance(stream, str) else id(stream)
     with _lock:
         if key not in _open_files:

@@ -28,9 +28,7 @@ def open_parquet(stream: Any, path: str) -> Iterator[TableFile]:
         import pyarrow as pa
         import pyarrow.parquet as pq
     except ImportError:
-        raise InputError(
-            f"{path} is a Parquet file, which needs: pip install 'mcllh-root[parquet]'"
-        ) from None
+        raise InputError(f"{path} is a Parquet file, which needs: pip install pyarrow") from None
     with (
         pa.OSFile(stream) if isinstance(stream, str) else stream as source,
         pq.ParquetFile(

@@ -45,7 +45,7 @@ def require_libraries() -> None:
         try:
             import_module(name)
         except ImportError:
-            raise InputError(f"plots need {name}: pip install 'mcllh-root[plot]'") from None
+            raise InputError(f"plots need {name}: pip install matplotlib mplhep") from None
 
 
 def require_kind(given: object, kind: type[Subject], source: str) -> Subject:
