@@ -30,7 +30,6 @@ napoleon_google_docstring = False
 napoleon_custom_sections = [("Attributes", "params_style")]  # which takes several names in one entry
 napoleon_use_param = False
 napoleon_attr_annotations = False
-napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"

@@ -18,6 +18,7 @@ DOCUMENTED = [
     text
     for page in ("analysis-file.md", "start-ntuples.md")
     for text in re.findall(r"```yaml\n(.*?)```", (PROJECT / "docs" / page).read_text("utf-8"), re.DOTALL)
+    if "data: data.root" in text  # the others are fragments
 ]
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*seudo-events:mcllh_root.AnalysisWarning")

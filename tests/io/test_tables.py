@@ -197,12 +197,10 @@ def test_faults_are_named(folder, monkeypatch, source, variable, message):
         entries(source, variable)
 
 
-@pytest.mark.parametrize(
-    ("name", "module", "extra"), [("groups.parquet", "pyarrow", "parquet"), ("part_0.h5", "h5py", "hdf5")]
-)
-def test_a_missing_extra_is_named(folder, monkeypatch, name, module, extra):
+@pytest.mark.parametrize(("name", "module"), [("groups.parquet", "pyarrow"), ("part_0.h5", "h5py")])
+def test_a_missing_extra_is_named(folder, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(mc.InputError, match=rf"mcllh-root\[{extra}\]"):
+    with pytest.raises(mc.InputError, match=f"pip install {module}"):
         entries(folder / name, "x")
 
 
