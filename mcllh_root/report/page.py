@@ -49,7 +49,7 @@ def page(
     warnings: Iterable[str] | None = None,
     executor: Executor | None = None,
 ) -> str:
-    """Give a self-contained HTML page with the verdict, the tables and the plots.
+    """Give a self-contained HTML page with the verdict, its evidence, the ranking and the fitted yields.
 
     Parameters
     ----------
@@ -60,7 +60,12 @@ def page(
     warnings
         To list on the page, in place of the likelihood's own.
     executor
-        Runs the points of the page's scan side by side.
+        Runs the points of the page's scan, and its impacts, side by side.
+
+    Returns
+    -------
+    str
+        The page, which holds its pictures and has no script and no link.
     """
     result = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits[diagnosis.method].result
     require_libraries()

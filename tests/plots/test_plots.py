@@ -110,7 +110,7 @@ def test_the_default_figure_is_pyplots_and_no_style_changes():
 @pytest.mark.parametrize("library", ["matplotlib", "mplhep"])
 def test_a_missing_library_names_the_extra(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(mc.InputError, match=rf"need {library}: pip install 'mcllh-root\[plot\]'"):
+    with pytest.raises(mc.InputError, match=rf"need {library}: pip install matplotlib mplhep"):
         mc.plots.stack(counting(3, 1.0))
 
 

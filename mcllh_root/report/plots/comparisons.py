@@ -34,6 +34,11 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
         From `mc.diagnose`.
     figure
         An empty figure to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Many regions are shown in summary.
     """
     result = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits[diagnosis.method].result
     shown, rest_count = region_panels(result.likelihood), 1 + bool(diagnosis.parameter)
@@ -107,6 +112,11 @@ def differences(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure
         From `mc.diagnose`.
     figure
         An empty figure to draw on.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Regions of several variables are maps in it, and many regions share one row.
     """
     llh = require_kind(diagnosis, Diagnosis, "mc.diagnose").fits["poisson"].result.likelihood
     every = np.array(list(diagnosis.differences.values())).reshape(-1, len(diagnosis.on_parameter))
