@@ -18,7 +18,15 @@ def main():
     root = ["--root-python", arguments.root_python] if arguments.root_python else []
     plot = ["--plot", arguments.plot] if arguments.plot else []
     one_thread = os.environ | dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    scripts = {"calls": plot, "fits": root, "reweighting": [], "scaling": [], "reading": root, "toys": []}
+    scripts = {
+        "calls": plot,
+        "fits": root,
+        "large_models": [],
+        "reweighting": [],
+        "scaling": [],
+        "reading": root,
+        "toys": [],
+    }
     scripts["workspaces"] = []
     for name, options in scripts.items():
         print(f"\n## {name}\n", flush=True)

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import difflib
 import heapq
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from types import FrameType
 
 _OURS = ("mcllh_root", "contextlib")  # the latter runs our context managers
 
@@ -59,7 +58,7 @@ def warn(message: str) -> None:
     if (messages := _held_back.get()) is not None:
         messages.append(message)
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _OURS:
         frame = frame.f_back

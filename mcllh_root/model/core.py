@@ -229,7 +229,7 @@ class Core:
                     counts, new_data.get(name), new_datasets.get(name), masks.get(name)
                 )
             if chosen not in (None, inputs.method):
-                inputs = replace(inputs, method=chosen)  # type: ignore[arg-type]
+                inputs = replace(inputs, method=chosen)
             regions.append(region if inputs is region.inputs else Region(inputs))
             all_counts.append(counts)
         asimov_values = None if new_data else self.asimov_values

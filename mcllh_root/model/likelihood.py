@@ -140,19 +140,14 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         )
         core = Core([Region(inputs)], [counts], declared)
         core.require_names(own, "the norms, reweights or systematics")
-        self._set(core if asimov is None else core.asimov(asimov))
+        self.__setstate__(core if asimov is None else core.asimov(asimov))
         for message in self.warnings:
             warn(message)
 
-    def _set(self, core: Core) -> Likelihood:
+    def __setstate__(self, core: Core) -> None:
         self.core = core
         limits = zip(core.low.tolist(), core.high.tolist(), strict=True)
         Cost.__init__(self, dict(zip(core.parameters, limits, strict=True)), 0)
-        return self
-
-    @classmethod
-    def _around(cls, core: Core) -> Likelihood:
-        return Likelihood._set(cls.__new__(cls), core)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return likelihood_of, (self.core,)
@@ -195,7 +190,9 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
             [x for core in cores for x in core.data],
             Declared.joined([x.declared for x in cores]),
         )
-        return cls._around(Core(list(regions.values()), data, declared, values, vars(cores[0]).get("model")))
+        return likelihood_of(
+            Core(list(regions.values()), data, declared, values, vars(cores[0]).get("model"))
+        )
 
     @overload
     def __add__(self, other: Likelihood) -> Likelihood: ...
@@ -243,7 +240,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         for message in core.cell_warnings():
             if message not in said:
                 warn(message)
-        return self._around(core)
+        return likelihood_of(core)
 
     def asimov(self, /, **values: float) -> Likelihood:
         """Replace the data by the simulation's yields, for expected results and blind work.
@@ -258,7 +255,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         Likelihood
             With those yields for its data, and its constraints centred on those values.
         """
-        return self._around(self.core.asimov(values))
+        return likelihood_of(self.core.asimov(values))
 
     def _checked(self, x: Point) -> Point:
         if len(x) != len(self.core.index):
@@ -418,7 +415,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     @property
     def start(self) -> Floats:
         """The start values, in the order of `parameters`."""
-        return self.core.start.copy()
+        return np.array(self.core.start)
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -430,7 +427,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
 
     @cached_property
     def _parts(self) -> dict[str, Likelihood]:
-        return {region.name: self._around(self.core.part(i)) for i, region in enumerate(self.core.regions)}
+        return {region.name: likelihood_of(self.core.part(i)) for i, region in enumerate(self.core.regions)}
 
     @property
     def regions(self) -> dict[str, Likelihood]:
@@ -528,7 +525,9 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
 
 def likelihood_of(core: Core) -> Likelihood:
     """Give the public face of a core."""
-    return Likelihood._around(core)
+    likelihood = Likelihood.__new__(Likelihood)
+    likelihood.__setstate__(core)
+    return likelihood
 
 
 def _asimov_values(data: object) -> Mapping[str, Any] | None:

@@ -60,7 +60,8 @@ class Rates:
     def dip_below_zero(self) -> NDArray[np.bool_]:
         """Flag the polynomials that do so somewhere inside ±1."""
         powers = np.linspace(-1, 1, 65)[:, np.newaxis] ** _POWERS
-        return ~self.blended & (np.einsum("ni,ai->na", self.table["polynomial"], powers) <= -1).any(axis=1)
+        lowest: Floats = np.einsum("ni,ai->na", self.table["polynomial"], powers).min(axis=1)
+        return ~self.blended & (lowest <= -1)
 
 
 class Morphing(NamedTuple):

@@ -57,7 +57,7 @@ class Region:
         self.filled = self.cells.simulated | self.cells.exact
         self.reweights: dict[int, Reweight] = {}
         self.fills_empty = np.zeros(self.size, dtype=bool)
-        self._takes_part: list[bool] = self.filled.any(axis=1).tolist()
+        self._takes_part = [bool(cells.any()) for cells in self.filled]
         for row, (name, dataset) in enumerate(inputs.datasets.items()):
             self._refuse_if_unfit(row, name)
             if name in inputs.reweights:

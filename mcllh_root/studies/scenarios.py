@@ -67,7 +67,7 @@ class Scenario:
         """Fit every toy with every variant, and with infinite simulation."""
         if self.parameter == "signal" and not campaign.experiment.signal:
             raise InputError(f"the study {campaign.name!r} needs a signal")
-        results = replace(self, campaign=replace(campaign, executor=None))._once
+        results = replace(self, campaign=replace(campaign, executor=None)).fit_toy
         rows = [
             {"size": size, "method": label, **_summary(fits[:, i + 1], fits[:, 0], TRUTH[self.parameter])}
             for size, fits in zip(campaign.sizes, campaign.repeat(results, campaign.sizes), strict=True)
@@ -77,7 +77,8 @@ class Scenario:
         summary = f"The fit is of {self.parameter}; size is the mean number of generated {grown}."
         return campaign.result(rows, summary, figures.scenario)
 
-    def _once(self, size: int, index: int) -> list[tuple[float, float]]:
+    def fit_toy(self, size: int, index: int) -> list[tuple[float, float]]:
+        """Fit one toy with infinite simulation, and then with each variant."""
         experiment, free = self.campaign.experiment, (self.parameter,)
         rng = stream(self.campaign.seed, size, index)
         data, sizes = experiment.observe(rng), (self.background_size or size, size)

@@ -46,7 +46,7 @@ def covariance_at(objective: Objective, best: Maximum) -> Covariance:
     steep |= (
         pinned & (np.abs(hessian.diagonal()) > 1e10 * information.diagonal()) & (information.diagonal() > 0)
     )
-    for i in np.flatnonzero(free & steep & ((x <= objective.low) | (x >= objective.high))):
+    for i in np.flatnonzero(free & steep & ((x <= objective.low) | (x >= objective.high))).tolist():
         hessian[i] = hessian[:, i] = 0.0
         pinned[i], inward = True, 1.0 if x[i] <= objective.low[i] else -1.0
         gradient[i] = 0.5 / _half_width(objective, best, i, inward)

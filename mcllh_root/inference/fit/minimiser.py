@@ -64,7 +64,7 @@ def _errors(objective: Objective, x: Floats) -> Floats:
     _, gradient, hessian = objective.observation.hessian(x)
     steepness = np.hypot(np.sqrt(np.abs(hessian.diagonal())), gradient)
     usable = (steepness > 0) & (steepness < 1e50)
-    return np.divide(1.0, steepness, out=objective.first_steps(x), where=usable)  # type: ignore[no-any-return]
+    return np.divide(1.0, steepness, out=objective.first_steps(x), where=usable)
 
 
 def _migrad(objective: Objective, start: Maximum, errors: Floats, *, thorough: bool) -> Floats:
