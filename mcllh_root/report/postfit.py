@@ -18,7 +18,7 @@ from .rounding import Rounded, rounded
 
 MOST_IMPACTS = 20
 _MOST_SAMPLES = 12
-_MOST_DETAILED_REGIONS = 6
+MOST_DETAILED_REGIONS = 6
 _MOST_REGIONS_TESTED = 30
 
 
@@ -103,7 +103,7 @@ def yield_blocks(yields: FitYields, *, whole: bool = False) -> Iterator[Block]:
     if len(yields) > 1:
         rows = [[name, *_sums(region.total, pseudo), _data(region)] for name, region in yields.items()]
         yield Table(["region", *columns, "data"], rows, f"{kind} yields")
-    if len(yields) > _MOST_DETAILED_REGIONS and not whole:
+    if len(yields) > MOST_DETAILED_REGIONS and not whole:
         yield "Each region's samples are in `.regions`, and in the output of --all or --json."
         return
     for name, region in yields.items():

@@ -89,6 +89,22 @@ def test_names_stay_text_in_plots_and_on_the_page():
     assert {ODD_NAMES[2], "<iframe>", "Diagnosis of </title><b>"} <= set(page.texts)
 
 
+def test_the_page_of_many_regions_has_the_ranking_and_the_yields():
+    def region(i):
+        datasets = {"s": exact(10, 20), "<i>": equal_weights([400, 400], 0.25)}
+        rate = {"<u>": {"samples": ["<i>"], "rate": 1.1}}
+        options = {"norms": {"s": "mu"}, "systematics": rate, "method": "poisson", "name": f"<em>{i}"}
+        return mc.Likelihood([1, 1], datasets, **options)
+
+    llh, page = mc.Likelihood.combine(map(region, range(7))).asimov(mu=2), Reader()
+    page.feed(mc.plots.page(mc.diagnose(llh, methods="asy")))
+    assert not {"i", "u", "em"} & {tag for tag, _ in page.tags}
+    texts = [text.strip() for text in page.texts]
+    assert {"Impacts on mu", "<u>", "Post-fit yields in <em>6"} <= set(texts)
+    assert texts.count("260.00") == 14  # the yields of 2 × 30 + 200 in each region, in the sums and by sample
+    assert sum(text.startswith("Asimov data at mu = 2") for text in texts) == 1
+
+
 def test_each_region_gets_its_own_differences():
     diagnosis = mc.diagnose(everything("gen2"), methods="gen2")
     main, _, control, _ = mc.plots.differences(diagnosis, figure=Figure()).axes

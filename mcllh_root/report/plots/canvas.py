@@ -20,12 +20,13 @@ Subject = TypeVar("Subject")
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 _METHOD_COLOURS = {
-    "poisson": "#555555",
+    "poisson": "#8C8C8C",
     "asy": "#E69F00",
     "gen2": "#0072B2",
     "gen2_effective": "#56B4E9",
     "barlow_beeston": "#009E73",
     "barlow_beeston_weighted": "#000000",
+    "bin_parameters": "#BD1F01",
     "gen3": "#D55E00",
     "gen1": "#CC79A7",
     "gluesenkamp2018": "#8C564B",
@@ -130,7 +131,7 @@ def method_styles(labels: Iterable[str]) -> Mapping[str, dict[str, Any]]:
     """Give each method its colour, and each variant of one its own dashes."""
     styles: dict[str, dict[str, Any]] = {}
     for label in labels:
-        colour = _METHOD_COLOURS.get(label.partition(" ")[0], "#7F7F7F")
+        colour = _METHOD_COLOURS.get(label.partition(" ")[0], "#4B6B3C")
         taken = sum(style["color"] == colour for style in styles.values())
         styles[label] = {"color": colour, "linestyle": _DASHES[taken % len(_DASHES)]}
     return styles

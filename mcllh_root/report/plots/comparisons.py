@@ -52,7 +52,7 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
     else:
         figure = prepared(figure, max(width, 12.0), height + 2.8)
         stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 2.8], squeeze=False).flat
-        axes = rest.subplots(1, rest_count, squeeze=False)
+        axes = rest.subplots(1, rest_count, squeeze=False, gridspec_kw={"wspace": 0.08})
     StackPainter(Predicted(result)).draw(stacks, shown)
     if diagnosis.parameter:
         _intervals(axes.flat[0], diagnosis)
@@ -62,7 +62,7 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
 
 
 def _intervals(axes: Axes, diagnosis: Diagnosis) -> None:
-    fits = diagnosis.fits
+    fits = {diagnosis.recommended.method: diagnosis.recommended} | diagnosis.fits
     ends = [x for fit in fits.values() for x in (*fit.interval, fit.value) if math.isfinite(x)]
     margin = 0.08 * (max(ends) - min(ends)) or 1.0
     left, right = min(ends) - margin, max(ends) + margin
@@ -98,7 +98,7 @@ def _samples(axes: Axes, diagnosis: Diagnosis) -> None:
     axes.set_yticks(range(len(shown)), list(texts(sample.name for sample in shown).values()))
     target = "log L" if kind == "on_logl" else f"{text(diagnosis.parameter)} [σ]"
     axes.set(xlim=(0, 1.18 * max(*sizes, LARGEST_SHIFT)), ylim=(len(shown) - 0.4, -0.6))
-    axes.set_xlabel(f"effect of its simulation error on {target}")
+    axes.set_xlabel(f"Effect of its simulation error on {target}")
 
 
 def differences(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
@@ -122,7 +122,7 @@ def differences(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure
     every = np.array(list(diagnosis.differences.values())).reshape(-1, len(diagnosis.on_parameter))
     every = np.vstack([np.nan_to_num(every, posinf=0.0, neginf=0.0), np.zeros(every.shape[1])])
     # A map has room for one number in a bin, which is that of the method that differs most.
-    values, labels = [np.choose(np.abs(every).argmax(axis=0), every)], ["log L less Poisson's"]
+    values, labels = [every[np.abs(every).argmax(axis=0), range(every.shape[1])]], ["log L less Poisson's"]
     margin = 0.06 * np.ptp(every) or 0.01
     ranges = [(every.min() - margin, every.max() + margin)]
     if diagnosis.parameter:
@@ -140,7 +140,7 @@ def differences(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure
             entries[text(method)] = top.stairs(panel.sum(difference), edges, **look)
         for axes in below:
             effects = panel.sum(diagnosis.on_parameter)
-            entries["largest of any method"] = axes.stairs(effects, edges, fill=True, color=GREY)
+            entries["Largest of any method"] = axes.stairs(effects, edges, fill=True, color=GREY)
     if entries:
         legend(figure, entries.items(), loc="outside right upper")
     return figure

@@ -23,7 +23,7 @@ from .canvas import (
     require_kind,
     sigma_bands,
 )
-from .names import text, texts
+from .names import LETTER, LONGEST_PARAMETER, text, texts
 from .predicted import data_label
 
 if TYPE_CHECKING:
@@ -55,10 +55,11 @@ def ranking(impacts: Impacts, *, top: int = 20, figure: Figure | None = None) ->
     """
     every = require_kind(impacts, Impacts, "result.impacts").ranking
     rows, name = every[: checked_count(top, "top")], text(impacts.parameter)
-    figure = prepared(figure, 9.5, 1.7 + _ROW * max(len(rows), 2))
+    labels = list(texts((row.name for row in rows), LONGEST_PARAMETER).values())
+    figure = prepared(figure, 7.0 + LETTER * max(map(len, labels), default=0), 1.7 + _ROW * max(len(rows), 2))
     left, right = figure.subplots(1, 2, sharey=True, squeeze=False).flat
     entries = [*_pulls(left, rows), *_shifts(right, rows)]
-    left.set_yticks(range(len(rows)), list(texts((row.name for row in rows), 48).values()), fontsize="small")
+    left.set_yticks(range(len(rows)), labels, fontsize="small")
     left.set_ylim(max(len(rows), 1) - 0.5, -0.5)
     for axes in (left, right):
         framed(axes, minor="x").tick_params(axis="y", length=0)
@@ -112,6 +113,7 @@ def _shifts(axes: Axes, rows: tuple[Impact, ...]) -> list[tuple[str, Any]]:
             axes.text(0.97 * reach, i, "a fit failed", color=RED, ha="right", va="center", fontsize="small")
     axes.axvline(0, color="0.3", linewidth=0.8)
     axes.set_xlim(-reach, reach)
+    axes.locator_params("x", nbins=5)
     return entries
 
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 _LONGEST = 40
+LONGEST_PARAMETER = 72  # those of single bins hold the names of a sample and a region
+LETTER = 0.068  # inches, in small type
 
 
 def text(name: object, longest: int = _LONGEST) -> str:

@@ -77,6 +77,8 @@ class Predicted:
         methods = listing(dict.fromkeys(method.name for method in self.llh.core.methods))
         if self.failed:
             return f"FAILED fit\n{methods}"
+        if self.result.pseudo_events:
+            methods += ", MOVED BY\nITS PSEUDO-EVENTS"
         if (poi := self.llh.poi) is None:
             return f"Post-fit\n{methods}"
         value = rounded(10 * self.result.errors[poi], self.result.values[poi])[0]

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...errors import AnalysisWarning, InputError
+from ...errors import InputError, held_back_warnings
 from ...inference.fit.result import FitResult
 from ...model._arrays import Floats
 from .bin_maps import BinFigure
 from .canvas import BLUE, POINTS, checked_count, framed, prepared, require_kind, sigma_bands
-from .names import texts
+from .names import LETTER, LONGEST_PARAMETER, texts
 from .predicted import Predicted, data_label
 
 if TYPE_CHECKING:
@@ -61,7 +60,8 @@ def pulls(
     columns = min(math.ceil(len(chosen) / _ROWS_IN_A_COLUMN), 2)
     bins = BinFigure(result.likelihood)
     heights = [bins.height, *([0.9 + 0.22 * math.ceil(len(chosen) / columns)] if chosen else [])]
-    figure = prepared(figure, max(bins.width, 6.5 * columns), sum(heights))
+    width = 3.4 + LETTER * min(max(map(len, chosen), default=0), LONGEST_PARAMETER)
+    figure = prepared(figure, max(bins.width, width * columns), sum(heights))
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     _bins(parts[0], bins, *(_residuals(result) if deviance else _pearson_pulls(predicted)))
     if chosen:
@@ -77,7 +77,7 @@ def _pearson_pulls(predicted: Predicted) -> tuple[Floats, str]:
 
 
 def _residuals(result: FitResult) -> tuple[Floats, str]:
-    with warnings.catch_warnings(action="ignore", category=AnalysisWarning):  # they are about the p-value
+    with held_back_warnings():  # they are about the p-value
         residuals = result.goodness_of_fit().residuals
     return np.concatenate(list(residuals.values()), axis=None), "Residual [σ]"
 
@@ -90,7 +90,7 @@ def _bins(figure: FigureBase, bins: BinFigure, values: Floats, label: str) -> No
 
 
 def _parameters(figure: FigureBase, rows: dict[str, tuple[float, float]], columns: int, of: int) -> None:
-    names, size = list(texts(rows, 44).values()), math.ceil(len(rows) / columns)
+    names, size = list(texts(rows, LONGEST_PARAMETER).values()), math.ceil(len(rows) / columns)
     shifts, errors = np.array(list(rows.values())).T
     reach = 1.08 * np.max(np.abs(shifts) + np.nan_to_num(errors, posinf=0.0), initial=2.3)
     for column, axes in enumerate(figure.subplots(1, columns, squeeze=False).flat):
@@ -137,7 +137,7 @@ def correlations(result: FitResult, *, top: int = 20, figure: Figure | None = No
     ]
     chosen = np.sort(np.argsort(-strength, kind="stable")[: checked_count(top, "top")])
     names, matrix = list(texts(varied[i] for i in chosen).values()), matrix[np.ix_(chosen, chosen)]
-    side = max(0.34 * len(names), 2.5) + 0.07 * max(map(len, names))
+    side = max(0.34 * len(names), 2.5) + LETTER * max(map(len, names))
     figure = prepared(figure, side + 1.5, side + 0.6)
     axes = figure.add_subplot()
     figure.colorbar(

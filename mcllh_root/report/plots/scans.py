@@ -55,9 +55,10 @@ def _label(result: Scan, method: str) -> str:
 
 def _curves(axes: Axes, result: Scan) -> list[tuple[str, Any]]:
     ((name, values),) = result.grid.items()
+    widths = np.linspace(2.6, 1.3, len(result.delta))  # so that a curve still shows under one that agrees
     entries = [
-        (_label(result, method), axes.plot(values, result.delta[method], **style)[0])
-        for method, style in method_styles(result.delta).items()
+        (_label(result, method), axes.plot(values, result.delta[method], lw=widths[i], **style)[0])
+        for i, (method, style) in enumerate(method_styles(result.delta).items())
     ]
     finite = np.concatenate([delta[np.isfinite(delta)] for delta in result.delta.values()])
     # A range that misses the minimum is shown whole.

@@ -15,6 +15,7 @@ from .names import text
 from .predicted import data_label
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _BINS = 40
@@ -83,26 +84,39 @@ def goodness(test: GoodnessOfFit, *, figure: Figure | None = None) -> Figure:
     matplotlib.figure.Figure
         Its axes are the statistic and the residuals.
     """
-    from scipy.stats import chi2, norm
-
-    if require_kind(test, GoodnessOfFit, "result.goodness_of_fit").ndof <= 0:
-        raise InputError("there is no test to draw: the free parameters leave no degree of freedom")
+    require_kind(test, GoodnessOfFit, "result.goodness_of_fit")
     figure = prepared(figure, 9.5, 3.8)
-    left, right = figure.subplots(1, 2, squeeze=False).flat
+    left, right = (framed(axes) for axes in figure.subplots(1, 2, squeeze=False).flat)
+    if test.ndof > 0:
+        _on_chi2(left, test)
+    else:
+        left.text(0.5, 0.5, "No degree of freedom is left to test", ha="center", transform=left.transAxes)
+        left.set_axis_off()
+    _residuals(right, test)
+    return figure
+
+
+def _on_chi2(axes: Axes, test: GoodnessOfFit) -> None:
+    from scipy.stats import chi2
+
     low, high = chi2.ppf([1e-4, 1 - 1e-4], test.ndof)
     x = np.linspace(0.9 * min(low, test.statistic), 1.05 * max(high, min(test.statistic, 20 * high)), 400)[1:]
     density = chi2.pdf(x, test.ndof)
-    left.fill_between(x, density, where=x >= test.statistic, color=PALE_BLUE)
+    axes.fill_between(x, density, where=x >= test.statistic, color=PALE_BLUE)
     entries = [
-        (data_label(test.asimov), left.axvline(min(test.statistic, 0.99 * x[-1]), color="black")),
-        (f"χ², {test.ndof} d.o.f.", left.plot(x, density, color=BLUE)[0]),
+        (data_label(test.asimov), axes.axvline(min(test.statistic, 0.99 * x[-1]), color="black")),
+        (f"χ², {test.ndof} d.o.f.", axes.plot(x, density, color=BLUE)[0]),
     ]
-    left.set(ylim=(0, 1.35 * min(density.max(), 0.5)))
-    left.set_xlabel("−2Δlog L from the saturated model", loc="right")
-    left.set_ylabel("Probability density", loc="top")
+    axes.set(ylim=(0, 1.35 * min(density.max(), 0.5)))
+    axes.set_xlabel("−2Δlog L from the saturated model", loc="right")
+    axes.set_ylabel("Probability density", loc="top")
     title = f"{test.statistic:.1f} for {test.ndof} d.o.f., p = {test.p_value:.2g}"
-    left.set_title(title + ", unreliable" * (not test.reliable), loc="left", fontsize="medium")
-    legend(left, entries, loc="upper right")
+    axes.set_title(title + ", unreliable" * (not test.reliable), loc="left", fontsize="medium")
+    legend(axes, entries, loc="upper right")
+
+
+def _residuals(axes: Axes, test: GoodnessOfFit) -> None:
+    from scipy.stats import norm
 
     residuals = np.concatenate(list(test.residuals.values()), axis=None)
     residuals = residuals[~np.isnan(residuals)]
@@ -110,16 +124,13 @@ def goodness(test: GoodnessOfFit, *, figure: Figure | None = None) -> Figure:
     edges, x = np.linspace(-reach, reach, 4 * reach + 1), np.linspace(-reach, reach, 200)
     counts = np.histogram(np.clip(residuals, -reach, reach), edges)[0]
     entries = [
-        ("Bins", right.stairs(counts, edges, fill=True, color=PALE_BLUE)),
-        ("Unit Gaussian", right.plot(x, 0.5 * len(residuals) * norm.pdf(x), color=BLUE)[0]),
+        ("Bins", axes.stairs(counts, edges, fill=True, color=PALE_BLUE)),
+        ("Unit Gaussian", axes.plot(x, 0.5 * len(residuals) * norm.pdf(x), color=BLUE)[0]),
     ]
-    right.set(xlim=(-reach, reach), ylim=(0, 1.25 * max(counts.max(), 0.2 * len(residuals))))
-    right.set_xlabel("Residual [σ]", loc="right")
-    right.set_ylabel("Bins / 0.5σ", loc="top")
-    legend(right, entries, loc="upper right")
-    for axes in (left, right):
-        framed(axes)
-    return figure
+    axes.set(xlim=(-reach, reach), ylim=(0, 1.25 * max(counts.max(), 0.2 * len(residuals))))
+    axes.set_xlabel("Residual [σ]", loc="right")
+    axes.set_ylabel("Bins / 0.5σ", loc="top")
+    legend(axes, entries, loc="upper right")
 
 
 def coverage(found: Coverage, *, figure: Figure | None = None) -> Figure:

@@ -236,8 +236,8 @@ def _events_label(panel: Panel, per_width: bool) -> str:
         return "Events"
     if per_width:
         return f"Events / {unit or 'unit'}"
-    equal = np.allclose(widths, widths[0], rtol=1e-4, atol=0) and (unit or widths[0] != 1)
-    return f"Events / {widths[0]:.3g} {unit}".strip() if equal else "Events / bin"
+    equal = np.allclose(widths, widths[0], rtol=1e-4, atol=0)
+    return f"Events / {widths[0]:.3g} {unit}" if equal and unit else "Events / bin"
 
 
 def _data_errors(counts: Floats) -> Floats:
