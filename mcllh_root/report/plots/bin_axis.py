@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -53,17 +53,15 @@ class BinAxis:
     def numbered(cls, size: int) -> BinAxis:
         """Count bins that have no edges from 0, as messages do."""
         if size == 1:
-            return cls(np.array([-0.5, 0.5]), "", ticks=())
+            return cls(_unit_edges(1), "", ticks=())
         ticks = range(0, size, max(size // 8, 1)) if size < 20 else None
-        return cls(np.arange(size + 1) - 0.5, "Bin", ticks=ticks, names=[str(i) for i in ticks or ()])
+        return cls(_unit_edges(size), "Bin", ticks=ticks, names=[str(i) for i in ticks or ()])
 
     @classmethod
     def named(cls, names: Sequence[str], label: str) -> BinAxis:
         """Give each bin a name, which is safe to draw."""
         step = math.ceil(len(names) / _MOST_NAMES)
-        return cls(
-            np.arange(len(names) + 1) - 0.5, label, ticks=range(0, len(names), step), names=names[::step]
-        )
+        return cls(_unit_edges(len(names)), label, ticks=range(0, len(names), step), names=names[::step])
 
     @classmethod
     def of(cls, binning: Binning, axis: int) -> BinAxis:
@@ -94,7 +92,7 @@ class BinAxis:
         places = np.unique(np.linspace(0, size, min(size, 7) + 1).round().astype(int))
         names = [f"{x:.4g}".replace("inf", "∞").replace("-", "−") for x in edges[places]]
         finite = widths if np.isfinite(widths).all() else None
-        return cls(np.arange(size + 1) - 0.5, label, unit, finite, ticks=list(places - 0.5), names=names)
+        return cls(_unit_edges(size), label, unit, finite, ticks=list(places - 0.5), names=names)
 
     def called(self, label: str) -> BinAxis:
         """Give it another label, and any unit that ends that."""
@@ -138,7 +136,12 @@ class BinAxis:
             axis.set_ticks(marks, minor=True)
         elif self.ticks is not None:
             crowded = self.slanted_height and not upright
-            slant = {"rotation": 50, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
+            slant: dict[str, Any] = {
+                "rotation": 50,
+                "ha": "right",
+                "rotation_mode": "anchor",
+                "fontsize": "small",
+            }
             axis.set_ticks(list(self.ticks), self.names, **(slant if crowded else {}))
         else:
             axis.set_major_locator(
@@ -161,6 +164,10 @@ def bin_name(binning: Binning, axis: int, number: int) -> str:
     digits = next((n for n in range(3, 17) if f"{low:.{n}g}" != f"{high:.{n}g}"), 17)
     ends = (f"{x:.0f}" if 100 <= abs(x) < 1e6 and digits == 3 else f"{x:.{digits}g}" for x in (low, high))
     return " to ".join(ends).replace("-", "−")
+
+
+def _unit_edges(size: int) -> Floats:
+    return np.linspace(-0.5, size - 0.5, size + 1)
 
 
 def _narrowest(edges: Floats) -> float:

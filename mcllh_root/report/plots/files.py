@@ -40,7 +40,7 @@ def save(figures: Figure | Iterable[Figure], path: str | os.PathLike[str]) -> li
         if first.suffix.lower() == ".pdf":
             with PdfPages(first) as document:
                 for figure in pages:
-                    document.savefig(figure)  # type: ignore[no-untyped-call]
+                    document.savefig(figure)
                     written = [first]
             return written
         for number, figure in enumerate(pages, 1):

@@ -219,7 +219,7 @@ def _curves(axes: Axes, x: Floats, table: Floats, theory: Floats, seen: str, log
     if ((theory > low) & (theory < high)).any():
         entries += _theory(theory, axes.plot(x, theory, color=RED, linewidth=1.2)[0])
     if (missing := np.isnan(table[0])).any():
-        place = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        place: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         entries.append(
             ("No limit", axes.plot(x[missing], [0.96] * missing.sum(), "x", color=RED, **place)[0])
         )
@@ -265,7 +265,7 @@ def _plane(axes: Axes, plane: list[Floats], table: Floats, theory: Floats, seen:
 
     (x, y), heights = plane, np.log(table / theory)
     triangles = Triangulation((x - x.mean()) / np.ptp(x), (y - y.mean()) / np.ptp(y)).triangles
-    mesh = Triangulation(x, y, triangles, mask=np.isnan(heights).any(axis=0)[triangles].any(axis=1))
+    mesh = Triangulation(x, y, triangles, mask=np.isnan(heights[:, triangles]).any(axis=(0, 2)))
     entries: Entries = []
     if len(mesh.get_masked_triangles()):
         heights, corners = np.nan_to_num(heights), np.unique(mesh.get_masked_triangles())

@@ -58,7 +58,7 @@ class Predicted:
         }
 
     def _by_sample(self, cells: Floats) -> dict[str, Floats]:
-        core, samples = self.llh.core, {}
+        core, samples = self.llh.core, dict[str, Floats]()
         for bins, region in zip(core.model.bins, core.yields.by_sample(cells).values(), strict=True):
             for name, values in region.items():
                 samples.setdefault(name, np.zeros(len(self.data)))[bins] = values.ravel()

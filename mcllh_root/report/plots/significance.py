@@ -99,7 +99,7 @@ def goodness(test: GoodnessOfFit, *, figure: Figure | None = None) -> Figure:
 def _on_chi2(axes: Axes, test: GoodnessOfFit) -> None:
     from scipy.stats import chi2
 
-    low, high = chi2.ppf([1e-4, 1 - 1e-4], test.ndof)
+    low, high = chi2.ppf(1e-4, test.ndof), chi2.isf(1e-4, test.ndof)
     x = np.linspace(0.9 * min(low, test.statistic), 1.05 * max(high, min(test.statistic, 20 * high)), 400)[1:]
     density = chi2.pdf(x, test.ndof)
     axes.fill_between(x, density, where=x >= test.statistic, color=PALE_BLUE)

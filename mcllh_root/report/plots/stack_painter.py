@@ -47,9 +47,8 @@ class _Bins(NamedTuple):
 
     @property
     def highest(self) -> Floats:
-        return np.fmax(
-            self.data + self.data_errors[1], self.total + np.minimum(self.error, 1 + 2 * self.total)
-        )
+        band = self.total + np.minimum(self.error, 1 + 2 * self.total)
+        return np.asarray(np.fmax(self.data + self.data_errors[1], band))
 
 
 def stack_size(panels: Sequence[Panel]) -> tuple[float, float]:
@@ -194,7 +193,7 @@ def _layers(axes: Axes, panel: Panel, layers: Sequence[Layer], widths: Floats | 
     for i, height in heights.items():
         if (height < 0).any():
             below = top + np.minimum(height, 0.0)
-            look = {"facecolor": "white", "edgecolor": layers[i].colour, "linewidth": 0.8}
+            look: dict[str, Any] = {"facecolor": "white", "edgecolor": layers[i].colour, "linewidth": 0.8}
             axes.stairs(top, edges, baseline=below, fill=True, **look)
             entries[1, 1 - 2 * i] = f"{layers[i].label}\n(negative)", Patch(**look)
             top = below
