@@ -17,6 +17,12 @@ repos:
         entry: cython-lint
         language: system
         files: ^src_cython/.*\.(pyx|pxi)$
+      - id: lint-imports
+        name: lint-imports
+        entry: lint-imports --no-cache
+        language: system
+        files: ^mcllh_root/
+        pass_filenames: false
       - id: mypy
         name: mypy
         entry: mypy

@@ -145,7 +145,7 @@ def _imports(llh: Likelihood) -> dict[str, bytes]:
 
 
 def _workspace(llh: Likelihood) -> str:
-    modifiers = {
+    modifiers: dict[str, list[dict[str, Any]]] = {
         "signal": [{"name": "mu", "type": "normfactor", "data": None}],
         "top": [{"name": "top_rate", "type": "normsys", "data": {"lo": 0.9, "hi": 1.1}}],
         "fakes": [],
