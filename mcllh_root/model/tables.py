@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..expressions.programs import lower
+from ..expressions.programs import Program, lower
 from ..kernels import kernels
+from ._arrays import Integers
 from .constraints import Correlated, table_row
 from .layout import Layout
 from .modifiers import Shapes
@@ -85,14 +87,11 @@ class Tables:
         return np.fromiter(map(self._index.__getitem__, names), np.int64, len(names))
 
     def _add_norms(self, used: Sequence[Norm]) -> dict[Norm, dict[str, int]]:
-        """Compile the different norms into one program: their values, first and second derivatives."""
+        """Add the program of the different norms, and give each one's entries in a sample's row."""
         norms = list(dict.fromkeys(used))
-        first = [expression for norm in norms for expression in norm.first.values()]
-        second = [expression for norm in norms for expression in norm.second.values()]
-        program = lower([*(norm.expression for norm in norms), *first, *second], list(self._index))
+        program, stops = _norms_program(tuple(norms), tuple(self._index))
         self._add("code", program.code)
         self._add("registers", program.registers)
-        stops = np.cumsum([len(norms), len(first), len(second)])
         self.instructions = tuple(program.ends[stops - 1].tolist())
         values, firsts, seconds = (iter(part.tolist()) for part in np.split(program.outputs, stops[:2]))
         index = self._index
@@ -239,6 +238,16 @@ class Tables:
             self._add("correlations", [(rows[i], rows[j], weights[i, j] / (1 + (i == j))) for i, j in pairs])
             constant -= 0.5 * float(np.linalg.slogdet(group.array)[1])
         return constant
+
+
+# Loops over toys and methods build many likelihoods with the same norms.
+@lru_cache(maxsize=16)
+def _norms_program(norms: tuple[Norm, ...], names: tuple[str, ...]) -> tuple[Program, Integers]:
+    """Compile the values, then the first and the second derivatives, and give where each of those stops."""
+    first = [expression for norm in norms for expression in norm.first.values()]
+    second = [expression for norm in norms for expression in norm.second.values()]
+    program = lower([*(norm.expression for norm in norms), *first, *second], list(names))
+    return program, np.cumsum([len(norms), len(first), len(second)])
 
 
 def _joined(parts: Sequence[NDArray[Any]], table: str) -> NDArray[Any]:

@@ -1,7 +1,7 @@
 """The best fit, and the search for other maxima where the kernels' own search cannot look.
 
-That one covers lopsided systematics and clipped cells. Here are curved norms and reweightings, which may be
-anything, and simulation so sparse that one sample's fluctuations can stand in for another sample.
+That one foretells the maxima of lopsided systematics and clipped cells. Here are curved norms and
+reweightings, which may be anything, and templates or simulation so sparse that no forecast holds.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ _COARSE_SCAN = 7
 _MANY_EVENTS = 100_000
 _MOST_PEAKS = 3
 _MOST_LIMITS = 8
+_WORTH_RELEASING = 2.0  # below the best log L
+_FEW_PARAMETERS = 24  # with which fits are cheap
 
 
 def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
@@ -40,6 +42,8 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
     if any(_has_fluctuations(core)):
         best = _from_near_limits(core, objective, best)
     costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
+    if objective.free.sum() <= _FEW_PARAMETERS and not costly:
+        best = _from_variations(core, objective, best)
     found = [best]
     for name in curved_parameters(core):
         if objective.free[core.index[name]] and not (costly and core.parameters[name].constraint):
@@ -65,6 +69,20 @@ def _from_near_limits(core: Core, objective: Objective, best: Maximum) -> Maximu
         held = newton(objective.holding([i]), np.where(np.arange(len(x)) == i, limit, x))
         if held.logl > best.logl + HIGHER:
             best = best.or_better(minimise(objective, held.point, near=True, derivatives=True))
+    return best
+
+
+def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum:
+    """Start from both variations of each shape. Sparse ones make maxima that no forecast reaches."""
+    shapes = (each for region in core.regions for each in region.inputs.modifiers.shapes.values())
+    for i in dict.fromkeys(core.index[name] for each in shapes for name in each.parameters):
+        for side in (-1.0, 1.0):
+            start = objective.inside(np.where(np.arange(len(best.point)) == i, side, best.point))
+            if objective.free[i] and abs(start[i] - best.point[i]) > 0.5:
+                found = newton(objective.holding([i]), start)
+                if found.logl > best.logl - _WORTH_RELEASING:
+                    found = newton(objective, found.point, near=True, derivatives=True)
+                    best = best if found.failure else best.or_better(found)
     return best
 
 
