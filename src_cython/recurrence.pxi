@@ -127,10 +127,10 @@ cdef inline vec recurrence_over(
             level = where(equal(inner[j].p, 0.0), level, 0.0)
             scale = larger(scale * pack.extra[j] * inner[j].keep, 1e-100)
             level = inner[j].keep / scale * (log1p(scale) + level)
-        elif any_lane(less(0.41, scale)):
+        elif few or any_lane(less(0.41, scale)):
             scale = larger(scale, 1e-100)
             level = (ONE / scale) * (log1p(scale) + level)
-        else:  # light weights, as most are, need no reduction and one division
+        else:  # light weights, as most of many are, need no reduction and one division
             level = ONE / (2.0 + scale)
             scale = (scale * level) * (scale * level)
             level = (level + level) * (1.0 + scale * atanh_series(scale))

@@ -9,7 +9,7 @@ cdef enum Regime:
 cdef inline double largest_direct(Family family, Py_ssize_t rows) noexcept nogil:
     """The whole count above which the contour, whose cost does not grow with it, is the faster."""
     if family == LOG_GAMMA:  # the series cost k² a term
-        return LARGEST_SERIES
+        return SMALLEST_CONTOUR
     if rows <= FEW:  # in registers, the recurrence is the faster as far as its range goes
         return LARGEST_RECURRENCE
     # The two were timed against each other. Hundreds of terms are mostly light, and leave the first cache.

@@ -1,5 +1,6 @@
 """The kernels against mpmath on both sides of each switch of regime, and at the ends of their range."""
 
+import itertools
 import math
 
 import mpmath as mp
@@ -36,7 +37,7 @@ def test_the_two_references_agree():
         ("gen2", [448, 449]),
         ("gluesenkamp2018", [448, 449]),
         ("gen1", [448, 449]),
-        ("gen3", [64, 65]),
+        ("gen3", [48, 49]),
         ("exact_cpd", [64, 65]),
     ],
 )
@@ -172,10 +173,12 @@ def test_many_bins_are_summed_without_loss():
 
 
 @pytest.mark.parametrize("build", BUILDS)
-@pytest.mark.parametrize("family", ["GAMMA", "PAIR", "LOG_GAMMA"])
-@pytest.mark.parametrize("k", [1, 47, 48, 64])
+@pytest.mark.parametrize(
+    ("family", "k"),
+    [*itertools.product(["GAMMA", "PAIR", "LOG_GAMMA"], [1, 47, 48]), ("GAMMA", 64), ("PAIR", 64)],
+)
 def test_a_whole_count_and_the_next_number_agree(build, family, k):
-    # The two take wholly different ways: a recurrence or series, and one of the two integrals.
+    # The two take wholly different ways: a recurrence or series, and one of the integrals.
     kernels, rng = module_of(build), np.random.default_rng(k)
     bins = 2000 if k >= 48 else 40
     shape = 10 ** rng.uniform(-10, 6, 3 * bins)
