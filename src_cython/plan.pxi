@@ -89,8 +89,9 @@ cdef class Plan:
         self.arrays.scale = read_from(scale, self.terms, "scale")
         if family != GAMMA:
             self.arrays.extra = read_from(extra, self.terms, "extra")
-        # One gamma term is a negative binomial, in closed form at any count.
-        self.blank.family = MATCHED if family == GAMMA and datasets == 1 and offsets is None else family
+        self.blank.family = family
+        if family == GAMMA and offsets is None and np.reshape(mean, (datasets, bins)).any(axis=1).sum() <= 1:
+            self.blank.family = MATCHED  # one gamma term is a negative binomial, in closed form at any count
         self.blank.one_bin = offsets is not None
         self.blank.first_option, self.blank.second_option = options
         self.borrowed = (mean, scale, extra, offsets, constant)

@@ -35,6 +35,7 @@ class Plan:
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
     `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`slope` at
     fixed shape, `shape_slope` at fixed scale). It returns log L and the derivatives in the norms.
+    A dataset whose means are all 0 in the plan must keep them so.
 
     `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's
     second derivatives in its cells' whole factors, from the right where a factor is 0. Under POISSON, and
