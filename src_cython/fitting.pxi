@@ -140,6 +140,14 @@ cdef double fit_toy(Fitter* fitter, double* x) noexcept nogil:
     return math.NAN if descent.outcome == STALLED else descent.cost
 
 
+cdef bint leads_to(Fitter* fitter, double* x, double cost) noexcept nogil:
+    """Descend roughly, and tell whether that ends at a known minimum, around which no search is needed."""
+    release_clips(&fitter.solver)
+    fitter.solver.work.lenient = True
+    cdef Descent descent = descend(&fitter.solver, x, 0.0, 1e-2, MOST_STEPS)
+    return descent.outcome == CONVERGED and -DISTINCT < descent.cost - cost < 1e-3
+
+
 cdef object fit_toys(
     Observation toy, counts, events, auxiliary, free, low, high, Py_ssize_t parameter, held, released
 ):
@@ -179,6 +187,8 @@ cdef object fit_toys(
             row[fits], row[fits + 1], fitter.free[parameter] = math.NAN, math.NAN, True
             for i in range(1 + starts):
                 copy(x, free_starts + (i - 1) * size if i else lowest, size)
+                if i and leads_to(fitter, x, row[fits]):
+                    continue
                 cost = fit_toy(fitter, x)
                 if cost < row[fits] or (cost < INFINITY and row[fits] != row[fits]):
                     row[fits], row[fits + 1] = cost, x[parameter]

@@ -141,9 +141,9 @@ def _results(calibration: Calibration, arguments: argparse.Namespace) -> dict[st
 
 def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, object]:
     output: dict[str, object] = {
+        "asimov": calibration.asimov,
         "parameter": calibration.parameter,
         "value": calibration.value,
-        "asimov": calibration.asimov,
         "seed": calibration.seed,
         "toys": {"first": calibration.toys.start, "stop": calibration.toys.stop, "run": calibration.toys_run},
     }

@@ -136,7 +136,7 @@ class Discovery(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give all but the single toys, with each `Estimate` as a dict of its own."""
-        plain = {name: getattr(self, name) for name in ("parameter", "value", "asimov", "statistic")}
+        plain = {name: getattr(self, name) for name in ("asimov", "parameter", "value", "statistic")}
         measured = ("observed", "expected", "significance", "expected_significance")
         return plain | {name: getattr(self, name).to_dict() for name in measured}
 
@@ -183,6 +183,6 @@ class Coverage(Displayed, Mapping[str, Mapping[float, Estimate]]):
             name: [{"cl": cl, **share.to_dict()} for cl, share in shares.items()]
             for name, shares in self.items()
         }
-        return {"value": self.value, "methods": methods, "refused": self.refused, "asimov": self.asimov}
+        return {"asimov": self.asimov, "value": self.value, "methods": methods, "refused": self.refused}
 
     to_json = to_dict

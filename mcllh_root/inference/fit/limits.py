@@ -54,7 +54,7 @@ class UpperLimit(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes by name."""
-        return dict(vars(self))
+        return {"asimov": self.asimov} | vars(self)
 
 
 def asimov_observation(core: Core, x: Floats) -> Observation:

@@ -31,6 +31,7 @@ class OneSidedTest:
 
     background: World
     signal: World
+    best: Floats
     parameter: int
     for_limit: bool
 
@@ -39,20 +40,22 @@ class OneSidedTest:
         """The signal's strength."""
         return float(self.signal.point[self.parameter])
 
-    def statistics(self, toys: Toys) -> Floats:
+    def statistics(self, toys: Toys, *more_starts: Floats) -> Floats:
         """Give each toy's q̃ or q₀ (Cowan et al., arXiv:1007.1727, equations 16 and 12), or NaN."""
-        objective, start = self.signal.objective, self.signal.point[np.newaxis]
+        objective, held, starts = self.signal.objective, self.signal.point, list(more_starts)
         if self.for_limit:  # q̃ is 0 if the best value is above the tested one, so the fit may stop there
             high = objective.high.copy()
             high[self.parameter] = self.value
-            found = fit_toys(replace(objective, high=high), toys, self.parameter, start, start[:0])
+            objective = replace(objective, high=high)
         else:  # the gradient may vanish at 0, so the free fit also starts from a signal
-            found = fit_toys(objective, toys, self.parameter, self.background.point[np.newaxis], start)
+            held, starts = self.background.point, [self.signal.point, *starts]
+        released = objective.inside(np.reshape(starts, (-1, len(held))))
+        found = fit_toys(objective, toys, self.parameter, held[np.newaxis], released)
         return np.maximum(2 * (found.held[:, 0] - found.free), 0.0)
 
     def observed(self) -> float:
-        """Give the test statistic of the data, fitted as a toy is."""
-        statistic = float(self.statistics(self.signal.observed)[0])
+        """Give the test statistic of the data, whose free fit also starts from their `best` values."""
+        statistic = float(self.statistics(self.signal.observed, self.best, self.background.point)[0])
         if math.isnan(statistic):
             name = self.signal.model.names[self.parameter]
             raise FitError(f"the fit to the data failed at {name} = {self.value * self.for_limit:g}")
@@ -98,7 +101,8 @@ class Search:
         held = profile.fit.conditional({profile.index: value})
         if held.failure:
             raise FitError(f"the fit to the data failed at {profile.name} = {value:g}: {held.failure}")
-        return OneSidedTest(self.background, World(self._objective, held.point), profile.index, for_limit)
+        signal = World(self._objective, held.point)
+        return OneSidedTest(self.background, signal, profile.fit.maximum.point, profile.index, for_limit)
 
     def results(self, tests: Sequence[OneSidedTest]) -> list[tuple[Floats, Floats]]:
         """Give each test's toys without the signal and with it."""
