@@ -140,14 +140,6 @@ cdef double fit_toy(Fitter* fitter, double* x) noexcept nogil:
     return math.NAN if descent.outcome == STALLED else descent.cost
 
 
-cdef bint leads_to(Fitter* fitter, double* x, double cost) noexcept nogil:
-    """Descend roughly, and tell whether that ends at a known minimum, around which no search is needed."""
-    release_clips(&fitter.solver)
-    fitter.solver.work.lenient = True
-    cdef Descent descent = descend(&fitter.solver, x, 0.0, 1e-2, MOST_STEPS)
-    return descent.outcome == CONVERGED and -DISTINCT < descent.cost - cost < 1e-3
-
-
 cdef object fit_toys(
     Observation toy, counts, events, auxiliary, free, low, high, Py_ssize_t parameter, held, released
 ):
@@ -172,6 +164,7 @@ cdef object fit_toys(
     cdef double* lowest = space.point
     cdef double cost, least
     cdef Py_ssize_t number, i
+    cdef bint elsewhere
     with nogil:
         for number in range(toys):
             set_toy(toy, work, toy_counts + number * tables.bins, toy_events + number * tables.cells)
@@ -185,13 +178,22 @@ cdef object fit_toys(
                     least = row[i]
                     copy(lowest, x, size)
             row[fits], row[fits + 1], fitter.free[parameter] = math.NAN, math.NAN, True
+            elsewhere = False
             for i in range(1 + starts):
                 copy(x, free_starts + (i - 1) * size if i else lowest, size)
-                if i and leads_to(fitter, x, row[fits]):
-                    continue
                 cost = fit_toy(fitter, x)
                 if cost < row[fits] or (cost < INFINITY and row[fits] != row[fits]):
+                    elsewhere |= cost < row[fits] - DISTINCT
                     row[fits], row[fits + 1] = cost, x[parameter]
+                    copy(lowest, x, size)
+            # A lower minimum may serve the held fits too. Without them, the ratio would be too large.
+            fitter.free[parameter] = False
+            for i in range(fits if elsewhere else 0):
+                copy(x, lowest, size)
+                x[parameter] = held_starts[i * size + parameter]
+                cost = fit_toy(fitter, x)
+                if cost < row[i]:
+                    row[i] = cost
             row += fits + 2
         release_clips(&fitter.solver)
     if work.interrupted:

@@ -14,10 +14,13 @@ from ...model._arrays import Floats
 from ...model.blas import one_thread
 from ...model.compiled import Observation
 from ...model.priors import EMPTY_SOURCE_COUNT
+from ..fit.maxima import curved_parameters
 from ..fit.minimiser import minimise
 from ..fit.newton import Objective
 from .experiment import Experiment, simulated_events
 from .world import Toys, World
+
+_FEW_PARAMETERS = 50
 
 
 class ToyFits(NamedTuple):
@@ -39,7 +42,8 @@ class ToyFits(NamedTuple):
 def fit_toys(objective: Objective, toys: Toys, parameter: int, held: Floats, released: Floats) -> ToyFits:
     """Fit each toy from each row of `held` with the `parameter` staying there, and then with it free.
 
-    The free fit starts from the best of those, and again from each row of `released`.
+    The free fit starts from the best of those, and again from each row of `released`. If one of these finds
+    a higher maximum, the held fits are repeated from there.
     """
     seen, events = objective.observation, np.maximum(toys.events, EMPTY_SOURCE_COUNT)
     own = Observation(seen.model, seen.counts.copy(), seen.kept, seen.auxiliary, simulated_events(seen.model))
@@ -74,11 +78,14 @@ class Hypothesis(World):
         All parameters in that world, and at the free fit.
     possible
         Whether that world can produce the data.
+    from_best
+        Whether a toy's free fit starts from `best` too, as that of the data always does.
     """
 
     parameter: int
     best: Floats
     possible: bool
+    from_best: bool
 
     @classmethod
     def fit(cls, experiment: Experiment, value: float) -> Hypothesis:
@@ -92,20 +99,26 @@ class Hypothesis(World):
         ):
             objective = replace(objective, observation=objective.observation.under(model))
             held = minimise(objective.holding([profile.index]), held.point, near=True)
-        return cls(objective, held.point, profile.index, profile.fit.maximum.point, held.logl > -math.inf)
+        # Among many systematics a second start nearly doubles the time, and seldom changes the ratio.
+        from_best = objective.free.sum() <= _FEW_PARAMETERS or bool(curved_parameters(experiment.core))
+        possible = held.logl > -math.inf
+        return cls(objective, held.point, profile.index, profile.fit.maximum.point, possible, bool(from_best))
 
     @cached_property
     def observed_statistics(self) -> tuple[float, float]:
         """The data's −2Δlog L and their cost at the free fit. NaN if a fit failed."""
-        ratio, cost = self.statistics(self.observed)[0].tolist() if self.possible else (math.inf, math.nan)
+        if not self.possible:
+            return math.inf, math.nan
+        ratio, cost = self.statistics(self.observed, from_best=True)[0].tolist()
         return ratio, cost
 
-    def statistics(self, toys: Toys) -> Floats:
+    def statistics(self, toys: Toys, *, from_best: bool) -> Floats:
         """Give a row for each toy: its −2Δlog L at the tested value, and its cost at the free fit."""
-        found = fit_toys(self.objective, toys, self.parameter, self.point[np.newaxis], self.best[np.newaxis])
+        released = np.tile(self.best, (int(from_best), 1))
+        found = fit_toys(self.objective, toys, self.parameter, self.point[np.newaxis], released)
         ratio = np.maximum(2 * (found.held[:, 0] - found.free), 0.0)
         return np.stack([ratio, np.where(np.isnan(ratio), np.nan, found.free)], axis=1)
 
     def run(self, seed: int, indices: range) -> Floats:
         """Draw the toys with these indices, and give their `statistics`."""
-        return self.statistics(self.draw(seed, indices))
+        return self.statistics(self.draw(seed, indices), from_best=self.from_best)

@@ -4,7 +4,7 @@ from support.toy_analyses import equal_weights, everything, exact, quietly
 
 import mcllh_root as mc
 from mcllh_root.inference.toys.experiment import Experiment, toy_core
-from mcllh_root.inference.toys.hypothesis import Hypothesis
+from mcllh_root.inference.toys.hypothesis import Hypothesis, fit_toys
 from mcllh_root.inference.toys.methods import MethodToys
 from mcllh_root.model.likelihood import likelihood_of
 
@@ -109,3 +109,21 @@ def test_a_toy_analysis_keeps_relative_shapes_and_masks_and_moves_its_constraint
     shifted, nominal = (main.yields(scale=alpha)["signal"].sumw[1:3] for alpha in (1.0, 0.0))
     assert shifted / nominal == pytest.approx([24 / 20, 15 / 17.5])
     assert main.datasets["known"].sumw == pytest.approx(exact(1, 2, 0, 3).sumw)
+
+
+def test_a_higher_maximum_of_the_free_fit_is_tried_with_the_parameter_held_too():
+    # The second bin has a lower maximum at a negative angle, and says nothing of mu.
+    llh = quietly(
+        [12, 50],
+        {"s": exact(1, 0), "b": exact(5, 0), "c": exact(0, 10)},
+        norms={"s": "mu", "c": "6 + 3 * (angle^2 - 1)^2 + 0.5 * (angle - 1)^2"},
+        parameters={"angle": {"start": 1.0, "limits": [-2, 2]}},
+    )
+    world = hypothesis_of(llh, "mu", 2.0)
+    worse = np.where(np.arange(2) == world.parameter, 2.0, -1.0)[np.newaxis]
+    stuck, mended = (
+        fit_toys(world.objective, world.observed, world.parameter, worse, starts)
+        for starts in (worse[:0], world.best[np.newaxis])
+    )
+    assert stuck.free[0] > mended.free[0] + 1
+    assert 2 * (mended.held[0, 0] - mended.free[0]) == pytest.approx(2 * (12 * np.log(12 / 7) - 5), abs=1e-3)
