@@ -44,8 +44,8 @@ def limit(name, llh):
 
     toys, formulas = interleaved(from_toys, asymptotic, rounds=REPEATS)
     print(
-        f"{name}: {from_toys().observed!r} with its band in {toys:.2f} s, {toys / formulas:.0f} times as long "
-        f"as the asymptotic {asymptotic().observed:.4g}"
+        f"{name}: {from_toys().observed!r} with its band in {toys:.2f} s, {toys / formulas:.0f} times "
+        f"as long as the asymptotic {asymptotic().observed:.4g}"
     )
 
 
