@@ -108,13 +108,13 @@ def upper_limits(
     if count > 1:
         raise InputError(f"signal point {name!r} is given {count} times")
     limits = setter.all(signals, executor)
-    if masses is not None and len(lists[1]) > 1 and _are_all_equal(limits):
+    if masses is not None and len(lists[1]) > 1 and not limits.failures and _are_all_equal(limits):
         warn("every mass has the same limit: $MASS may be missing from the card's `shapes` lines")
     return limits
 
 
 def _are_all_equal(limits: LimitList) -> bool:
-    return not limits.failures and len({(point.limit.observed, *point.limit.band) for point in limits}) == 1
+    return len({point.limit and (point.limit.observed, *point.limit.band) for point in limits}) == 1
 
 
 class _Choice(NamedTuple):

@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
         from .. import plots
 
         drawn = next(key for key in _WHOLE if key in results)
-        plot = dict(zip(_WHOLE, (plots.cls, plots.toys, plots.coverage), strict=True))[drawn]
+        plot: Any = dict(zip(_WHOLE, (plots.cls, plots.toys, plots.coverage), strict=True))[drawn]
         fitting.draw(plot, results[drawn], arguments.plot)
     return 0
 

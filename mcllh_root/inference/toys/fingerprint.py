@@ -58,7 +58,7 @@ def edition(core: Core) -> str:
 
 
 def _bounds(core: Core) -> tuple[Floats, Floats]:
-    fixed = [p.fixed for p in core.parameters.values()]
+    fixed = np.array([p.fixed for p in core.parameters.values()], dtype=bool)
     return np.where(fixed, core.start, core.low), np.where(fixed, core.start, core.high)
 
 
