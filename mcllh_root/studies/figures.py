@@ -126,7 +126,8 @@ def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     for label in _distinct(labels):
         colour = _COLOURS.get(label.partition(",")[0], "black")
         taken = sum(style["color"] == colour for style in styles.values())
-        styles[label] = {"color": colour, "linestyle": _DASHES[taken], "linewidth": 1.3}
+        width = 3.2 if label == "barlow_beeston_weighted" else 1.3  # barlow_beeston often lies on top of it
+        styles[label] = {"color": colour, "linestyle": _DASHES[taken], "linewidth": width}
     return styles
 
 
