@@ -64,7 +64,8 @@ def main(folder="blind_search"):
     asymptotic = mc.upper_limits(points)  # it warns that the heaviest points have too few events
     from_toys = mc.upper_limits(points, toys=200, seed=1)
     print(asymptotic, from_toys, sep="\n\n")
-    mc.plots.save(mc.plots.limits(from_toys), folder / "limits.png")
+    figure = mc.plots.limits(from_toys, xlabel="mass [GeV]", ylabel="95% CL limit on the cross section [pb]")
+    mc.plots.save(figure, folder / "limits.png")
     return asymptotic, from_toys
 
 
