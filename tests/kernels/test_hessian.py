@@ -235,3 +235,11 @@ def test_new_counts_in_place_are_a_new_plan(build, family):
     changed, fresh = (kernels.Plan(kernels.Family[family], k, 2, *terms, **fixed) for k in (old, new))
     changed.replace_counts(new)
     assert changed.logl_and_gradient([1.0, 0.5]) == fresh.logl_and_gradient([1.0, 0.5])
+
+
+def test_bohm_zech_with_data_against_a_vanishing_mean():
+    check("BOHM_ZECH", 3, [(6e-35, 1e-35, 0), (4e-35, 3e-35, 0)], [1.0, 1.0])
+
+
+def test_a_real_count_against_a_vanishing_mean():
+    check("GAMMA", 6.5, [(6e-100, 1e-100, 0), (4e-100, 0.0, 0)], [1.0, 1.0])
