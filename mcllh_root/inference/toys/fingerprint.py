@@ -59,7 +59,8 @@ def edition(core: Core) -> str:
 
 def _bounds(core: Core) -> tuple[Floats, Floats]:
     fixed = np.array([p.fixed for p in core.parameters.values()], dtype=bool)
-    return np.where(fixed, core.start, core.low), np.where(fixed, core.start, core.high)
+    low, high = np.where(fixed, core.start, np.stack([core.low, core.high]))
+    return low, high
 
 
 def _points(core: Core) -> Floats:
