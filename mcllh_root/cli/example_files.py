@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Floats
 from ..config.api import load
 from ..errors import InputError, listing
-from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
 
 SEED = 1902

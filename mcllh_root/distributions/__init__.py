@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Floats, as_floats
 from ..errors import InputError
-from ..model._arrays import Floats, as_floats
 from ._frozen import Distribution, DistributionFamily, Family
 
 __all__ = [

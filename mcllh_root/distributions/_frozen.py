@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import LARGEST_COUNT, Floats, as_floats
 from ..errors import InputError
 from ..kernels import kernels
-from ..model._arrays import Floats, as_floats
-from ..model.histogram import LARGEST_COUNT
 
 Family = kernels.Family
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from .._arrays import Floats
 from ..errors import InputError, unknown_name
-from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
 from ..model.parameters import as_mapping, as_number, require_known
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
+from .._arrays import Floats
 from .._display import Displayed
-from ..model._arrays import Floats
 from .fit.limits import UpperLimit
 
 

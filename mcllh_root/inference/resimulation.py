@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Floats
 from .._display import Displayed
 from .._parallel import ordered_map
 from ..errors import InputError, unknown_name, warn
 from ..expressions import parse
-from ..model._arrays import Floats
 from ..model.counts import RawData
 from ..model.dataset import Dataset
 from ..model.likelihood import Likelihood

@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..model._arrays import Floats
+from .._arrays import Floats
 from ..model.priors import Flags
 
 # The region is sized so that the cost rises at its edge by this many times the noise, and by at least 2.

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Floats, as_floats
 from .._display import Displayed
 from .._parallel import ordered_map
 from ..errors import InputError, listing, warn
-from ..model._arrays import Floats, as_floats
 from ..model.likelihood import Likelihood
 from .arguments import require_free, require_likelihood
 from .fit.newton import HIGHER

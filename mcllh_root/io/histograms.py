@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model._arrays import Floats
+from .._arrays import Floats
 from ..model.axes import BIN_LABELS, bin_keys
 from ..model.binning import Binning
 

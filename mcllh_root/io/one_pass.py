@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+from .._arrays import Floats
 from ..errors import InputError, warn
 from ..expressions import Expression
-from ..model._arrays import Floats
 from ..model.alignment import on_bins
 from ..model.axes import unit_of, with_unit
 from ..model.binning import Binning

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model._arrays import Floats
+from .._arrays import Floats
 from ..model.dataset import Dataset
 from ..model.report import Report
 from .one_pass import Data

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError
-from ..model._arrays import Floats
 from ..model.binning import Binning
 from ..model.dataset import Dataset
 from ..model.events import Events

@@ -18,9 +18,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats
 from .._version import __version__
 from ..errors import InputError
-from ..model._arrays import Floats
 from ..model.axes import read_axes
 from ..model.binning import Binning
 from ..model.dataset import Dataset

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, Integers, freeze
 from ..errors import InputError
-from ._arrays import Floats, Integers, freeze
 from .axes import read_axes
 from .bin_map import BinMap
 from .binning import Binning

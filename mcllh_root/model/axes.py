@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Floats, as_floats
 from ..errors import InputError, unknown_name
-from ._arrays import Floats, as_floats
 from .categories import Categories
 
 MOST_BINS = 10_000_000

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, Integers
 from ..errors import InputError, listing, warn
-from ._arrays import Floats, Integers
 from .axes import Axis, read_axes
 from .binning import OVERFLOW, UNDERFLOW, Binning, same_edges, select_hint
 from .categories import agree, members, places

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._arrays import Floats, Integers, as_floats, freeze
 from ..errors import InputError, listing, unknown_name
 from ..kernels import kernels
-from ._arrays import Floats, Integers, as_floats, freeze
 from .axes import Axis, check_size, is_values_and_edges, read_axes, unit_of
 from .categories import Categories, differ, filled_in
 

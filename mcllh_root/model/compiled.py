@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import Floats, Integers
 from ..errors import InputError
 from ..kernels import kernels
 from ..kernels.refusals import RefusedError
-from ._arrays import Floats, Integers
 from .blas import one_thread
 from .constraints import Correlated, table_row
 from .layout import Layout

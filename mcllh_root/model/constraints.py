@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ._arrays import Floats
+from .._arrays import Floats
 
 
 class Constraint(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats, freeze
 from ..errors import InputError, listing
-from ._arrays import Floats, freeze
 from .compiled import Model, Observation
 from .constraints import Constraint, Correlated, auxiliary_datum, with_datum
 from .dataset import Dataset

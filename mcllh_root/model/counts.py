@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, as_numbers
 from ..errors import InputError, warn
-from ._arrays import Floats, as_numbers
 from .binning import Binning
 from .histogram import (
     LARGEST_COUNT,

@@ -11,8 +11,8 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Floats, Integers, as_floats, freeze
 from ..errors import InputError, warn
-from ._arrays import Floats, Integers, as_floats, freeze
 from .binning import NAN, OVERFLOW, UNDERFLOW, Binning
 from .events import Events, cell_sums
 from .histogram import Contents, refuse_bins

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import Floats, Integers
 from ..expressions.arithmetic import whole
 from ..expressions.blocks import Output, inputs_of, schedule
 from ..expressions.programs import Lowering, Program, assemble
 from ..kernels import kernels
-from ._arrays import Floats, Integers
 
 # As products these are as good as pow and much faster, above all for negative bases.
 _PLAIN_POWERS = {-2: "(1 / x)^2", -1: "1 / x", 0.5: "sqrt(x)", 3: "x^2 * x", 4: "(x^2)^2"}

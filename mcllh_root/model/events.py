@@ -8,8 +8,8 @@ from types import MappingProxyType
 
 import numpy as np
 
+from .._arrays import Floats, Integers, freeze
 from ..kernels import kernels
-from ._arrays import Floats, Integers, freeze
 
 
 @dataclass(frozen=True, eq=False, repr=False)

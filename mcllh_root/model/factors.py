@@ -10,9 +10,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from .._arrays import Floats
 from ..expressions import Expression
 from ..expressions.blocks import Output
-from ._arrays import Floats
 from .event_programs import EventCompiler, Pass
 from .events import Events
 from .jets import Index, compile_moments, jet_indices

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import LARGEST_COUNT, Floats, as_numbers
 from ..errors import InputError
-from ._arrays import Floats, as_numbers
 from .axes import is_from_pyroot, is_values_and_edges, pyroot_histogram, read_axes
 from .binning import Binning
 from .histogram_libraries import read_pyroot, read_uhi, read_uproot
 
-LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 ULPS = 4
 
 

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, as_floats, as_numbers
 from ..errors import InputError
-from ._arrays import Floats, as_floats, as_numbers
 from .binning import Binning
 
 Cells: TypeAlias = tuple[NDArray[Any], Floats | None, bool]

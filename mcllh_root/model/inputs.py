@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError, listing
-from ._arrays import Floats
 from .alignment import aligned
 from .binning import Binning
 from .dataset import Dataset

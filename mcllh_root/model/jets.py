@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from .._arrays import Floats
 from ..expressions.blocks import Output
-from ._arrays import Floats
 from .event_programs import EventCompiler, Pass
 from .events import Events
 

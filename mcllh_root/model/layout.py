@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError
 from ..kernels import kernels
-from ._arrays import Floats
 from .dataset import Dataset
 from .methods import BarlowBeestonWeighted
 from .parameters import Parameter

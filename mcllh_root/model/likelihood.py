@@ -13,8 +13,8 @@ import numpy as np
 from iminuit.cost import Cost, CostSum
 from numpy.typing import ArrayLike, NDArray
 
+from .._arrays import Floats
 from ..errors import InputError, listing, warn
-from ._arrays import Floats
 from .binning import Binning
 from .compiled import Observation, Point
 from .core import Core, Declared

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import as_numbers
 from ..errors import InputError, unknown_name, warn
-from ._arrays import as_numbers
 from .binning import Binning, same_edges
 
 

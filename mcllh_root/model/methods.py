@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from typing_extensions import override
 
+from .._arrays import Floats
 from ..errors import InputError, unknown_name
 from ..kernels import kernels
-from ._arrays import Floats
 from .priors import Cells
 
 METHODS: dict[str, type[Method]] = {}

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, Integers
 from ..kernels import kernels
-from ._arrays import Floats, Integers
 from .constraints import Constraint, PoissonConstraint
 from .dataset import Dataset
 from .parameters import NOT_NEGATIVE, Declarations

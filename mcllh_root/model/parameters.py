@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays import as_floats
 from ..errors import InputError, listing, unknown_name
-from ._arrays import as_floats
 from .constraints import AnyConstraint, Constraint, Correlated, PoissonConstraint, SplitConstraint
 
 _KEYS = ("start", "limits", "fixed", "constraint")

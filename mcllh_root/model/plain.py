@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._arrays import Floats, as_floats
 from ..errors import InputError, warn
-from ._arrays import Floats, as_floats
 from .core import Core, Declared
 from .counts import as_counts
 from .dataset import Dataset

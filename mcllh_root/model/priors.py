@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ._arrays import Floats
+from .._arrays import Floats
 from .dataset import Dataset
 
 Flags: TypeAlias = NDArray[np.bool_]

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError
-from ._arrays import Floats
 from .axes import Axis, read_axes
 from .bin_map import BinMap, edge_positions, rebinning_problem
 from .binning import Binning, check_flow

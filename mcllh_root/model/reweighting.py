@@ -10,9 +10,9 @@ from threading import Lock
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Floats, as_numbers, freeze
 from ..errors import InputError, unknown_name
 from ..expressions import parse
-from ._arrays import Floats, as_numbers, freeze
 from .dataset import Dataset
 from .factors import CalledFactor, CompiledFactor, Function, Parameters, Values
 from .jets import Moments, jet_indices

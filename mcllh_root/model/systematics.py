@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats, as_floats
 from ..errors import InputError, unknown_name
-from ._arrays import Floats, as_floats
 from .alignment import aligned_sumw
 from .dataset import Dataset
 from .modifiers import Modifiers, Morphing, PerBin, Rates, Shapes

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._arrays import Integers
 from ..expressions.programs import Program, lower
 from ..kernels import kernels
-from ._arrays import Integers
 from .constraints import Correlated, table_row
 from .layout import Layout
 from .modifiers import Shapes

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from ._arrays import Floats, Integers
+from .._arrays import Floats, Integers
 from .dataset import Dataset
 from .events import Events
 from .jets import jet_indices

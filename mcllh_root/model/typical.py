@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays import Floats, Integers
+from .._arrays import Floats, Integers
 
 # The effective events that are trusted to measure a typical weight.
 ENOUGH_EVENTS = 30.0

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from .._arrays import Floats
 from ..kernels import kernels
-from ._arrays import Floats
 from .compiled import Model, Observation, Point
 from .layout import Layout
 from .parameters import Parameter

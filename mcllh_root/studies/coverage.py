@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError
 from ..inference.fit.profile import FitError
 from ..inference.fit.pseudo_events import RECOMMENDED
@@ -14,7 +15,6 @@ from ..inference.fit.result import FitResult
 from ..inference.toys.calibration import Calibration, calibrate
 from ..inference.toys.methods import likelihood_ratio
 from ..inference.toys.streams import stream
-from ..model._arrays import Floats
 from ..model.likelihood import Likelihood
 from . import figures
 from .design import TRUTH

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError, unknown_name
-from ..model._arrays import Floats
 from ..model.dataset import Dataset
 from ..model.likelihood import Likelihood
 

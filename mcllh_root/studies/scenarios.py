@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Floats
 from ..errors import InputError
 from ..inference.calibration_results import Estimate
 from ..inference.fit.profile import sigmas
 from ..inference.fit.pseudo_events import RECOMMENDED
 from ..inference.toys.methods import likelihood_ratio
 from ..inference.toys.streams import stream
-from ..model._arrays import Floats
 from ..model.core import Core
 from ..model.methods import get_method
 from . import figures

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from typing_extensions import override
 
-from ..model._arrays import Floats
+from .._arrays import Floats
 from ..model.dataset import Dataset
 from .design import Design
 

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
+from .._arrays import Floats
 from .._display import Displayed
 from .._parallel import ordered_map
 from .._tables import Table
 from ..errors import AnalysisWarning, InputError
-from ..model._arrays import Floats
 from ..report.blocks import Block, blocks
 from .design import Design
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...io.description import Keys
-from ...model._arrays import Floats
 from ...model.dataset import Dataset
 from ...model.priors import Flags
 from .card import AutoStats

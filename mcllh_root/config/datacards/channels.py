@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
 from ...io.description import Keys, RegionDescription
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model._arrays import Floats
 from ...model.dataset import from_contents
 from .auto_stats import Process, bin_parameters
 from .card import POI, AutoStats, Card, Entry, Row

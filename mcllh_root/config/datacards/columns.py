@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
 from ...io.request import named
-from ...model._arrays import Floats
 from ...model.binning import Binning
 from ...model.histogram import Contents
 from ...model.report import Report

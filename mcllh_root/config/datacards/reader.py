@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, listing
 from ...io.description import OWN_METHOD, Description, RegionDescription, counted_bins, file_record, no_data
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model._arrays import Floats
 from ...model.counts import as_counts
 from ...model.parameters import as_number
 from ...model.report import Report

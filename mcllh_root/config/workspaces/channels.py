@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from ..._arrays import Floats
 from ...errors import InputError, unknown_name
 from ...io.request import named
-from ...model._arrays import Floats
 from .values import by_name, items, mapping, numbers, table, text
 
 TYPES = ("normfactor", "lumi", "normsys", "histosys", "staterror", "shapesys", "shapefactor")

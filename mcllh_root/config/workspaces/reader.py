@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, listing
 from ...expressions.steps import quote_name
 from ...io.description import OWN_METHOD, Description, Keys, RegionDescription, counted_bins, file_record
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model._arrays import Floats
 from ...model.dataset import Dataset, effective_count
 from ...model.report import Report
 from .channels import Channel, Sample, read_channels

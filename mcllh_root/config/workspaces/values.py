@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, unknown_name
-from ...model._arrays import Floats
 from .._json import parse_json
 from .._keys import Fault, place_error
 from ..texts import decode, read_bytes

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.core import Core
 from ...model.layout import Layout
 from ...model.methods import Poisson

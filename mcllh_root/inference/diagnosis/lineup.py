@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from ..._arrays import Floats
 from ..._parallel import ordered_map
 from ...errors import InputError, warn
-from ...model._arrays import Floats
 from ...model.core import Core
 from ...model.methods import Method, get_method
 from ..arguments import is_signal_strength

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.core import Core
 from ...model.dataset import Dataset
 from ...model.priors import Flags

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from ..._arrays import Floats
 from ..._display import Displayed, words
-from ...model._arrays import Floats
 from ..fit.pseudo_events import PseudoEventEffect
 from .blame import BinEffect, SampleEffect
 from .comparison import Check, MethodFit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.constraints import PoissonConstraint, SplitConstraint
 from ...model.core import Core
 

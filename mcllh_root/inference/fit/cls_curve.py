@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from .limits import BANDS, UpperLimit, asymptotic_limit, log_cls
 from .result import FitResult
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import listing
-from ...model._arrays import Floats
 from ...model.blas import one_thread
 from ...model.priors import Flags
 from .newton import Maximum, Objective

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import warn
 from ...kernels import kernels
-from ...model._arrays import Floats
 from ...model.core import Core
 from ...model.layout import Layout
 from ...model.priors import Flags

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from typing_extensions import override
 
+from ..._arrays import Floats
 from ...kernels import kernels
-from ...model._arrays import Floats
 from ...model.compiled import Model, Observation
 from ...model.core import Core
 from ...model.layout import Layout

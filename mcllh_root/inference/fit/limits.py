@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import warn
-from ...model._arrays import Floats
 from ...model.compiled import Observation
 from ...model.core import Core
 from .covariance import covariance_at

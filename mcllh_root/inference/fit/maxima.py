@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.core import Core
 from .covariance import covariance_at
 from .minimiser import minimise

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from iminuit import Minuit
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from .newton import Maximum, Objective, newton
 
 _MOST_ROUNDS = 6

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
 from ...kernels import kernels
-from ...model._arrays import Floats
 from ...model.blas import one_thread
 from ...model.compiled import Observation
 from ...model.core import Core

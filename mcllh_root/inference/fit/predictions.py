@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._arrays import Floats, as_floats
 from ..._display import Displayed
 from ...errors import InputError
-from ...model._arrays import Floats, as_floats
 from ...model.binning import Binning
 from ...model.blas import one_thread
 from ...model.core import Core

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from .minimiser import minimise
 from .newton import HIGHER, Maximum, Objective
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ...model.core import Core
 from ...model.methods import BinParameters
 from ...model.priors import Flags

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, listing
-from ...model._arrays import Floats
 from ...model.core import Core
 from ...model.likelihood import Likelihood
 from ...model.region import Region

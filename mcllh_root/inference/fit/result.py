@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import numpy as np
 from iminuit import Minuit
 
+from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import InputError, warn
-from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
 from .breakdown import Breakdown, breakdown

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, warn
-from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood
 from ..calibration_results import Coverage, Discovery, Estimate, ToyLimit

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError, warn
-from ...model._arrays import Floats
 from ...model.compiled import Observation
 from ...model.priors import EMPTY_SOURCE_COUNT
 from ..calibration_results import ClsPoint, Estimate, ToyLimit

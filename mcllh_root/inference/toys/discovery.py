@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from ..._arrays import Floats
 from ...errors import warn
-from ...model._arrays import Floats
 from ..calibration_results import Discovery, Estimate
 from .scan_points import rounded
 from .search import OneSidedTest, Search

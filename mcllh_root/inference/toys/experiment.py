@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ...model.compiled import Model, Observation
 from ...model.core import Core
 from ...model.methods import BinParameters

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ...model.constraints import Constraint
 from ...model.core import Core, Declared
 from ...model.region import Region

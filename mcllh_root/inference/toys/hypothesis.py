@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...kernels import kernels
-from ...model._arrays import Floats
 from ...model.blas import one_thread
 from ...model.compiled import Observation
 from ...model.priors import EMPTY_SOURCE_COUNT

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model._arrays import Floats, Integers
+from ..._arrays import Floats, Integers
 from ...model.dataset import Dataset
 from ...model.events import Events, cell_sums
 from ...model.layout import Layout

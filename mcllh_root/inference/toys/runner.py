@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ..._parallel import ordered_map
 from ...errors import warn
-from ...model._arrays import Floats
 from .store import Batch, Store
 
 

@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ..fit.limits import asimov_values, background_only
 from ..fit.profile import FitError, Profile
 from .experiment import Experiment

@@ -20,8 +20,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 
 FORMAT = "mcllh-root toys"
 VERSION = 1

@@ -12,7 +12,7 @@ from functools import cache
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from .streams import stream
 
 # Fits find equal minima only to about this, and with few counts many toys tie with the data.

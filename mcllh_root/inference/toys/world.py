@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.compiled import Model, Observation
 from ...model.priors import EMPTY_SOURCE_COUNT, Flags
 from ..fit.newton import Objective

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model._arrays import Floats
+from ..._arrays import Floats
 from ...model.axes import unit_of
 from ...model.binning import Binning
 from .canvas import framed, plain_logarithms

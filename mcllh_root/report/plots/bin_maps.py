@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...model._arrays import Floats, Integers
+from ..._arrays import Floats, Integers
 from ...model.likelihood import Likelihood
 from .bin_axis import BinAxis
 from .canvas import framed, grid_of

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ...model.parameters import as_mapping
 from .canvas import BLUE, GREY, PALE_BLUE, RED
 from .names import texts

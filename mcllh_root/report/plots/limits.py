@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._arrays import Floats, as_floats
 from ...errors import InputError, unknown_name
 from ...inference.arguments import checked_level, parameter_of_interest
 from ...inference.calibration_results import ToyLimit
@@ -16,7 +17,6 @@ from ...inference.fit.cls_curve import ClsCurve, cls_curve
 from ...inference.fit.limits import UpperLimit
 from ...inference.fit.result import FitResult
 from ...inference.limit_list import LimitList
-from ...model._arrays import Floats, as_floats
 from .canvas import POINTS, RED, framed, legend, plain_logarithms, prepared, require_kind
 from .names import text, texts
 from .predicted import data_label

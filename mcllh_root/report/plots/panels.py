@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from ..._arrays import Floats, Integers
 from ...errors import InputError, unknown_name
-from ...model._arrays import Floats, Integers
 from ...model.binning import Binning
 from ...model.likelihood import Likelihood
 from ...model.priors import Flags

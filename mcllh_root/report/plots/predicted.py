@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import listing
 from ...inference.fit.predictions import FitYields, postfit_yields, prefit_yields
 from ...inference.fit.result import FitResult
-from ...model._arrays import Floats
 from ...model.likelihood import Likelihood
 from ..rounding import rounded
 from .canvas import require_kind

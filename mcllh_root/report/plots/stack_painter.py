@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ...errors import InputError
-from ...model._arrays import Floats
 from ...model.parameters import as_number
 from .canvas import POINTS, RED, framed, grid_of, legend
 from .layers import Groups, Layer, layers_of

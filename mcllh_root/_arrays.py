@@ -7,10 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from .errors import InputError
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+
+LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 
 
 def as_numbers(given: object, what: str) -> NDArray[Any]:
