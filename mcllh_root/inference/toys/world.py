@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Floats, Integers
 from ...model.compiled import Model, Observation
 from ...model.priors import EMPTY_SOURCE_COUNT, Flags
 from ..fit.newton import Objective
@@ -44,11 +45,9 @@ class World:
 
     @cached_property
     def observed(self) -> Toys:
-        """The real experiment as a toy. As in those, the constraints of fixed parameters cost nothing."""
+        """The real experiment as a toy. The constraints of fixed parameters have the same data in all."""
         seen = self.objective.observation
-        auxiliary = np.where(
-            self._counted | self._gaussian, seen.auxiliary, seen.expected_auxiliary(self.point)
-        )
+        auxiliary = np.where(self._counted | self._gaussian, seen.auxiliary, self._expected_auxiliary)
         return Toys(*(x[np.newaxis] for x in (seen.counts, simulated_events(self.model), auxiliary)))
 
     @cached_property
@@ -56,7 +55,7 @@ class World:
         """The means from which toys are drawn, flat."""
         seen, sources = self.objective.observation, fitted_sources(self.objective.observation, self.point)
         events = np.where(sources.events > 0, sources.events, EMPTY_SOURCE_COUNT) * _drawn_cells(seen)
-        return Toys(sources.counts, events, seen.expected_auxiliary(self.point))
+        return Toys(sources.counts, events, self._expected_auxiliary)
 
     @property
     def batch_size(self) -> int:
@@ -107,12 +106,37 @@ class World:
         return np.concatenate([counts, events, auxiliary[self._counted]])
 
     @cached_property
-    def _correlations(self) -> list[tuple[list[int], np.ndarray]]:
-        """Each correlated group's places among the Gaussian constraints, and its Cholesky factor."""
-        parameters = self.model.constraints["parameter"][self._gaussian].tolist()
-        columns = {self.model.names[parameter]: i for i, parameter in enumerate(parameters)}
-        groups = [group.among(columns) for group in self.model.correlated]
-        return [([columns[x] for x in group.parameters], np.linalg.cholesky(group.array)) for group in groups]
+    def _expected_auxiliary(self) -> Floats:
+        """A joint constraint keeps the data of its fixed parameters, and the others' depend on those."""
+        seen, sigmas = self.objective.observation, self.model.constraints["above"]
+        expected = seen.expected_auxiliary(self.point)
+        for rows, free, matrix in self._joint_constraints():
+            if free.any():
+                fixed = rows[~free]
+                pulls = (seen.auxiliary - expected)[fixed] / sigmas[fixed]
+                expected[rows] += sigmas[rows] * (
+                    matrix[:, ~free] @ np.linalg.solve(matrix[np.ix_(~free, ~free)], pulls)
+                )
+        return expected
+
+    @cached_property
+    def _correlations(self) -> list[tuple[Integers, np.ndarray]]:
+        """Each joint constraint's places among the drawn Gaussians, and its Cholesky factor there."""
+        places, found = np.cumsum(self._gaussian) - 1, []
+        for rows, free, matrix in self._joint_constraints():
+            # With the fixed parameters first, the last block is that of the others given those.
+            order, fixed = np.argsort(free, kind="stable"), np.count_nonzero(~free)
+            found.append(
+                (places[rows[free]], np.linalg.cholesky(matrix[np.ix_(order, order)])[fixed:, fixed:])
+            )
+        return found
+
+    def _joint_constraints(self) -> Iterator[tuple[Integers, Flags, Floats]]:
+        """Give each one's rows in the table of constraints, which of those are free, and its correlations."""
+        for group in self.model.correlated:
+            parameters = [self.model.names.index(name) for name in group.parameters]
+            rows = np.searchsorted(self.model.constraints["parameter"], parameters)
+            yield rows, self._gaussian[rows], group.array
 
     def _drawn(self, streams: list[np.random.Generator], each: int) -> Toys:
         means, expected = self._poisson_means, self.expected

@@ -127,3 +127,19 @@ def test_a_higher_maximum_of_the_free_fit_is_tried_with_the_parameter_held_too()
     )
     assert stuck.free[0] > mended.free[0] + 1
     assert 2 * (mended.held[0, 0] - mended.free[0]) == pytest.approx(2 * (12 * np.log(12 / 7) - 5), abs=1e-3)
+
+
+def test_a_fixed_parameter_narrows_and_shifts_those_that_it_is_correlated_with():
+    llh = quietly(
+        [1_030_000],
+        {"signal": exact(1e5), "top": exact(1e6)},
+        norms={"signal": "mu", "top": "1 + 0.05 * a + 0 * b"},
+        parameters={"mu": {"limits": [-9, 9]}, "b": {"start": 2.0, "fixed": True}},
+        constraints=[{"parameters": ["a", "b"], "mean": [0, 0], "covariance": [[1, 1.6], [1.6, 4]]}],
+    )
+    # Given b = 2, a is 0.8 ± 0.6. So mu is −0.1 ± 0.3, beside which the data's own error is nothing.
+    world = hypothesis_of(llh, "mu", 0.5)
+    assert world.observed_statistics[0] == pytest.approx(4, rel=0.01)
+    assert world.run(0, range(2000))[:, 0].mean() == pytest.approx(1, abs=0.1)
+    redone = MethodToys(llh.core, world, mc.get_method("poisson")).run(0, range(5))
+    assert redone[:, 0] == pytest.approx(world.run(0, range(5))[:, 0], abs=1e-3)
