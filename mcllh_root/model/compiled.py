@@ -269,7 +269,9 @@ def _at(names: Sequence[str], values: Mapping[str, float]) -> str:
 
 
 def _has_known_means(region: Region) -> bool:
-    return bool(region.fills_empty.any()) or any(entry.kind == "additive" for entry, _ in region.per_bin)
+    # Masked bins count too, because they have yields and Asimov data.
+    filling = any(shapes.fills_empty.any() for shapes in region.inputs.modifiers.shapes.values())
+    return filling or any(entry.kind == "additive" for entry, _ in region.per_bin)
 
 
 def _signed_norms(regions: Sequence[Region], parameters: Mapping[str, Parameter]) -> list[list[bool]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -194,12 +195,18 @@ class Core:
             )
         return point
 
+    def _pinned(self, name: str) -> dict[str, Any]:
+        """Declare a parameter as it is now. The defaults of a bin's parameter go on following its samples."""
+        if any(name in region.defaults for region in self.regions):
+            return self.declared.parameters.get(name, {})
+        return vars(self.parameters[name])
+
     def part(self, number: int) -> Core:
         """Give one region alone, with its parameters as they are here."""
         region = self.regions[number]
         names = {name for name, _ in region.uses()}
         declared = Declared(
-            self.declared.parameters | {name: vars(self.parameters[name]) for name in names},
+            self.declared.parameters | {name: self._pinned(name) for name in names},
             tuple(group.among(names) for group in self.correlated),
             {name: tuple(x for x in members if x in names) for name, members in self.declared.groups.items()},
             self.declared.poi if self.declared.poi in names else None,
@@ -238,7 +245,7 @@ class Core:
 
         updates = read_declarations(parameters)
         require_known(updates, self.parameters, "parameter", "the likelihood")
-        updated = {name: vars(self.parameters[name]) | keys for name, keys in updates.items()}
+        updated = {name: self._pinned(name) | keys for name, keys in updates.items()}
         declared = replace(
             self.declared, parameters=self.declared.parameters | updated, poi=poi or self.declared.poi
         )
@@ -267,20 +274,18 @@ class Core:
         counts = np.maximum(self.yields.by_bin(self.yields(x).sumw), 0.0)
         freeze(counts)
         data = [counts[bins].reshape(old.shape) for bins, old in zip(self.model.bins, self.data, strict=True)]
-        centred = self.with_auxiliary(self.observation.expected_auxiliary(x))
+        constraints = [(name, p.constraint) for name, p in self.parameters.items() if p.constraint]
+        moved = {
+            name: self._pinned(name) | {"constraint": with_datum(constraint, datum)}
+            for (name, constraint), datum in zip(
+                constraints, self.observation.expected_auxiliary(x).tolist(), strict=True
+            )
+            if not math.isclose(datum, auxiliary_datum(constraint), rel_tol=1e-14)
+        }
+        centred = replace(self.declared, parameters=self.declared.parameters | moved)
         return Core(
             self.regions, data, centred, {name: float(x[self.index[name]]) for name in values}, self.model
         )
-
-    def with_auxiliary(self, auxiliary: Floats) -> Declared:
-        """Give the declarations under which the constraints have measured `auxiliary`."""
-        data = iter(auxiliary.tolist())
-        moved = {
-            name: vars(p) | {"constraint": with_datum(p.constraint, next(data))}
-            for name, p in self.parameters.items()
-            if p.constraint
-        }
-        return replace(self.declared, parameters=self.declared.parameters | moved)
 
     def left_out(self) -> list[Flags]:
         """Flag for each region the bins with data and no simulation."""

@@ -221,7 +221,8 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         method, poi
             A method for all regions, and a parameter of interest.
         data, mask
-            As for a new likelihood. Over several regions, a mapping from some of their names to that.
+            Counts and a mask, as for a new likelihood (`asimov` makes Asimov data). Over several regions,
+            a mapping from some of their names to that.
         datasets
             They replace those of the same name, and their shapes follow them. Over several regions, a mapping
             from some of the regions' names to that.

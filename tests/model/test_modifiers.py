@@ -189,3 +189,21 @@ def test_new_data_and_held_parameters_compile_nothing():
     assert_exact(changed[2].data, 2 * np.array(UP))
     assert changed[2].parameters["a"].constraint.mean == 1
     assert mc.fit(changed[2]).values == pytest.approx({"k": 2, "a": 1}, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson"])
+def test_the_widths_of_bin_parameters_follow_a_new_simulation(kind):
+    keys = {"systematics": {"stat": {"per_bin": kind, "simulation": True}}, "method": "bin_parameters"}
+    llh = mc.Likelihood(COUNTS, {"top": mc.Dataset.from_moments(TOP, VARIANCE)}, **keys)
+    copies = [llh, llh.asimov(), llh.regions["main"], llh.replace(parameters={"stat[0]": {"start": 1.1}})]
+    for each in copies:
+        larger = each.replace(datasets={"top": mc.Dataset.from_moments([9.0, 5.0], [0.09, 0.01])})
+        assert [p.constraint.sigma for p in larger.parameters.values()] == pytest.approx([0.3 / 9, 0.1 / 5])
+
+
+@pytest.mark.parametrize("mask", [[True, False], False])
+def test_a_shape_fills_an_empty_cell_under_a_mask_too(mask):
+    shape = {"a": {"up": [5, 1], "down": [3, 0]}}
+    llh = quietly(COUNTS, {"top": exact(4, 0)}, norms={"top": "k"}, systematics=shape, mask=mask)
+    assert_exact(llh.yields(a=1, k=2)["top"].sumw, [10, 2])
+    assert_exact(llh.asimov(a=1, k=2).replace(mask=True).data, [10, 2])
