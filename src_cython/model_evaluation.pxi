@@ -139,6 +139,7 @@ cdef class Model:
     cdef dict arrays            # that `tables` points into
     cdef object reweight
     cdef list idle              # workspaces
+    cdef bint by_cell           # as any region is
     cdef Py_ssize_t most_rows, most_bins, most_bases, most_columns, most_entries, most_row_numbers, kinks
 
     def __cinit__(self, Py_ssize_t parameters, dict arrays not None, tuple instructions, reweight):
@@ -181,6 +182,7 @@ cdef class Model:
             tables.cells += (region.samples + region.has_known) * region.bins
             tables.bins += region.bins
             tables.reweighted |= region.reweighted
+            self.by_cell |= region.by_cell
             self.kinks += region.bins * region.clips_total
             self.most_rows = max(self.most_rows, region.samples + 1)
             self.most_bins = max(self.most_bins, region.bins)
@@ -336,11 +338,12 @@ cdef class Workspace:
         work.factor, work.rate = memory.doubles(size), memory.doubles(size)
         work.morph_sum = memory.doubles(size)
         work.by_factor, work.jets = memory.doubles(size), <Jet*>memory.take(size, sizeof(Jet))
-        size = tables.cells
-        work.cell_scale, work.cell_slope = memory.doubles(size), memory.doubles(size)
+        work.cell_slope = memory.doubles(tables.cells)
+        size = tables.cells * model.by_cell
+        work.cell_scale = memory.doubles(size)
         work.cell_known, work.morphed = memory.doubles(size), memory.doubles(size)
         work.bin_product = memory.doubles(size)
-        size += tables.bins
+        size += tables.bins * model.by_cell
         work.by_level, work.level = memory.doubles(size), memory.doubles(size)
         work.share = memory.doubles(size)
         work.bin_logl, work.lift = memory.doubles(tables.bins), memory.doubles(model.most_bins)
