@@ -11,6 +11,7 @@ from .errors import InputError
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
 
 LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 

@@ -21,7 +21,7 @@ from ..model.dataset import Dataset
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
 from ..model.parameters import Parameter, Uses, as_mapping, read_declarations, resolve
-from .resimulation_surface import REPEATS, Parabola, Patch, monomials
+from .resimulation_surface import REPEATS, Box, Parabola, monomials
 from .toys.streams import stream, whole_number
 
 Simulator = Callable[[dict[str, float], np.random.Generator], Dataset]
@@ -58,7 +58,7 @@ class ResimulatedFit(Displayed):
     valid
         The search settled on a maximum.
     values, errors
-        The best values, and their errors from the curvature.
+        The best values, and their errors from the Hessian.
     noise_errors
         How much the values would scatter with another seed. More `points` make these smaller.
     logl
@@ -141,7 +141,7 @@ def fit_resimulated(
     if not 1 <= s < math.inf:
         raise InputError(f"`s` is lowered to 1, so it must start at 1 or above, not {s}")
     cost = _NoisyCost.of(data, datasets, parameters, norms, mask, seed)
-    patch = cost.first_patch(steps or {})
+    box = cost.first_box(steps or {})
     size = len(cost.free)
     fewest = REPEATS + math.ceil(max(3 * len(monomials(size, 2)), 3 * len(monomials(size, 3)) / LAST_ROUND))
     points = max(40, 2 * fewest) if points is None else whole_number(points, "points", fewest)
@@ -150,31 +150,30 @@ def fit_resimulated(
     simulations = failed = 0
     last = valid = False
     while not valid and len(rounds) < MOST_ROUNDS:
-        places = patch.sample(stream(seed, len(rounds)), points * (LAST_ROUND if last else 1))
+        places = box.sample(stream(seed, len(rounds)), points * (LAST_ROUND if last else 1))
         tasks = [(simulations + i, s, place) for i, place in enumerate(places)]
         costs = np.array(list(ordered_map(cost, tasks, executor, f"round {len(rounds) + 1}, s = {s:g}")))
         usable = np.isfinite(costs)
         simulations, failed = simulations + len(costs), failed + int((~usable).sum())
         if usable.sum() <= len(costs) / 2:
             raise InputError(
-                f"near {cost.values(patch.centre)}, most simulations leave data with no expectation; "
+                f"near {cost.values(box.centre)}, most simulations leave data with no expectation; "
                 "simulate more events, or start elsewhere"
             )
-        parabola = Parabola.fit(patch, places[usable], costs[usable], 3 if last else 2)
-        patch, inside, suits = parabola.advance()
-        for _ in range(3 if last and inside else 0):  # a cubic's curvature must be read at its minimum
-            about_minimum = replace(parabola.patch, centre=patch.centre)
+        parabola = Parabola.fit(box, places[usable], costs[usable], 3 if last else 2)
+        box, inside, suits = parabola.advance()
+        for _ in range(3 if last and inside else 0):  # a cubic's Hessian must be read at its minimum
+            about_minimum = replace(parabola.box, centre=box.centre)
             parabola = Parabola.fit(about_minimum, places[usable], costs[usable], 3)
-            patch = parabola.advance()[0]
-        rounds.append(Round(s, cost.values(patch.centre), parabola.noise))
+            box = parabola.advance()[0]
+        rounds.append(Round(s, cost.values(box.centre), parabola.noise))
         valid, last = last and inside, s == 1 and inside and suits
         s = max(s / 2, 1.0) if inside else s
 
     if failed:
         warn(f"{failed} of {simulations} simulations left data with no expectation, and were not used")
-    moving = np.minimum(patch.centre - patch.low, patch.high - patch.centre) > 1e-9 * np.abs(patch.axes).sum(
-        axis=1
-    )
+    room = np.minimum(box.centre - box.low, box.high - box.centre)
+    moving = room > 1e-9 * np.abs(box.axes).sum(axis=1)
     errors, noise_errors = parabola.errors(np.ones_like(moving))
     if np.isnan(errors).any():  # at a limit the cost need not curve upwards
         errors, noise_errors = parabola.errors(moving)
@@ -246,7 +245,7 @@ class _NoisyCost:
     def values(self, place: Floats) -> dict[str, float]:
         return self.start | dict(zip(self.free, place.tolist(), strict=True))
 
-    def first_patch(self, steps: Mapping[str, float]) -> Patch:
+    def first_box(self, steps: Mapping[str, float]) -> Box:
         for name, step in steps.items():
             if name not in self.start:
                 raise unknown_name("parameter", name, self.start, "`steps`")
@@ -257,7 +256,7 @@ class _NoisyCost:
         low, high = np.array([self.parameters[name].limits for name in self.free]).T
         widths = [steps.get(name, 0.2 * (abs(self.start[name]) or 1.0)) for name in self.free]
         centre = np.array([self.start[name] for name in self.free])
-        return Patch(centre, np.diag(np.minimum(widths, high - low)), low, high)
+        return Box(centre, np.diag(np.minimum(widths, high - low)), low, high)
 
 
 def _simulate(

@@ -1,4 +1,4 @@
-"""Minimising a noisy function, by fitting a parabola to many evaluations in a moving region."""
+"""Minimising a noisy function, by fitting a parabola to many evaluations in a moving box."""
 
 from __future__ import annotations
 
@@ -7,16 +7,15 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from .._arrays import Floats
-from ..model.priors import Flags
+from .._arrays import Flags, Floats
 
-# The region is sized so that the cost rises at its edge by this many times the noise, and by at least 2.
-RISE_OVER_NOISE = 3.0
+# The box is sized so that the cost rises at its edge by this many times the noise, and by at least 2.
+DEPTH_OVER_NOISE = 3.0
 REPEATS = 8
 
 
 @dataclass(frozen=True)
-class Patch:
+class Box:
     """The points ``centre + axes @ u`` with every ``|u| <= 1`` that lie within the limits."""
 
     centre: Floats
@@ -40,12 +39,12 @@ class Patch:
 
 @dataclass(frozen=True)
 class Parabola:
-    """The mean cost about the centre of a patch, in its coordinates ``u``.
+    """The mean cost about the centre of a box, in its coordinates ``u``.
 
     It `fits` if the costs scatter about it not much more than the `noise` of repeated evaluations.
     """
 
-    patch: Patch
+    box: Box
     cost: float
     gradient: Floats
     hessian: Floats
@@ -54,9 +53,9 @@ class Parabola:
     fits: bool
 
     @classmethod
-    def fit(cls, patch: Patch, points: Floats, costs: Floats, degree: int = 2) -> Parabola:
+    def fit(cls, box: Box, points: Floats, costs: Floats, degree: int = 2) -> Parabola:
         """Regress on a polynomial. Terms of third degree keep a lopsided cost from shifting the minimum."""
-        u = patch.coordinates(points)
+        u = box.coordinates(points)
         size = u.shape[1]
         terms = monomials(size, degree)
         design = np.stack([u[:, list(term)].prod(axis=1) for term in terms], axis=1)
@@ -73,43 +72,43 @@ class Parabola:
         noise = float(np.std(repeats, ddof=1)) if len(repeats) > 1 else 0.0
         fits = bool(np.sqrt(np.mean(residuals**2)) <= max(2.5 * noise, 0.2 * np.std(costs), 0.1))
         gradient, covariance = coefficients[1 : size + 1], influence @ influence.T
-        return cls(patch, float(coefficients[0]), gradient, half + half.T, covariance, noise, fits)
+        return cls(box, float(coefficients[0]), gradient, half + half.T, covariance, noise, fits)
 
-    def advance(self) -> tuple[Patch, bool, bool]:
-        """Give the next patch, whether the minimum lies well inside this one, and whether its size suits."""
+    def advance(self) -> tuple[Box, bool, bool]:
+        """Give the next box, whether the minimum lies well inside this one, and whether its size suits."""
         from scipy.optimize import lsq_linear
 
-        patch = self.patch
-        curvature, directions = np.linalg.eigh(self.hessian)
-        slope = directions.T @ self.gradient
-        axes = patch.axes @ directions
-        # Raising the curvature to the slope keeps each step within the patch.
-        root = np.sqrt(np.maximum(np.maximum(curvature, np.abs(slope)), 1e-12))
+        box = self.box
+        eigenvalues, directions = np.linalg.eigh(self.hessian)
+        gradient = directions.T @ self.gradient
+        axes = box.axes @ directions
+        # Raising the Hessian's eigenvalues to the gradient keeps each step within the box.
+        root = np.sqrt(np.maximum(np.maximum(eigenvalues, np.abs(gradient)), 1e-12))
         span = np.abs(axes).sum(axis=1)
-        bounds = ((patch.low - patch.centre) / span, (patch.high - patch.centre) / span)
+        bounds = ((box.low - box.centre) / span, (box.high - box.centre) / span)
         whiten = root[:, None] * np.linalg.inv(axes) * span
-        shift = span * lsq_linear(whiten, -slope / root, bounds, method="bvls").x
+        shift = span * lsq_linear(whiten, -gradient / root, bounds, method="bvls").x
         step = np.abs(np.linalg.solve(axes, shift))
 
-        rise = max(2.0, RISE_OVER_NOISE * self.noise)
-        stretch = np.clip(np.sqrt(2 * rise) / root, 0.3, 2.0)
+        depth = max(2.0, DEPTH_OVER_NOISE * self.noise)
+        stretch = np.clip(np.sqrt(2 * depth) / root, 0.3, 2.0)
         stretch = np.where(step > 0.9, np.maximum(stretch, 1.5), stretch)
         if not self.fits:
             stretch, shift = np.minimum(stretch, 0.6), shift / 2
         axes = axes * stretch
-        excess = np.maximum(np.abs(axes).sum(axis=1) / (patch.high - patch.low), 1.0)
-        centre = np.clip(patch.centre + shift, patch.low, patch.high)
-        moved = Patch(centre, axes / excess[:, None], patch.low, patch.high)
-        growth = np.linalg.svd(np.linalg.solve(patch.axes, moved.axes), compute_uv=False)
+        excess = np.maximum(np.abs(axes).sum(axis=1) / (box.high - box.low), 1.0)
+        centre = np.clip(box.centre + shift, box.low, box.high)
+        moved = Box(centre, axes / excess[:, None], box.low, box.high)
+        growth = np.linalg.svd(np.linalg.solve(box.axes, moved.axes), compute_uv=False)
         return moved, self.fits and bool((step < 0.5).all()), bool(((growth > 0.6) & (growth < 1.6)).all())
 
     def errors(self, moving: Flags) -> tuple[Floats, Floats]:
-        """Give the errors from the curvature and from the noise, with only the `moving` parameters free.
+        """Give the errors from the Hessian and from the noise, with only the `moving` parameters free.
 
-        They are NaN for the others, and for all if the curvature is not positive.
+        They are NaN for the others, and for all if the Hessian is not positive definite.
         """
         errors, noise_errors = np.full((2, len(moving)), np.nan)
-        to_u = np.linalg.inv(self.patch.axes)[:, moving]
+        to_u = np.linalg.inv(self.box.axes)[:, moving]
         units = np.abs(to_u).max(axis=0)
         hessian = (to_u / units).T @ self.hessian @ (to_u / units)
         if (np.linalg.eigvalsh(hessian) > 1e-9).all():

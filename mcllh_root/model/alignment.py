@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats, Integers, freeze
+from .._arrays import Flags, Floats, Integers, freeze
 from ..errors import InputError
 from .axes import read_axes
 from .bin_map import BinMap
@@ -41,9 +41,9 @@ class Aligned(NamedTuple):
 
     counts: Floats
     samples: dict[str, Dataset]
-    kept: NDArray[np.bool_]
+    kept: Flags
     binning: Binning | None
-    no_count: NDArray[np.bool_]
+    no_count: Flags
 
 
 def aligned(
@@ -123,9 +123,7 @@ def _labels_differ(binning: Binning | None, other: Binning | None) -> bool:
     return any(map(differ, binning.categories, other.categories))
 
 
-def _origins(
-    own: Binning, binning: Binning, filled: NDArray[np.bool_], what: str
-) -> tuple[Integers, Binning]:
+def _origins(own: Binning, binning: Binning, filled: Flags, what: str) -> tuple[Integers, Binning]:
     """Give the flat bin of `own` for each bin of `binning`, or −1, and `own` with those categories."""
     pairs = zip(read_axes(own), read_axes(binning), strict=True)
     target = Binning.from_axes(

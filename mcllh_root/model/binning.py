@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from .._arrays import Floats, Integers, as_floats, freeze
+from .._arrays import Flags, Floats, Integers, as_floats, freeze
 from ..errors import InputError, listing, unknown_name
 from ..kernels import kernels
 from .axes import Axis, check_size, is_values_and_edges, read_axes, unit_of
@@ -265,6 +265,11 @@ class Binning:
         return f"<Binning: {self}>"
 
 
+def bin_label(binning: Binning | None, flat_index: int) -> str:
+    """Name a bin as its binning does, or by its number if there is none."""
+    return str(flat_index) if binning is None else binning.describe(flat_index)
+
+
 def select_hint(binning: Binning, wanted: Binning) -> str:
     """End a message with the way to be rid of category axes, if there are more axes than `wanted`."""
     if binning.ndim > wanted.ndim and any(binning.categories):
@@ -272,7 +277,7 @@ def select_hint(binning: Binning, wanted: Binning) -> str:
     return ""
 
 
-def same_edges(edges: Floats, others: Floats) -> NDArray[np.bool_]:
+def same_edges(edges: Floats, others: Floats) -> Flags:
     """Tell, edge by edge, whether `others` differ from the increasing `edges` by float32 rounding at most."""
     finite = np.where(np.isfinite(edges), np.abs(edges), 0.0)
     widths = np.diff(edges)
@@ -281,7 +286,7 @@ def same_edges(edges: Floats, others: Floats) -> NDArray[np.bool_]:
     # The inner edges of a regular axis inherit the rounding of its ends, however near 0 they are.
     tolerance = np.maximum(rounding, np.minimum(rounding.max(), 1e-4 * width))
     with np.errstate(invalid="ignore"):
-        same: NDArray[np.bool_] = np.abs(edges - others) <= np.minimum(tolerance, width / 4)
+        same: Flags = np.abs(edges - others) <= np.minimum(tolerance, width / 4)
     same |= edges == others
     return same
 

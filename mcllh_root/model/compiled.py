@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Integers
+from .._arrays import Flags, Floats, Integers
 from ..errors import InputError
 from ..kernels import kernels
 from ..kernels.refusals import RefusedError
@@ -18,7 +18,6 @@ from .blas import one_thread
 from .constraints import Correlated, table_row
 from .layout import Layout
 from .parameters import Parameter
-from .priors import Flags
 from .region import Region
 from .tables import Tables
 
@@ -106,6 +105,13 @@ class Model:
         ]
         return np.concatenate(parts)
 
+    @property
+    def simulated_events(self) -> Floats:
+        """Each cell's events of its typical weight, in a new array. It is 0 for a cell that is no source."""
+        return np.concatenate(
+            [x.extra if x.counts_events and x.extra is not None else 0 * x.mean for x in self.layouts]
+        )
+
     def refusal(self, refused: Exception) -> InputError:
         """Put what the kernels refused into words."""
         kind, place, x = refused.args
@@ -183,13 +189,8 @@ class Observation:
     def __init__(
         self, model: Model, counts: Floats, kept: Flags, auxiliary: Floats, events: Floats | None = None
     ) -> None:
-        self.model, self.counts, self.kept, self.auxiliary, self.events = (
-            model,
-            counts,
-            kept,
-            auxiliary,
-            events,
-        )
+        self.model, self.counts, self.kept = model, counts, kept
+        self.auxiliary, self.events = auxiliary, events
         plans = [
             layout.plan(counts[bins], kept[bins], None if events is None else events[cells])
             for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True)
@@ -201,11 +202,9 @@ class Observation:
 
     def under(self, model: Model) -> Observation:
         """Hold the same against another model of the same regions."""
-        return (
-            self
-            if model is self.model
-            else Observation(model, self.counts, self.kept, self.auxiliary, self.events)
-        )
+        if model is self.model:
+            return self
+        return Observation(model, self.counts, self.kept, self.auxiliary, self.events)
 
     def logl(self, x: Point) -> float:
         """Give log L at the values of all parameters."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -139,9 +140,9 @@ class Correlated:
     parameters: tuple[str, ...]
     matrix: tuple[tuple[float, ...], ...]
 
-    def among(self, names: object) -> Correlated:
+    def among(self, names: Container[str]) -> Correlated:
         """Keep the parameters that are in `names`."""
-        kept = [i for i, name in enumerate(self.parameters) if name in names]  # type: ignore[operator]
+        kept = [i for i, name in enumerate(self.parameters) if name in names]
         matrix = tuple(tuple(self.matrix[i][j] for j in kept) for i in kept)
         return Correlated(tuple(self.parameters[i] for i in kept), matrix)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats, freeze
+from .._arrays import Flags, Floats, freeze
 from ..errors import InputError, listing
 from .compiled import Model, Observation
 from .constraints import Constraint, Correlated, auxiliary_datum, with_datum
@@ -26,7 +26,6 @@ from .parameters import (
     require_known,
     resolve,
 )
-from .priors import Flags
 from .region import Region
 from .yields import CellYields
 
@@ -67,8 +66,6 @@ class Core:
     ----------
     regions, data
         The simulation and the counts of each region.
-    asimov_values
-        The values whose yields the data are, or None for real data.
     parameters, index, unconstrained
         Each parameter in order, its place, and those on which no bin depends.
     start, low, high
@@ -83,7 +80,7 @@ class Core:
         asimov_values: Mapping[str, float] | None = None,
         model: Model | None = None,
     ) -> None:
-        self.regions, self.declared, self.asimov_values = tuple(regions), declared, asimov_values
+        self.regions, self.declared, self._asimov_values = tuple(regions), declared, asimov_values
         self._set_data(data)
         uses: dict[str, Uses] = {}
         for name, use in dict.fromkeys(pair for region in regions for pair in region.uses()):
@@ -119,10 +116,15 @@ class Core:
         self.kept: list[Flags] = []
         for region, counts in zip(self.regions, data, strict=True):
             region.inputs.method.check_counts(counts.ravel(), region.cells)
-            self.kept.append(region.kept_bins(counts, asimov=self.asimov_values is not None))
+            self.kept.append(region.kept_bins(counts, asimov=self._asimov_values is not None))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Core, (self.regions, self.data, self.declared, self.asimov_values)
+
+    @property
+    def asimov_values(self) -> dict[str, float] | None:
+        """The values whose yields the data are, or None for real data."""
+        return None if self._asimov_values is None else dict(self._asimov_values)
 
     @cached_property
     def model(self) -> Model:
@@ -156,6 +158,16 @@ class Core:
         free = [not (p.fixed or (name in idle and not p.constraint)) for name, p in self.parameters.items()]
         freeze(flags := np.array(free, dtype=bool))
         return flags
+
+    @property
+    def without_constraint(self) -> Flags:
+        """The parameters that have no auxiliary measurement."""
+        return np.array([p.constraint is None for p in self.parameters.values()], dtype=bool)
+
+    @property
+    def has_pseudo_events(self) -> bool:
+        """Whether any cell has one."""
+        return any(region.cells.pseudo.any() for region in self.regions)
 
     @property
     def methods(self) -> list[Method]:
@@ -254,7 +266,7 @@ class Core:
     def _with_data(self, data: Sequence[Floats], asimov_values: Mapping[str, float] | None) -> Core:
         core = Core.__new__(Core)
         vars(core).update({key: x for key, x in vars(self).items() if key not in ("observation", "yields")})
-        core.asimov_values = asimov_values
+        vars(core).update(_asimov_values=asimov_values)
         Core._set_data(core, data)
         return core
 
@@ -314,7 +326,7 @@ class Core:
 
     def pseudo_warnings(self) -> Iterator[str]:
         """Say where pseudo-events are a large part of the expectation at the start values."""
-        if not any(region.cells.pseudo.any() for region in self.regions):
+        if not self.has_pseudo_events:
             return
         for region, yields in zip(self.regions, self.yields.split(self.start).values(), strict=True):
             total = sum(part.mean.sum() for part in yields.values())

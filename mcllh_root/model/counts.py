@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats, as_numbers
+from .._arrays import LARGEST_COUNT, Flags, Floats, as_numbers
 from ..errors import InputError, warn
 from .binning import Binning
 from .histogram import (
-    LARGEST_COUNT,
     Contents,
     extremes,
     first_bin,
@@ -37,9 +36,9 @@ def is_asimov(counts: Floats) -> bool:
     return bool((counts != np.rint(counts)).any())
 
 
-def is_possible(values: NDArray[Any]) -> NDArray[np.bool_]:
+def is_possible(values: NDArray[Any]) -> Flags:
     """Flag the values that are finite and not negative."""
-    possible: NDArray[np.bool_] = np.isfinite(values) & (values >= 0)
+    possible: Flags = np.isfinite(values) & (values >= 0)
     return possible
 
 
@@ -65,7 +64,7 @@ class RawData:
             raise InputError("the data have no bins")
         return cls(values, None, None)
 
-    def counts(self, kept: NDArray[np.bool_] | None = None) -> Floats:
+    def counts(self, kept: Flags | None = None) -> Floats:
         """Give a new float64 array of counts.
 
         Whole numbers lose their rounding noise. Other numbers are accepted as Asimov data, unless their

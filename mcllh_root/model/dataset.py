@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Floats, Integers, as_floats, freeze
 from ..errors import InputError, warn
-from .binning import NAN, OVERFLOW, UNDERFLOW, Binning
+from .binning import NAN, OVERFLOW, UNDERFLOW, Binning, bin_label
 from .events import Events, cell_sums
 from .histogram import Contents, refuse_bins
 from .rebinning import Rebinner
@@ -292,14 +292,13 @@ class Dataset:
     def _repr_html_(self) -> str:
         from .._tables import Table
 
-        name = str if self.binning is None else self.binning.describe
         rows: list[list[object]] = [
-            [name(i), self.count.flat[i], self.sumw.flat[i], math.sqrt(self.sumw2.flat[i])]
+            [bin_label(self.binning, i), self.count.flat[i], self.sumw.flat[i], math.sqrt(self.sumw2.flat[i])]
             for i in range(min(self.sumw.size, _MOST_ROWS))
         ]
         if self.sumw.size > _MOST_ROWS:
             rows.append([f"and {self.sumw.size - _MOST_ROWS} more", None, None, None])
-        return Table(("bin", "count", "sum of weights", "error"), rows, repr(self)[1:-1])._repr_html_()
+        return Table(("bin", "count", "sum of weights", "error"), rows, repr(self)[1:-1]).html()
 
 
 def effective_count(sumw: Floats, sumw2: Floats) -> Floats:

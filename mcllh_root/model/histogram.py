@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import LARGEST_COUNT, Floats, as_numbers
+from .._arrays import LARGEST_COUNT, Flags, Floats, as_numbers
 from ..errors import InputError
 from .axes import is_from_pyroot, is_values_and_edges, pyroot_histogram, read_axes
-from .binning import Binning
+from .binning import Binning, bin_label
 from .histogram_libraries import read_pyroot, read_uhi, read_uproot
 
 ULPS = 4
@@ -55,20 +55,18 @@ def extremes(values: NDArray[Any]) -> tuple[float, float]:
     return values.item(values.argmin()), values.item(values.argmax())
 
 
-def first_bin(flags: NDArray[np.bool_], binning: Binning | None) -> str:
+def first_bin(flags: Flags, binning: Binning | None) -> str:
     """Name the first flagged bin of an array, which may include under- and overflow."""
     i = int(flags.argmax())
-    if binning is None:
-        return f"bin {i}"
-    if flags.shape == binning.shape:
-        return f"bin {binning.describe(i)}"
+    if binning is None or flags.shape == binning.shape:
+        return f"bin {bin_label(binning, i)}"
     position = np.array(np.unravel_index(i, flags.shape)) - 1
     if not np.all((position >= 0) & (position < binning.shape)):
         return "an under- or overflow bin"
     return f"bin {binning.describe(int(np.ravel_multi_index(tuple(position), binning.shape)))}"
 
 
-def refuse_bins(wrong: NDArray[np.bool_], values: NDArray[Any], binning: Binning | None, why: str) -> None:
+def refuse_bins(wrong: Flags, values: NDArray[Any], binning: Binning | None, why: str) -> None:
     """Raise an error that gives `why`, and the first bin that is `wrong` with its value."""
     if wrong.any():
         raise InputError(f"{why}: {first_bin(wrong, binning)} has {values.flat[wrong.argmax()]:.10g}")

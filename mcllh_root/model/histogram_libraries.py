@@ -16,12 +16,12 @@ from .._arrays import Floats, as_floats, as_numbers
 from ..errors import InputError
 from .binning import Binning
 
-Cells: TypeAlias = tuple[NDArray[Any], Floats | None, bool]
+Stored: TypeAlias = tuple[NDArray[Any], Floats | None, bool]
 
 _CAN_EXTEND = 1 << 1  # TAxis::kCanExtend, in fBits2
 
 
-def read_uhi(histogram: Any, binning: Binning, name: str) -> Cells:
+def read_uhi(histogram: Any, binning: Binning, name: str) -> Stored:
     """Read hist, boost-histogram, or another histogram of the UHI protocol."""
     try:
         values, variances = histogram.values(flow=True), histogram.variances(flow=True)
@@ -49,7 +49,7 @@ def read_uhi(histogram: Any, binning: Binning, name: str) -> Cells:
     return np.pad(values, padding), sumw2, rescaled
 
 
-def read_pyroot(histogram: Any, binning: Binning, name: str) -> Cells:
+def read_pyroot(histogram: Any, binning: Binning, name: str) -> Stored:
     """Read a TH1, TH2 or TH3 of PyROOT."""
     # These calls exist in every ROOT 6, whereas its UHI interface is recent.
     cells = range(histogram.GetNcells())
@@ -61,7 +61,7 @@ def read_pyroot(histogram: Any, binning: Binning, name: str) -> Cells:
     return values, _shaped(np.array([sumw2.At(i) for i in cells]), binning, name), False
 
 
-def read_uproot(histogram: Any, binning: Binning, name: str) -> Cells:
+def read_uproot(histogram: Any, binning: Binning, name: str) -> Stored:
     """Read a TH1, TH2 or TH3 of uproot.
 
     Its ``variances()`` turn a NaN or a negative Σw² into 0, and pass over a Sumw2 of the wrong length. Its

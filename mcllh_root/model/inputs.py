@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from ..errors import InputError, listing
 from .alignment import aligned
-from .binning import Binning
+from .binning import Binning, bin_label
 from .dataset import Dataset
 from .methods import Method, get_method
 from .modifiers import Modifiers
 from .parameters import as_mapping, require_known
-from .priors import Flags
 from .systematics import read_modifiers
 
 
@@ -72,7 +71,7 @@ class Inputs:
     def bins(self, flags: Flags) -> str:
         """Name the flagged bins in a message."""
         found = np.flatnonzero(flags)
-        names = [str(i) if self.binning is None else self.binning.describe(int(i)) for i in found[:8]]
+        names = [bin_label(self.binning, i) for i in found[:8].tolist()]
         return (
             f"bin{'s' * (len(found) > 1)} {listing(names)}{f' and {len(found) - 8} more' * (len(found) > 8)}"
         )

@@ -6,13 +6,12 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from ..errors import InputError
 from ..kernels import kernels
 from .dataset import Dataset
 from .methods import BarlowBeestonWeighted
 from .parameters import Parameter
-from .priors import Flags
 from .region import Region
 from .terms import CellTerms, EventTerms, Terms, TypicalTerms, Weights
 
@@ -50,12 +49,8 @@ class Layout:
         has_known: bool,
         traced: Collection[int] = (),
     ) -> None:
-        self.region, self.has_known, self.reference, self._parameters = (
-            region,
-            has_known,
-            reference,
-            parameters,
-        )
+        self.region, self.has_known = region, has_known
+        self.reference, self._parameters = reference, parameters
         method, cells, datasets = region.inputs.method, region.cells, list(region.datasets)
         if has_known:
             datasets.append(Dataset.from_moments(np.ones(region.size), np.zeros(region.size)))
@@ -139,6 +134,16 @@ class Layout:
         for row in self.region.reweights:
             (mean[self.spans[row]],), (scale[self.spans[row]],) = self.jets(row, values, 0)
         return mean, scale
+
+    def cell_terms(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Give each cell's mean and its variance over that, both before the factor on the cell."""
+        (mean, scale), family = self.current(values), self.region.inputs.method.family
+        if self.extra is not None and family == kernels.Family.LOG_GAMMA:  # the count's own variance, s·μ
+            scale = scale + self.extra * mean
+        if self.extra is not None and family == kernels.Family.PAIR:  # two gammas' difference has w(2 + v)
+            scale = scale * (2 - self.extra)
+        means, variances = self.cell_means(mean), self.cell_means(mean * scale)
+        return means, np.divide(variances, means, out=np.zeros(len(means)), where=means > 0)
 
     def cell_means(self, mean: Floats) -> Floats:
         """Sum the terms' means over each cell."""

@@ -13,7 +13,7 @@ import numpy as np
 from iminuit.cost import Cost, CostSum
 from numpy.typing import ArrayLike, NDArray
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from ..errors import InputError, listing, warn
 from .binning import Binning
 from .compiled import Observation, Point
@@ -24,12 +24,11 @@ from .methods import Method
 from .parameters import (
     Parameter,
     as_mapping,
-    as_names,
     read_declarations,
+    read_groups,
     read_joint_constraint,
     require_known,
 )
-from .priors import Flags
 from .region import Region
 from .summary import describe, describe_html
 from .yields import Sensitivity, Yields, sensitivities
@@ -186,10 +185,8 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         values = (
             {name: x for part in asimov for name, x in part.items()} if len(asimov) == len(cores) else None
         )
-        data, declared = (
-            [x for core in cores for x in core.data],
-            Declared.joined([x.declared for x in cores]),
-        )
+        data = [x for core in cores for x in core.data]
+        declared = Declared.joined([core.declared for core in cores])
         return likelihood_of(
             Core(list(regions.values()), data, declared, values, vars(cores[0]).get("model"))
         )
@@ -411,7 +408,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     @property
     def asimov_values(self) -> dict[str, float] | None:
         """The values that were given to `asimov`, or None if the data are not from there."""
-        return None if self.core.asimov_values is None else dict(self.core.asimov_values)
+        return self.core.asimov_values
 
     @property
     def start(self) -> Floats:
@@ -545,11 +542,8 @@ def _declared(parameters: Any, constraints: object, groups: object, poi: object)
         raise InputError(f"`constraints` must be a list, not {constraints!r:.60}")
     if not isinstance(poi, str | None):
         raise InputError(f"`poi` must be the name of a parameter, not {poi!r:.60}")
-    named = {
-        name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(groups, "`groups`").items()
-    }
     joint = [Declared(keys, (group,)) for keys, group in map(read_joint_constraint, constraints or ())]
-    return Declared.joined([Declared(parameters, (), named, poi), *joint])
+    return Declared.joined([Declared(parameters, (), read_groups(groups), poi), *joint])
 
 
 def _joined(parts: Sequence[NDArray[Scalar]]) -> NDArray[Scalar]:

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._arrays import as_numbers
+from .._arrays import Flags, as_numbers
 from ..errors import InputError, unknown_name, warn
 from .binning import Binning, same_edges
 
 
-def read_mask(given: object, shape: tuple[int, ...], binning: Binning | None) -> NDArray[np.bool_]:
+def read_mask(given: object, shape: tuple[int, ...], binning: Binning | None) -> Flags:
     """Give a new array in `shape`, true for the bins to keep.
 
     `given` is None, truth values in that shape or flat, one for all, or ``{"exclude": [[low, high], ...]}``.
@@ -31,7 +30,7 @@ def read_mask(given: object, shape: tuple[int, ...], binning: Binning | None) ->
     return values.astype(bool).reshape(shape)
 
 
-def _outside(ranges: object, binning: Binning | None) -> NDArray[np.bool_]:
+def _outside(ranges: object, binning: Binning | None) -> Flags:
     """Flag the bins that overlap none of the ranges."""
     if binning is None:
         raise InputError("the mask can exclude ranges only if the data or a dataset has a binning")

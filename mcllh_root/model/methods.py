@@ -22,11 +22,15 @@ _LARGEST_OPTION = 1e12
 
 
 class CellForm(NamedTuple):
-    """One term a cell, of mean ``share·Σw`` and scale ``by_spread·Σw²/Σw + by_mean·Σw/n``."""
+    """One term a cell, of mean ``share·Σw`` and scale ``spread_factor·Σw²/Σw + mean_factor·Σw/n``.
+
+    `extra` is the kernels' name for a term's third number, which no parameter changes. `kernels.Family` says
+    what it is in each family: for a profile, the source's events.
+    """
 
     share: Floats
-    by_spread: float = 1.0
-    by_mean: float = 0.0
+    spread_factor: float = 1.0
+    mean_factor: float = 0.0
     extra: Floats | None = None
 
 
@@ -103,7 +107,7 @@ class Method:
 
     def cell_form(self, cells: Cells) -> CellForm:
         """Say how each cell's sums become a term."""
-        return CellForm(cells.share, by_mean=float(self.options.get("wide_variance", False)))
+        return CellForm(cells.share, mean_factor=float(self.options.get("wide_variance", False)))
 
     def event_forms(self, repeats: Floats, share: Floats, total: Floats) -> Sequence[EventForm]:
         """Give the terms of `repeats` equal events, from their cell's μ/n and their bin's event count."""
@@ -161,7 +165,7 @@ class Poisson(Method):
 
     @override
     def cell_form(self, cells: Cells) -> CellForm:
-        return CellForm(cells.share, by_spread=0.0)
+        return CellForm(cells.share, spread_factor=0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -473,7 +477,7 @@ class BarlowBeeston(Method):
 
     @override
     def cell_form(self, cells: Cells) -> CellForm:
-        return CellForm(cells.share, by_spread=0.0, by_mean=1.0, extra=cells.count)
+        return CellForm(cells.share, spread_factor=0.0, mean_factor=1.0, extra=cells.count)
 
     @override
     def constant(self, cells: Cells) -> Floats:
@@ -613,7 +617,7 @@ class ExactCpd(Method):
 
     @override
     def cell_form(self, cells: Cells) -> CellForm:
-        return CellForm(cells.share, by_spread=0.0, by_mean=1.0, extra=cells.count)
+        return CellForm(cells.share, spread_factor=0.0, mean_factor=1.0, extra=cells.count)
 
     @override
     def check_counts(self, counts: Floats, cells: Cells) -> None:

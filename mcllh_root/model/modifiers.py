@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arrays import Floats, Integers
+from .._arrays import Flags, Floats, Integers
 from ..kernels import kernels
 from .constraints import Constraint, PoissonConstraint
 from .dataset import Dataset
@@ -39,7 +39,7 @@ class Rates:
     samples: Integers
     down: Floats
     up: Floats
-    blended: NDArray[np.bool_]
+    blended: Flags
 
     @cached_property
     def table(self) -> NDArray[Any]:
@@ -57,7 +57,7 @@ class Rates:
         table["polynomial"] = np.einsum("ij,jn->ni", _SOLUTION, ends)
         return table
 
-    def dip_below_zero(self) -> NDArray[np.bool_]:
+    def dip_below_zero(self) -> Flags:
         """Flag the polynomials that do so somewhere inside ±1."""
         powers = np.linspace(-1, 1, 65)[:, np.newaxis] ** _POWERS
         lowest: Floats = np.einsum("ni,ai->na", self.table["polynomial"], powers).min(axis=1)
@@ -113,7 +113,7 @@ class Shapes:
         return Shifts(kept % max(len(up), 1), blend, np.ascontiguousarray(values[kept].T))
 
     @cached_property
-    def fills_empty(self) -> NDArray[np.bool_]:
+    def fills_empty(self) -> Flags:
         """The empty cells that can get a yield."""
         return (self.nominal <= 0) & (self.shifts.values.any(axis=1) | (self.morphing.floor > 0))
 

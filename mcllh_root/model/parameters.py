@@ -157,6 +157,11 @@ def as_names(given: object, where: str) -> list[str]:
     return list(given)
 
 
+def read_groups(given: object) -> dict[str, tuple[str, ...]]:
+    """Check named lists of parameters."""
+    return {name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(given, "`groups`").items()}
+
+
 def read_joint_constraint(given: object) -> tuple[Declarations, Correlated]:
     """Split a Gaussian with a covariance matrix into each parameter's constraint, and their correlations."""
     keys = as_mapping(given, "each of `constraints`")

@@ -5,15 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from .dataset import Dataset
-
-Flags: TypeAlias = NDArray[np.bool_]
 
 # Barlow and Beeston's source of no events, as the limit that the profile kernel takes by itself.
 EMPTY_SOURCE_COUNT = 2.0**-200

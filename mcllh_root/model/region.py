@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Flags, Floats
 from ..errors import InputError
 from ..kernels import kernels
 from .dataset import Dataset
@@ -14,7 +14,7 @@ from .inputs import Inputs
 from .methods import BarlowBeestonWeighted, BinParameters
 from .norms import read_norm
 from .parameters import Uses, join_declarations
-from .priors import Flags, classify
+from .priors import classify
 from .reweighting import Reweight
 
 _LARGEST_SHAPE_FACTOR = 100
@@ -111,11 +111,8 @@ class Region:
 
     def moved_by(self) -> set[str]:
         """Give the parameters on which any bin depends."""
-        rates, shapes, kept = (
-            self.inputs.modifiers.rates,
-            self.inputs.modifiers.shapes,
-            self.inputs.mask.ravel(),
-        )
+        rates, shapes = self.inputs.modifiers.rates, self.inputs.modifiers.shapes
+        kept = self.inputs.mask.ravel()
         rows = zip(rates.parameters, rates.samples.tolist(), strict=True)
         names = {name for name, row in rows if self._takes_part[row]}
         for row, sample in enumerate(self.inputs.datasets):

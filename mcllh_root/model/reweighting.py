@@ -8,9 +8,8 @@ from collections.abc import Collection, Hashable
 from threading import Lock
 
 import numpy as np
-from numpy.typing import NDArray
 
-from .._arrays import Floats, as_numbers, freeze
+from .._arrays import Flags, Floats, as_numbers, freeze
 from ..errors import InputError, unknown_name
 from ..expressions import parse
 from .dataset import Dataset
@@ -118,7 +117,7 @@ class Reweight:
         events, where = self.events, self.where
         return per_event, self._parameters_among(names, known)
 
-    def _refusal(self, what: str, factors: Floats, wrong: NDArray[np.bool_], values: Values) -> InputError:
+    def _refusal(self, what: str, factors: Floats, wrong: Flags, values: Values) -> InputError:
         point = ", ".join(f"{name} = {values[name]:g}" for name in self.parameters)
         first = int(wrong.argmax()) if wrong.any() else int(factors.argmax())
         cell = int(np.searchsorted(self.events.offsets, first, "right")) - 1

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from typing_extensions import override
 
-from .._arrays import Floats, Integers
+from .._arrays import Flags, Floats, Integers
 from .dataset import Dataset
 from .events import Events
 from .jets import jet_indices
 from .methods import CellForm, Method
-from .priors import EMPTY_SOURCE_COUNT, Cells, Flags
+from .priors import EMPTY_SOURCE_COUNT, Cells
 from .typical import nearest_filled, typical_weights
 
 
@@ -60,7 +60,7 @@ class Terms(ABC):
     Attributes
     ----------
     extra
-        The fixed number of each term, if the method's kernel takes one.
+        Each term's third number, if the method's kernel takes one. See `CellForm`.
     needs_squares, needs_events
         Whether `arrays` uses Σw², and each event's factor.
     """
@@ -80,14 +80,14 @@ class Terms(ABC):
         """Give the jets of each term's mean and scale under these `weights`, each of shape (J, terms)."""
 
     @abstractmethod
-    def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
+    def weight_gradient(self, weights: Weights, by_term: Floats, at_fixed_scale: Floats) -> Floats:
         """Pass the derivatives of log L in the terms on to the events.
 
         Parameters
         ----------
         weights
             The current ones, without derivatives.
-        slope, shape_slope
+        by_term, at_fixed_scale
             The derivative in each term's mean, with its scale moving in proportion and with that fixed.
 
         Returns
@@ -131,16 +131,16 @@ class Terms(ABC):
         heaviest = weights.largest[:, [np.where(cells, weights.largest[0], -np.inf).argmax()]]
         return heaviest * (heaviest[0] >= 0)  # type: ignore[no-any-return]
 
-    def add_filler_gradient(self, gradient: Floats, weights: Weights, rule: str, slope: float) -> None:
+    def add_filler_gradient(self, gradient: Floats, weights: Weights, rule: str, by_filler: float) -> None:
         """Pass the derivative in `filler_weight` on to the events that make it."""
         assert weights.largest is not None
         if rule == "mean":
             counted = self.simulated & (weights.sumw[0] >= 0)
-            gradient += self.per_event(counted) * (slope / self.count[self.simulated].sum())
+            gradient += self.per_event(counted) * (by_filler / self.count[self.simulated].sum())
             return
         cell = np.where(self.simulated, weights.largest[0], -np.inf).argmax()
         start, stop = self.events.offsets[cell : cell + 2]
-        gradient[start + self.event_weights(weights)[0, start:stop].argmax()] += slope
+        gradient[start + self.event_weights(weights)[0, start:stop].argmax()] += by_filler
 
 
 class CellTerms(Terms):
@@ -148,19 +148,21 @@ class CellTerms(Terms):
 
     def __init__(self, dataset: Dataset, cells: Cells, row: int, method: Method, form: CellForm) -> None:
         super().__init__(dataset, cells, row, method)
-        self.share, self.by_spread, self.by_mean = form.share[row], form.by_spread, form.by_mean
-        self.extra, self.needs_squares = None if form.extra is None else form.extra[row], form.by_spread > 0
+        self.share, self.extra = form.share[row], None if form.extra is None else form.extra[row]
+        self.spread_factor, self.mean_factor = form.spread_factor, form.mean_factor
+        self.needs_squares = form.spread_factor > 0
         fillers = ((self.pseudo, self.pseudo_rule), (cells.empty_source[row], "mean"))
         self.fillers = [(where, rule) for where, rule in fillers if where.any()]
 
     def _scales(self, weights: Weights) -> tuple[Floats, Floats]:
         """Give the parts of the scale that come from Σw²/Σw and from Σw/n."""
-        by_spread = by_mean = np.zeros(weights.sumw.shape)
-        if self.by_spread:
-            by_spread = self.by_spread * _spread(weights, self.simulated & (weights.sumw[0] > 0))
-        if self.by_mean:
-            by_mean = self.by_mean * _ratio(weights.sumw, self.count, self.simulated & (weights.sumw[0] >= 0))
-        return by_spread, by_mean
+        from_spread = from_mean = np.zeros(weights.sumw.shape)
+        if self.spread_factor:
+            from_spread = self.spread_factor * _spread(weights, self.simulated & (weights.sumw[0] > 0))
+        if self.mean_factor:
+            counted = self.simulated & (weights.sumw[0] >= 0)
+            from_mean = self.mean_factor * _ratio(weights.sumw, self.count, counted)
+        return from_spread, from_mean
 
     @override
     def arrays(self, weights: Weights) -> tuple[Floats, Floats]:
@@ -168,22 +170,23 @@ class CellTerms(Terms):
         for where, rule in self.fillers:
             weight = self.filler_weight(weights, rule)
             sumw[:, where] = self.count[where] * weight
-            scale[:, where] = (self.by_spread + self.by_mean) * weight
+            scale[:, where] = (self.spread_factor + self.mean_factor) * weight
         return self.share * sumw, scale
 
     @override
-    def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
-        (by_spread,), (by_mean,) = self._scales(weights)
-        spread = by_spread + by_mean > 0
-        # d log L = shape_slope·da + (slope − shape_slope)·a·dθ/θ, with a = share·Σw.
-        by_scale = _ratio((slope - shape_slope) * self.share, by_spread + by_mean, spread)
-        by_sumw = np.where(spread, shape_slope, slope) * self.share + by_scale * (by_mean - by_spread)
+    def weight_gradient(self, weights: Weights, by_term: Floats, at_fixed_scale: Floats) -> Floats:
+        (from_spread,), (from_mean,) = self._scales(weights)
+        varies = from_spread + from_mean > 0
+        # d log L = at_fixed_scale·da + (by_term − at_fixed_scale)·a·dθ/θ, with a = share·Σw.
+        by_scale = _ratio((by_term - at_fixed_scale) * self.share, from_spread + from_mean, varies)
+        by_sumw = np.where(varies, at_fixed_scale, by_term) * self.share
+        by_sumw += by_scale * (from_mean - from_spread)
         counted = (self.simulated | self.exact) & (weights.sumw[0] >= 0)
         gradient = self.per_event(np.where(counted, by_sumw, 0.0))
-        if self.by_spread:
-            gradient += self.per_event(2.0 * self.by_spread * by_scale) * self.event_weights(weights)[0]
+        if self.spread_factor:
+            gradient += self.per_event(2.0 * self.spread_factor * by_scale) * self.event_weights(weights)[0]
         for where, rule in self.fillers:
-            by_filler = float((slope * self.share * self.count)[where].sum())
+            by_filler = float((by_term * self.share * self.count)[where].sum())
             self.add_filler_gradient(gradient, weights, rule, by_filler)
         return gradient
 
@@ -252,15 +255,15 @@ class TypicalTerms(Terms):
         return np.where(self.exact, sumw, self.extra * scale), scale
 
     @override
-    def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
+    def weight_gradient(self, weights: Weights, by_term: Floats, at_fixed_scale: Floats) -> Floats:
         assert self.extra is not None
-        by_sumw = slope * self.exact
+        by_sumw = by_term * self.exact
         if self.simulated.any():
-            lent = slope * self.extra * self.weight / self.nominal[self.donor]
-            by_sumw = by_sumw + np.bincount(self.donor, lent, len(slope))
+            lent = by_term * self.extra * self.weight / self.nominal[self.donor]
+            by_sumw = by_sumw + np.bincount(self.donor, lent, len(by_term))
         gradient = self.per_event(by_sumw * (weights.sumw[0] >= 0))
         if self.has_pseudo:
-            self.add_filler_gradient(gradient, weights, self.pseudo_rule, float(slope[self.pseudo].sum()))
+            self.add_filler_gradient(gradient, weights, self.pseudo_rule, float(by_term[self.pseudo].sum()))
         return gradient
 
 
@@ -318,9 +321,9 @@ class EventTerms(Terms):
         return self.shape * taken, np.multiply(taken, self.stretch, out=taken)
 
     @override
-    def weight_gradient(self, weights: Weights, slope: Floats, shape_slope: Floats) -> Floats:
+    def weight_gradient(self, weights: Weights, by_term: Floats, at_fixed_scale: Floats) -> Floats:
         entries = len(self.events)
-        by_source = np.bincount(self.source, self.shape * slope, entries + len(self.count) + 1)
+        by_source = np.bincount(self.source, self.shape * by_term, entries + len(self.count) + 1)
         gradient = by_source[:entries].astype(np.float64, copy=False)
         if self.exact.any():
             gradient += self.per_event(np.where(weights.sumw[0] >= 0, by_source[entries:-1], 0.0))

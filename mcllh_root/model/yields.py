@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..kernels import kernels
-from .compiled import Model, Observation, Point
+from .compiled import Observation, Point
 from .layout import Layout
 from .parameters import Parameter
 
@@ -84,16 +84,12 @@ class CellYields:
             values, size = model.named(x), layout.region.size
             mean[cells] = layout.cell_means(layout.current(values)[0])
             for row in layout.region.reweights:
-                weights, here = (
-                    layout.weights(row, values),
-                    slice(cells.start + row * size, cells.start + (row + 1) * size),
-                )
+                weights = layout.weights(row, values)
+                here = slice(cells.start + row * size, cells.start + (row + 1) * size)
                 assert weights.sumw2 is not None
                 filled = (sumw[here] > 0) & (weights.sumw[0] > 0)
-                sumw[here], sumw2[here] = (
-                    weights.sumw[0] * filled,
-                    weights.sumw2[0] * (filled & (sumw2[here] > 0)),
-                )
+                sumw[here] = weights.sumw[0] * filled
+                sumw2[here] = weights.sumw2[0] * (filled & (sumw2[here] > 0))
         scales, mean = details.scales, details.scales * mean * self._in_mean
         known_in_mean = details.known * self._observation.kept[model.cell_bins]
         return Yields(
@@ -131,24 +127,25 @@ def sensitivities(
     observation: Observation, parameters: dict[str, Parameter], x: Point
 ) -> dict[str, Sensitivity]:
     """Give the derivatives in each dataset's norm, cells and events, for a model of one region."""
-    model: Model = observation.model
+    model = observation.model
     (region,), values, details = model.regions, model.named(x), observation.details(x, gradient=True)
     traced = [row for row, dataset in enumerate(region.datasets) if dataset.events is not None]
     start = {name: parameter.start for name, parameter in parameters.items()}
     layout = Layout(region, parameters, start, has_known=model.layouts[0].has_known, traced=traced)
     (mean, scale), scales = layout.current(values), details.scales.reshape(-1, region.size)
-    slope = np.zeros(len(mean))
+    by_term = np.zeros(len(mean))
     # The shape of an event's term is fixed, and so is that of a source.
     has_shapes = layout.offsets is None and region.inputs.method.family != kernels.Family.PROFILE
-    shape_slope = np.zeros(len(mean)) if has_shapes else None
+    at_fixed_scale = np.zeros(len(mean)) if has_shapes else None
     logl, _ = layout.plan(observation.counts, observation.kept).evaluate(
-        [1.0] * len(scales), gradient=True, mean=mean, scale=scale, cell_scale=details.scales, slope=slope,
-        shape_slope=shape_slope,
+        [1.0] * len(scales), gradient=True, mean=mean, scale=scale, cell_scale=details.scales, slope=by_term,
+        shape_slope=at_fixed_scale,
     )  # fmt: skip
 
-    def unbounded(slopes: Floats) -> Floats:
+    def unbounded(gradient: Floats) -> Floats:
         """Make infinite the derivatives for data against a mean of 0, which the kernels keep finite."""
-        return np.where((logl == -math.inf) & (np.abs(slopes) > 1e100), np.copysign(np.inf, slopes), slopes)
+        infinite = (logl == -math.inf) & (np.abs(gradient) > 1e100)
+        return np.where(infinite, np.copysign(np.inf, gradient), gradient)
 
     found, by_cell = {}, details.by_cell.reshape(scales.shape) * scales
     for row, (name, dataset) in enumerate(region.inputs.datasets.items()):
@@ -158,10 +155,8 @@ def sensitivities(
             if row in region.reweights:
                 weights = weights._replace(factors=region.reweights[row].factors(values)[np.newaxis])
             factor = scales[row][terms.cell_index()]
-            at_fixed_scale = slope if shape_slope is None else shape_slope
-            events = unbounded(
-                terms.weight_gradient(weights, factor * slope[span], factor * at_fixed_scale[span])
-            )
+            both = by_term, by_term if at_fixed_scale is None else at_fixed_scale
+            events = unbounded(terms.weight_gradient(weights, *(factor * each[span] for each in both)))
         cells = unbounded(by_cell[row] * region.filled[row]).reshape(dataset.shape)
         found[name] = Sensitivity(float(unbounded(details.by_factor[row])), cells, events)
     return found

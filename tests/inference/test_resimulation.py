@@ -8,7 +8,7 @@ from scipy import stats
 from support.toy_analyses import exact
 
 import mcllh_root as mc
-from mcllh_root.inference.resimulation_surface import Parabola, Patch
+from mcllh_root.inference.resimulation_surface import Box, Parabola
 
 EDGES = np.linspace(-4, 4, 9)
 DATA = np.round(2000 * np.diff(stats.norm.cdf(EDGES, 0.4)))
@@ -40,13 +40,13 @@ def test_the_result_does_not_depend_on_the_executor():
 
 
 def test_the_noise_error_is_the_scatter_between_seeds():
-    patch = Patch(np.zeros(2), np.array([[2.0, 1], [0, 0.1]]), np.full(2, -np.inf), np.full(2, np.inf))
+    box = Box(np.zeros(2), np.array([[2.0, 1], [0, 0.1]]), np.full(2, -np.inf), np.full(2, np.inf))
     rng, pulls = np.random.default_rng(3), []
     for _ in range(100):
-        points = patch.sample(rng, 100)
-        rise = 10 * (patch.coordinates(points) ** 2).sum(axis=1)
-        parabola = Parabola.fit(patch, points, rise + rng.normal(0, 0.3 + 0.1 * rise))
-        minimum = -patch.axes @ np.linalg.solve(parabola.hessian, parabola.gradient)
+        points = box.sample(rng, 100)
+        rise = 10 * (box.coordinates(points) ** 2).sum(axis=1)
+        parabola = Parabola.fit(box, points, rise + rng.normal(0, 0.3 + 0.1 * rise))
+        minimum = -box.axes @ np.linalg.solve(parabola.hessian, parabola.gradient)
         pulls.append(minimum / parabola.errors(np.ones(2, dtype=bool))[1])
     assert np.std(pulls, axis=0) == pytest.approx([1, 1], abs=0.25)
 
@@ -68,10 +68,10 @@ def test_a_parameter_that_changes_nothing_gives_no_valid_fit():
 
 def test_a_parabola_recovers_a_correlated_minimum():
     hessian, minimum = np.array([[50.0, 30], [30, 40]]), np.array([0.1, -0.2])
-    patch = Patch(np.zeros(2), np.eye(2), np.full(2, -np.inf), np.full(2, np.inf))
-    points = patch.sample(np.random.default_rng(0), 20)
+    box = Box(np.zeros(2), np.eye(2), np.full(2, -np.inf), np.full(2, np.inf))
+    points = box.sample(np.random.default_rng(0), 20)
     parabola = Parabola.fit(
-        patch, points, 0.5 * np.einsum("ti,ij,tj->t", points - minimum, hessian, points - minimum)
+        box, points, 0.5 * np.einsum("ti,ij,tj->t", points - minimum, hessian, points - minimum)
     )
     assert parabola.hessian == pytest.approx(hessian)
     assert parabola.advance()[0].centre == pytest.approx(minimum)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...io.description import Keys
 from ...model.dataset import Dataset
-from ...model.priors import Flags
 from .card import AutoStats
 
 

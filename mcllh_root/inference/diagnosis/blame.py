@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...model.core import Core
 from ...model.layout import Layout
 from ...model.methods import Poisson
-from ...model.priors import Flags
 from ..fit.pseudo_events import sum_by_sample, with_options
 from .comparison import MethodFit
 

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...model.core import Core
 from ...model.dataset import Dataset
-from ...model.priors import Flags
 from ...model.region import Region
 from ...model.yields import Yields
 from .blame import BinEffect

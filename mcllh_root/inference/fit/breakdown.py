@@ -15,7 +15,7 @@ from ..._display import Displayed
 from ..._parallel import ordered_map
 from ...errors import InputError, listing, warn
 from ...model.core import Core
-from ...model.parameters import as_mapping, as_names
+from ...model.parameters import read_groups
 from .auxiliary import simulation_parameters
 from .held_simulation import with_simulation_held
 from .intervals import profile_interval
@@ -94,7 +94,7 @@ def breakdown(
     best, name = tested.fit, tested.name
     if best.covariance[tested.index, tested.index] == math.inf:
         raise FitError(f"nothing determines {name}, so it has no error to split")
-    chosen = core.groups if groups is None else _read_groups(core, groups, name)
+    chosen = core.groups if groups is None else _checked_groups(core, groups, name)
     per_bin = set(simulation_parameters(core))
     constrained = {each for each, parameter in core.parameters.items() if parameter.constraint}
     systematics = constrained.union(*chosen.values()) - per_bin
@@ -132,7 +132,7 @@ def breakdown(
         part("the simulation", statistics, data),
         data,
         {group: part(f"group {group!r}", total, rest) for group, rest in zip(chosen, without, strict=True)},
-        None if core.asimov_values is None else dict(core.asimov_values),
+        core.asimov_values,
     )
     for side, limit, errors in zip(
         ("lower", "upper"), tested.limits, zip(total, data, strict=True), strict=True
@@ -173,10 +173,8 @@ def _reach(profile: Profile, ends: Sequence[float]) -> Errors:
     return Errors(*(math.nan if end in profile.limits else abs(end - profile.best) for end in ends))
 
 
-def _read_groups(core: Core, given: object, tested: str) -> dict[str, tuple[str, ...]]:
-    groups = {
-        name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(given, "`groups`").items()
-    }
+def _checked_groups(core: Core, given: object, tested: str) -> dict[str, tuple[str, ...]]:
+    groups = read_groups(given)
     for name, members in groups.items():
         core.require_names(members, f"the likelihood, for group {name!r}")
         if tested in members:

@@ -35,12 +35,12 @@ def cls_curve(result: FitResult, parameter: str, cl: float) -> ClsCurve:
     if not crossings:
         raise InputError(f"there is no CLs to draw: no value of {parameter} is excluded")
     values = np.union1d(np.linspace(0.0, min(1.1 * max(crossings), top), _POINTS), crossings)
-    seen = [observed.root(x, observed.statistic(start))[0] if x > start else 0.0 for x in values.tolist()]
-    typical = [expected.root(min(expected.best + x, top))[0] if x else 0.0 for x in values.tolist()]
+    data = [observed.root(x, observed.statistic(start))[0] if x > start else 0.0 for x in values.tolist()]
+    asimov = [expected.root(min(expected.best + x, top))[0] if x else 0.0 for x in values.tolist()]
     deviations = np.array(BANDS)[:, np.newaxis]
     return ClsCurve(
         limit,
         values,
-        np.exp(list(map(log_cls, seen, typical))),
-        ndtr(deviations - typical) / ndtr(deviations),
+        np.exp(list(map(log_cls, data, asimov))),
+        ndtr(deviations - asimov) / ndtr(deviations),
     )

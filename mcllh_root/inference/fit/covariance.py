@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...errors import listing
 from ...model.blas import one_thread
-from ...model.priors import Flags
 from .newton import Maximum, Objective
 
 # Eigenvalues of a matrix with a unit diagonal that are rounding noise, and that may be all that a fit leaves.

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ..._display import Displayed
 from ...errors import warn
 from ...kernels import kernels
 from ...model.core import Core
 from ...model.layout import Layout
-from ...model.priors import Flags
 from .auxiliary import constraint_statistic
 from .held_simulation import bin_variances
 from .profile import BestFit
@@ -70,11 +69,8 @@ class GoodnessOfFit(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes as plain values."""
-        return (
-            {"asimov": None}
-            | vars(self)
-            | {"residuals": {name: x.tolist() for name, x in self.residuals.items()}}
-        )
+        residuals = {name: x.tolist() for name, x in self.residuals.items()}
+        return {"asimov": self.asimov} | vars(self) | {"residuals": residuals}
 
 
 def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
@@ -93,9 +89,8 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
     statistic = float(np.nansum(parts)) + constraints
 
     # A constrained parameter brings its own measurement, so only the others use up a degree of freedom.
-    loose = np.array([parameter.constraint is None for parameter in core.parameters.values()], dtype=bool)
     size = int(counted.sum())
-    ndof = size - int((core.free & loose & np.isfinite(best.covariance.diagonal())).sum())
+    ndof = size - int((core.free & core.without_constraint & np.isfinite(best.covariance.diagonal())).sum())
     # The effective events are the mean's square over the variance of the data less the simulation.
     sparse = int((counted & (means**2 <= FEW_EVENTS * (means + variances))).sum())
     left_out = sum(
@@ -117,7 +112,7 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
             for region, bins in zip(core.regions, model.bins, strict=True)
         },
         constraints,
-        None if core.asimov_values is None else dict(core.asimov_values),
+        core.asimov_values,
     )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from typing_extensions import override
 
 from ..._arrays import Floats
-from ...kernels import kernels
 from ...model.compiled import Model, Observation
 from ...model.core import Core
 from ...model.layout import Layout
@@ -34,24 +33,13 @@ class _Held(Poisson):
         share = np.ones(cells.count.shape)
         if self.factors is not None:
             share[: len(self.factors)] = self.factors
-        return CellForm(share, by_spread=0.0)
-
-
-def cell_terms(layout: Layout, values: dict[str, float]) -> tuple[Floats, Floats]:
-    """Give each cell's mean and its variance over that, both before the factor on the cell."""
-    (mean, scale), family = layout.current(values), layout.region.inputs.method.family
-    if layout.extra is not None and family == kernels.Family.LOG_GAMMA:  # the count's own variance, s·μ
-        scale = scale + layout.extra * mean
-    if layout.extra is not None and family == kernels.Family.PAIR:  # two gammas' difference has w(2 + v)
-        scale = scale * (2 - layout.extra)
-    means, variances = layout.cell_means(mean), layout.cell_means(mean * scale)
-    return means, np.divide(variances, means, out=np.zeros(len(means)), where=means > 0)
+        return CellForm(share, spread_factor=0.0)
 
 
 def bin_variances(core: Core, x: Floats) -> Floats:
     """Give the variance that the methods allow each bin's mean. Poisson's likelihood allows none."""
     values = core.model.named(x)
-    terms = np.concatenate([np.prod(cell_terms(layout, values), axis=0) for layout in core.model.layouts])
+    terms = np.concatenate([np.prod(layout.cell_terms(values), axis=0) for layout in core.model.layouts])
     return core.yields.by_bin(terms * np.maximum(core.observation.details(x).scales, 0.0) ** 2)
 
 
@@ -88,7 +76,7 @@ def _fitted_means(
 ) -> Floats:
     """Give the cells' true means before their `factors`, by row and bin, from the derivatives in those."""
     shape = (-1, layout.region.size)
-    means, scales = (x.reshape(shape) for x in cell_terms(layout, values))
+    means, scales = (x.reshape(shape) for x in layout.cell_terms(values))
     factors, by_log = factors.reshape(shape), (factors * by_factor).reshape(shape)
     varies = (scales > 0) & (factors > 0)
     # A term of mean a and scale θ has a + θ·∂log L/∂log a: the profiled source, or its gamma's mean.

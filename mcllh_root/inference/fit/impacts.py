@@ -152,10 +152,8 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
         warn(f"the impacts of {listing(row.name for row in failed)} are incomplete: {failed[0].failure}")
     rest = error**2 - sum((row.contribution or 0.0) ** 2 for row in ranking)
     statistical = math.sqrt(max(rest, 0.0)) if rest > -1e-9 * error**2 else math.nan
-    asimov = None if core.asimov_values is None else dict(core.asimov_values)
-    return Impacts(
-        tested.name, tested.best, error, (low, high), rows, tuple(ranking), statistical, quick, asimov
-    )
+    name, value, ends = tested.name, tested.best, (low, high)
+    return Impacts(name, value, error, ends, rows, tuple(ranking), statistical, quick, core.asimov_values)
 
 
 def _from_covariance(core: Core, best: BestFit, tested: int, prefit: bool, name: str) -> Impact:

@@ -14,7 +14,6 @@ from ..._display import Displayed
 from ...errors import warn
 from ...model.compiled import Observation
 from ...model.core import Core
-from .covariance import covariance_at
 from .minimiser import minimise
 from .newton import Objective
 from .profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
@@ -60,7 +59,7 @@ class UpperLimit(Displayed):
 def asimov_observation(core: Core, x: Floats) -> Observation:
     """Give the mean of the method's own data at `x`, with the auxiliary data that `x` expects."""
     seen, counts = core.observation, core.yields.by_bin(core.yields(x).mean)
-    counts[counts < 1e-30] = 0.0  # the sources of no events
+    counts[counts < 1e-30] = 0.0  # as good as 0, and whole counts are quicker
     return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
 
 
@@ -71,17 +70,12 @@ def asymptotic_limit(core: Core, observed: Profile, cl: float) -> tuple[UpperLim
     for _ in range(MOST_RESTARTS):
         expected = asimov_profile(objective, null, observed.index)
         try:
-            return replace(upper_limit(observed, expected, cl), asimov=asimov_values(core)), expected
+            return replace(upper_limit(observed, expected, cl), asimov=core.asimov_values), expected
         except FitError as error:
             if error.better is None or error.observation != id(objective.observation):
                 raise
             null = np.array(list(error.better.values()))
     raise FitError("each fit to the Asimov data led to a higher maximum than the one before")
-
-
-def asimov_values(core: Core) -> dict[str, float] | None:
-    """Give the values with which the data were made, or None for real data."""
-    return None if core.asimov_values is None else dict(core.asimov_values)
 
 
 def background_only(observed: Profile) -> Floats:
@@ -97,7 +91,7 @@ def asimov_profile(objective: Objective, start: Floats, index: int) -> Profile:
     maximum = minimise(objective, start, near=True, derivatives=True)
     if maximum.failure:
         raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
-    return Profile(BestFit(objective, maximum, covariance_at(objective, maximum).matrix), index)
+    return Profile(BestFit.of(objective, maximum), index)
 
 
 def band_level(deviations: float, cl: float) -> float:
@@ -106,34 +100,35 @@ def band_level(deviations: float, cl: float) -> float:
     return deviations - normal.inv_cdf((1 - cl) * normal.cdf(deviations))
 
 
-def log_cls(seen: float, typical: float) -> float:
+def log_cls(data: float, asimov: float) -> float:
     """Give log CLs, from the roots of the observed and the Asimov test statistic."""
     from scipy.special import log_ndtr
 
-    if math.inf in (seen, typical):
+    if math.inf in (data, asimov):
         return -math.inf
-    if typical == 0:
-        return -0.5 * seen * seen  # the limit of the case below
-    if seen > typical:  # the best value would be negative
-        seen = (seen * seen + typical * typical) / (2 * typical)
-    return float(log_ndtr(-seen) - log_ndtr(typical - seen))
+    if asimov == 0:
+        return -0.5 * data * data  # the limit of the case below
+    if data > asimov:  # the best value would be negative
+        data = (data * data + asimov * asimov) / (2 * asimov)
+    return float(log_ndtr(-data) - log_ndtr(asimov - data))
 
 
 def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
     """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
     top, start = observed.limits[1], max(observed.best, 0.0)
 
-    def log_ratio(seen: float, typical: float) -> float:
-        return math.log(1 - cl) - log_cls(seen, typical)
+    def log_ratio(data: float, asimov: float) -> float:
+        return math.log(1 - cl) - log_cls(data, asimov)
 
     def excess(value: float) -> tuple[float, float]:
-        seen, seen_slope = observed.root(value, observed.statistic(start))
+        data, data_gradient = observed.root(value, observed.statistic(start))
         # Data without fluctuations move the best value of a skewed likelihood off 0, which real data do not.
-        typical, typical_slope = expected.root(min(expected.best + value, top))
-        found, step = log_ratio(seen, typical), 1e-6 * (value - start)
-        if not math.isfinite(seen_slope + typical_slope):
+        asimov, asimov_gradient = expected.root(min(expected.best + value, top))
+        found, step = log_ratio(data, asimov), 1e-6 * (value - start)
+        if not math.isfinite(data_gradient + asimov_gradient):
             return found, math.nan
-        return found, (log_ratio(seen + step * seen_slope, typical + step * typical_slope) - found) / step
+        further = log_ratio(data + step * data_gradient, asimov + step * asimov_gradient)
+        return found, (further - found) / step
 
     def expected_at(deviations: int) -> float:
         end = expected.end(band_level(deviations, cl), +1)
@@ -151,10 +146,11 @@ def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
 
 def warn_if_unreliable(core: Core, expected: Profile, limit: UpperLimit) -> None:
     """Warn unless the Asimov profile is about a parabola around 0, with enough events for the formulas."""
-    # In units of the error, a straight line has a slope of 1, and a parabola 0.3σ from its minimum 0.5.
+    # In units of the error, a straight line has a gradient of 1, and a parabola 0.3σ from its minimum 0.5.
     step = min(expected.step, expected.limits[1]) / 100
-    slope = (expected.statistic(step) - expected.statistic(0.0)) / step * expected.step
-    if slope > 0.5 or expected.statistic(0.0) > 1 or _deciding_events(core, expected, limit) < _FEWEST_EVENTS:
+    gradient = (expected.statistic(step) - expected.statistic(0.0)) / step * expected.step
+    is_skewed = gradient > 0.5 or expected.statistic(0.0) > 1
+    if is_skewed or _deciding_events(core, expected, limit) < _FEWEST_EVENTS:
         warn(
             f"the asymptotic upper limit on {limit.parameter} is unreliable: there are too few events, "
             "simulated or expected, for its formulas; use mc.calibrate(...).upper_limit() or "

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...kernels import kernels
 from ...model.blas import one_thread
 from ...model.compiled import Observation
 from ...model.core import Core
-from ...model.priors import Flags
 
 # How far above a maximum's log L a point must lie to count as another one.
 HIGHER = 5e-4

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._arrays import Floats, as_floats
+from ..._arrays import Flags, Floats, as_floats
 from ..._display import Displayed
 from ...errors import InputError
 from ...model.binning import Binning
 from ...model.blas import one_thread
 from ...model.core import Core
-from ...model.priors import Flags
 from .auxiliary import prefit_covariance
 from .propagation import Spread, cell_spreads, cell_values
 
@@ -172,7 +171,7 @@ def _yields(core: Core, x: Floats, covariance: Floats, *, prefit: bool) -> FitYi
                 rows[-1],
                 whole.arranged(lambda table: table[..., -1, :-1].copy()),
             )
-    return FitYields(regions, prefit, None if core.asimov_values is None else dict(core.asimov_values))
+    return FitYields(regions, prefit, core.asimov_values)
 
 
 def _with_sums(rows: int, mask: Flags, cells: Floats) -> Floats:

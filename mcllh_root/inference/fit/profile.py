@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from ..._arrays import Floats
+from .covariance import covariance_at
 from .minimiser import minimise
 from .newton import HIGHER, Maximum, Objective
 
@@ -51,6 +52,12 @@ class BestFit:
     maximum: Maximum
     covariance: Floats
     rivals: Sequence[Maximum] = ()
+
+    @classmethod
+    def of(cls, objective: Objective, maximum: Maximum, rivals: Sequence[Maximum] = ()) -> BestFit:
+        """Turn the derivatives at a `maximum` into its covariance."""
+        covariance = covariance_at(objective, maximum).matrix
+        return cls(objective, replace(maximum, derivatives=None), covariance, rivals)
 
     def conditional(self, held: Mapping[int, float], neighbour: Maximum | None = None) -> Maximum:
         """Fit with some parameters `held`, by their places, starting from a `neighbour` or the best fit."""
@@ -127,11 +134,9 @@ class Profile:
             if (value - self.best) * direction > 0 and not found.failure:
                 missing, derivative = excess(value)
                 if abs(missing) < nearest and derivative * direction > 0:
-                    guess = abs(value - self.best) - direction * missing / derivative
-                    step, nearest = (
-                        min(max(guess, 0.3 * abs(value - self.best)), 3 * abs(value - self.best)),
-                        abs(missing),
-                    )
+                    distance = abs(value - self.best)
+                    guess = distance - direction * missing / derivative
+                    step, nearest = min(max(guess, 0.3 * distance), 3 * distance), abs(missing)
         return crossing(excess, self.best, step, self.limits[direction > 0])
 
 
@@ -149,10 +154,8 @@ def crossing(
         if inner == room or inner > _FARTHEST * max(step, 1.0):
             return limit
         try:
-            (found, derivative), error = (
-                excess(limit if distance == room else start + direction * distance),
-                None,
-            )
+            found, derivative = excess(limit if distance == room else start + direction * distance)
+            error = None
         except FitError as caught:
             if caught.better:
                 raise

@@ -14,13 +14,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...model.core import Core
 from ...model.methods import BinParameters
-from ...model.priors import Flags
 from .auxiliary import inverse_widths, simulation_parameters
-from .held_simulation import bin_variances, cell_terms
+from .held_simulation import bin_variances
 
 _MOST_HALVINGS = 30
 
@@ -134,7 +133,7 @@ def _own_variances(core: Core, x: Floats) -> Floats:
     variances, values = np.zeros(len(factors)), model.named(x)
     for layout, cells in zip(model.layouts, model.cells, strict=True):
         if not isinstance(layout.region.inputs.method, BinParameters):
-            weights = factors[cells] * cell_terms(layout, values)[1]
+            weights = factors[cells] * layout.cell_terms(values)[1]
             variances[cells] = found.sumw2[cells] + found.pseudo[cells] * weights
     return variances
 

@@ -101,7 +101,7 @@ class ClsScan:
             tuple(band),
             toys,
             points,
-            asimov=self._search.asimov,
+            asimov=self._search.experiment.core.asimov_values,
         )
 
     def _guesses(self, cl: float) -> list[tuple[_Grid, int]]:
@@ -183,5 +183,5 @@ def _interpolate(levels: Floats, heights: Floats) -> tuple[float, float]:
     coefficients = np.linalg.solve(polynomial.polyvander(levels - levels[-1], len(levels) - 1), heights)
     width = levels[-1] - levels[-2]
     offset = brentq(polynomial.polyval, -width, 0.0, (coefficients[:, 0],))
-    slope = (heights[-2, 0] - heights[-1, 0]) / width
-    return levels[-1] + offset, polynomial.polyval(offset, coefficients[:, 1:]).std() / slope
+    gradient = (heights[-2, 0] - heights[-1, 0]) / width
+    return levels[-1] + offset, polynomial.polyval(offset, coefficients[:, 1:]).std() / gradient

@@ -28,8 +28,8 @@ def measure_discovery(search: Search, value: float) -> Discovery:
     """Measure the observed p-value, and the median one for a signal of `value`."""
     tests = discovery_tests(search, value)
     results, statistic = search.results(tests), tests[-1].observed()
-    typical, tails = Tails(*results[0]), Tails(*results[-1])
-    expected = _estimate(typical, typical.chances(0.0, [0.5], of_signal=True)[0, 1])
+    with_signal, tails = Tails(*results[0]), Tails(*results[-1])
+    expected = _estimate(with_signal, with_signal.chances(0.0, [0.5], of_signal=True)[0, 1])
     if TIE < statistic < math.inf:
         if tails.reached(statistic) < statistic:
             warn(
@@ -40,9 +40,8 @@ def measure_discovery(search: Search, value: float) -> Discovery:
     else:
         observed = Estimate(float(statistic <= TIE))
     name, (background, signal) = search.experiment.profile.name, results[0]
-    return Discovery(
-        name, value, observed, expected, search.asimov, statistic, background[:, 0], signal[:, 0]
-    )
+    asimov = search.experiment.core.asimov_values
+    return Discovery(name, value, observed, expected, asimov, statistic, background[:, 0], signal[:, 0])
 
 
 def _estimate(tails: Tails, chances: Floats) -> Estimate:

@@ -10,10 +10,9 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ...model.compiled import Model, Observation
+from ...model.compiled import Observation
 from ...model.core import Core
 from ...model.methods import BinParameters
-from ..fit.covariance import covariance_at
 from ..fit.maxima import best_maximum
 from ..fit.minimiser import minimise
 from ..fit.newton import Objective
@@ -46,9 +45,7 @@ class Experiment:
             maximum = minimise(objective, maximum.point, near=True, derivatives=True)
         if maximum.failure:
             raise FitError(f"the fit to the data failed: {maximum.failure}")
-        covariance = covariance_at(objective, maximum).matrix
-        best = BestFit(objective, replace(maximum, derivatives=None), covariance, rivals)
-        self.profile = Profile(best, core.index[parameter])
+        self.profile = Profile(BestFit.of(objective, maximum, rivals), core.index[parameter])
 
     def error_scale(self) -> float:
         """Give a rough error of the parameter, from its own information alone."""
@@ -86,17 +83,9 @@ class Sources(NamedTuple):
     ratio: Floats
 
 
-def simulated_events(model: Model) -> Floats:
-    """Give each cell's events of its typical weight. It is 0 for a cell that is no source."""
-    parts = [
-        x.extra if x.counts_events and x.extra is not None else np.zeros(len(x.mean)) for x in model.layouts
-    ]
-    return np.concatenate(parts)
-
-
 def fitted_sources(observation: Observation, x: Floats) -> Sources:
     """Profile the sources at the values `x`."""
-    details, events = observation.details(x, gradient=True), simulated_events(observation.model)
+    details, events = observation.details(x, gradient=True), observation.model.simulated_events
     # A source of weight w has n/(1 + wt) events, and the derivative in the log of w is −nwt/(1 + wt).
     is_source = (events > 0) & (details.scales > 0)
     ratio = np.maximum(

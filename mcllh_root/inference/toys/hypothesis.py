@@ -17,7 +17,7 @@ from ...model.priors import EMPTY_SOURCE_COUNT
 from ..fit.maxima import curved_parameters
 from ..fit.minimiser import minimise
 from ..fit.newton import Objective
-from .experiment import Experiment, simulated_events
+from .experiment import Experiment
 from .world import Toys, World
 
 _FEW_PARAMETERS = 50
@@ -46,7 +46,7 @@ def fit_toys(objective: Objective, toys: Toys, parameter: int, held: Floats, rel
     a higher maximum, the held fits are repeated from there.
     """
     seen, events = objective.observation, np.maximum(toys.events, EMPTY_SOURCE_COUNT)
-    own = Observation(seen.model, seen.counts.copy(), seen.kept, seen.auxiliary, simulated_events(seen.model))
+    own = Observation(seen.model, seen.counts.copy(), seen.kept, seen.auxiliary, seen.model.simulated_events)
     counts, auxiliary, held, released = map(
         np.ascontiguousarray, (toys.counts, toys.auxiliary, held, released)
     )

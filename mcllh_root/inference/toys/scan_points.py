@@ -32,15 +32,15 @@ def rounded(value: float, scale: float, saved: Collection[float] = ()) -> float:
 def scan_points(experiment: Experiment, side: int, saved: Collection[float]) -> list[float]:
     """Go out from the best value, which is the first point: down for a `side` of −1 and up for 1."""
     profile = experiment.profile
-    centre, limit = profile.best, profile.limits[side > 0]
-    room, scale = abs(limit - centre), experiment.error_scale()
+    best, limit = profile.best, profile.limits[side > 0]
+    room, scale = abs(limit - best), experiment.error_scale()
     if room == 0:
-        return [centre]
+        return [best]
     offsets = scale * 2.0 ** np.arange(-8, 24, 0.5)
     if math.isfinite(room):  # the cost may diverge at the limit, so close in on it gradually
         offsets = np.append(-room * np.expm1(-offsets[offsets < 16 * room] / room), room)
-    low, high = sorted((centre, limit))
-    values = np.clip(centre + side * np.append(0.0, offsets), low, high)
+    low, high = sorted((best, limit))
+    values = np.clip(best + side * np.append(0.0, offsets), low, high)
     values[-1] = limit if math.isfinite(limit) else values[-1]
 
     statistics, neighbour = [0.0], profile.fit.maximum
@@ -50,12 +50,12 @@ def scan_points(experiment: Experiment, side: int, saved: Collection[float]) -> 
     heights = np.maximum.accumulate(np.sqrt(np.clip(statistics, 0, 2e4)))
     levels = np.arange(SPACING, min(heights[-1], HIGHEST), SPACING)
 
-    found = [centre]
+    found = [best]
     for value in np.interp(levels, heights, values[: len(heights)]).tolist():
         if value != found[-1]:
             found.append(min(max(rounded(value, abs(value - found[-1]), saved), low), high))
     if heights[-1] < HIGHEST:
-        found.append(limit if math.isfinite(limit) else rounded(values[-1], abs(values[-1] - centre)))
+        found.append(limit if math.isfinite(limit) else rounded(values[-1], abs(values[-1] - best)))
     return found
 
 

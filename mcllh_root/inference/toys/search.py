@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ..fit.limits import asimov_values, background_only
+from ..fit.limits import background_only
 from ..fit.profile import FitError, Profile
 from .experiment import Experiment
 from .hypothesis import fit_toys
@@ -75,8 +75,6 @@ class Search:
     ----------
     experiment, runner
         As given.
-    asimov
-        The values of the Asimov data, or None for real data.
     background
         The world that fits the data best without a signal.
     """
@@ -89,7 +87,6 @@ class Search:
                 f"are [{profile.limits[0]:g}, {profile.limits[1]:g}]"
             )
         self.experiment, self.runner, self._edition = experiment, runner, edition
-        self.asimov = asimov_values(experiment.core)
         low = profile.fit.objective.low.copy()
         low[profile.index] = 0.0
         self._objective = replace(profile.fit.objective, low=low)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats, Integers
+from ..._arrays import Flags, Floats, Integers
 from ...model.compiled import Model, Observation
-from ...model.priors import EMPTY_SOURCE_COUNT, Flags
+from ...model.priors import EMPTY_SOURCE_COUNT
 from ..fit.newton import Objective
-from .experiment import fitted_sources, simulated_events
+from .experiment import fitted_sources
 from .streams import stream
 
 # So many toys of a limit or a discovery share a random stream. Saved toys rely on it.
@@ -48,7 +48,7 @@ class World:
         """The real experiment as a toy. The constraints of fixed parameters have the same data in all."""
         seen = self.objective.observation
         auxiliary = np.where(self._counted | self._gaussian, seen.auxiliary, self._expected_auxiliary)
-        return Toys(*(x[np.newaxis] for x in (seen.counts, simulated_events(self.model), auxiliary)))
+        return Toys(*(x[np.newaxis] for x in (seen.counts, self.model.simulated_events, auxiliary)))
 
     @cached_property
     def expected(self) -> Toys:

@@ -9,11 +9,10 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from ..._arrays import Floats, Integers
+from ..._arrays import Flags, Floats, Integers
 from ...errors import InputError, unknown_name
 from ...model.binning import Binning
 from ...model.likelihood import Likelihood
-from ...model.priors import Flags
 from .bin_axis import BinAxis, axis_name, bin_name
 from .names import text, texts, without_common_ends
 
