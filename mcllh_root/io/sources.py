@@ -16,7 +16,7 @@ from ..errors import InputError, unknown_name
 from ..model.histogram import is_histogram
 from .files import find_object, holds_object, is_from_h5py, is_from_uproot
 from .trees import held_object, open_source, origin
-from .urls import FILE_SUFFIX, local_path, matching_urls, same_file_key, url_splits
+from .urls import FILE_SUFFIX, anchored, local_path, matching_urls, same_file_key, url_splits
 from .urls import is_url as is_url
 
 Directory: TypeAlias = "str | os.PathLike[str] | None"
@@ -102,7 +102,7 @@ def _split_by_trial(text: str, directory: Directory) -> tuple[str, str | None]:
     splits = url_splits(text) if is_url(text) else []
     opens = []
     for url, name in splits if len(splits) > 1 else ():
-        with suppress(InputError), open_source(_in_files(url, None, None)[0].path or url) as file:
+        with suppress(InputError), open_source(_in_files(url, None, directory)[0].path or url) as file:
             if name is not None and holds_object(file, name):
                 return url, name
             opens.append((url, name))
@@ -135,7 +135,7 @@ def _is_pair(items: list[Any] | tuple[Any, ...], directory: Directory) -> bool:
 
 def _in_files(pattern: str, object_name: str | None, directory: Directory) -> list[Part]:
     is_remote = is_url(pattern) and local_path(pattern) is None
-    paths = matching_urls(pattern) if is_remote else _matches(pattern, directory)
+    paths = matching_urls(anchored(pattern, directory)) if is_remote else _matches(pattern, directory)
     if not paths:
         raise _no_file(pattern, directory)
     return [Part(path, object_name) for path in paths]
@@ -162,6 +162,9 @@ def _exact_matches(pattern: str, directory: Directory) -> list[str]:
         expanded = os.path.expanduser(pattern)  # noqa: PTH111
         found = glob.glob(expanded, root_dir=directory, recursive=True)  # noqa: PTH207 (may be absolute)
         paths = [_absolute(path, directory) for path in sorted(found)]
+    for path in paths:
+        if os.path.islink(path) and not os.path.exists(path):  # noqa: PTH110, PTH114 (never raise)
+            raise InputError(f"{path} is a link to {path.readlink()}, which leads to no file")
     # Resolving the folder makes one file of "a/../x.root" and "x.root", and keeps the name that users know.
     return [str(path.parent.resolve() / path.name) for path in paths if os.path.isfile(path)]  # noqa: PTH113
 

@@ -70,6 +70,15 @@ def url_splits(text: str) -> list[tuple[str, str | None]]:
     return [(text[:end], text[end + 1 :].strip() or None) for end in ends]
 
 
+def anchored(url: str, directory: str | os.PathLike[str] | None) -> str:
+    """Take a relative path at the end of a chain, as in ``zip://a.root::mc.zip``, from `directory`."""
+    *inner, last = _LINK.split(url)
+    path = local_path(last) if is_url(last) else last
+    if directory is None or path is None or os.path.isabs(path) or path.startswith("~"):  # noqa: PTH117
+        return url
+    return "::".join([*inner, f"file://{glob.escape(os.path.abspath(directory))}/{path}"])  # noqa: PTH100
+
+
 def matching_urls(url: str) -> list[str]:
     """Expand the globs in every link of a URL, in sorted order."""
     found = [""]

@@ -160,3 +160,13 @@ def test_an_open_object_of_the_wrong_kind_says_what_it_is(folder):
         for name, kind in (("events/x", "TBranch"), ("profile", "TProfile")):
             with pytest.raises(mc.InputError, match=kind):
                 mc.read_dataset(file[name])
+
+
+@pytest.mark.parametrize("pattern", ["part*.root:events", "part2.root:events", "part2.root"])
+@pytest.mark.parametrize("target", ["unmounted/part2.root", "part2.root"])
+def test_a_broken_link_is_not_passed_over(tmp_path, pattern, target):
+    with uproot.recreate(tmp_path / "part1.root") as file:
+        file.mktree("events", {"x": "f8"}).extend({"x": np.ones(3)})
+    (tmp_path / "part2.root").symlink_to(target)
+    with pytest.raises(mc.InputError, match=rf"part2.root is a link to {target}, which leads to no file"):
+        mc.read_dataset(f"{tmp_path}/{pattern}", variable="x", binning=[0, 2])
