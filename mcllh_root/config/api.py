@@ -6,10 +6,11 @@ import logging
 import os
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, listing
+from ..errors import InputError, held_back_warnings, listing, warn
 from ..io.description import OWN_METHOD, Description
 from ..io.request import named
 from ..io.templates_writer import check_output, write_templates
@@ -101,7 +102,8 @@ def build(
 ) -> None:
     r"""Read an analysis once, and save all that its likelihood needs in a ROOT file.
 
-    `load` and every command take that file in place of the analysis, and give identical values.
+    `load` and every command take that file in place of the analysis, and give identical values and
+    the warnings of the reading.
 
     Parameters
     ----------
@@ -132,7 +134,10 @@ def build(
     check_output(target)  # now, and not after hours of reading
     with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
         analysis.method()
-        description = analysis.read(keep_events, executor)
+        with held_back_warnings() as notes:
+            description = replace(analysis.read(keep_events, executor), notes=list(dict.fromkeys(notes)))
+    for note in description.notes:
+        warn(note)
     with named(_label(path)):
         assemble(description, get_method(OWN_METHOD))  # for the errors that any method would give
     _log.info("writing %s", target)

@@ -104,10 +104,9 @@ class RawData:
         # Counts are often stored with the upper error of Garwood's interval, which is below 1 + √(n + 1).
         above = variances > np.maximum(_OVERDISPERSED * counts, (1 + np.sqrt(counts + 1)) ** 2)
         if above.any():
-            i = int(above.argmax())
+            # No count is quoted: blind work reads the data for their binning, and saves this warning.
             warn(
-                f"{self.name} are taken as counts, but their variances are well above their contents, as "
-                f"after a subtraction or with weights: {first_bin(above, self.binning)} has "
-                f"{counts.flat[i]:.10g} ± {np.sqrt(variances.flat[i]):.3g}. Errors will come out too small; "
-                "fit the raw counts, with what was subtracted as a sample"
+                f"the contents of {self.name} are taken as counts, but their variances are well above them, "
+                f"as after a subtraction or with weights, first in {first_bin(above, self.binning)}. Errors "
+                "will come out too small; fit the raw counts, with what was subtracted as a sample"
             )

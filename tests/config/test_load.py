@@ -1,5 +1,6 @@
 import json
 import pickle
+import zipfile
 
 import hist
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import uproot
 from scipy import stats
 from support import small_analysis
+from support.root_histograms import saved, th1
 from support.small_analysis import BACKGROUND, DATA, EDGES, POINT, SIGNAL, TEXT
 
 import mcllh_root as mc
@@ -195,3 +197,35 @@ def test_mistakes_are_named(load, right, wrong, message):
 def test_paths_that_are_no_analysis(folder, name, message):
     with pytest.raises(mc.InputError, match=message):
         mc.load(folder / name)
+
+
+def histogram_analysis(folder, data, source="h.root:top"):
+    saved(folder / "h.root", data=data, top=th1([90, 50]))
+    (folder / "a.json").write_text(
+        json.dumps({"data": "h.root:data", "samples": {"top": {"source": source}}})
+    )
+    return folder / "a.json"
+
+
+@pytest.mark.parametrize("asimov", [None, {}])
+def test_saved_templates_repeat_the_warnings_of_the_reading_and_quote_no_count(tmp_path, asimov):
+    path = histogram_analysis(tmp_path, th1([98765, 50], sumw2=[0, 500000, 50, 0]))
+    with pytest.warns(mc.AnalysisWarning, match="subtraction") as first:
+        mc.build(path, tmp_path / "t.root", asimov=asimov)
+    with pytest.warns(mc.AnalysisWarning) as again:
+        mc.load(tmp_path / "t.root")
+    assert [str(each.message) for each in again] == [str(each.message) for each in first]
+    assert len(again) == 1
+    assert "98765" not in str(again[0].message)
+
+
+@pytest.mark.parametrize("archive", ["mc.zip", "file://mc.zip", "m?.zip"])
+@pytest.mark.parametrize("name", ["2018", "run [2]"])
+def test_an_archive_is_sought_beside_the_analysis_file(tmp_path, monkeypatch, archive, name):
+    (tmp_path / name).mkdir()
+    for folder, contents in ((tmp_path, [1, 2]), (tmp_path / name, [30, 40])):
+        with zipfile.ZipFile(folder / "mc.zip", "w") as file:
+            file.write(saved(tmp_path / "top.root", top=th1(contents)), "top.root")
+    monkeypatch.chdir(tmp_path)
+    path = histogram_analysis(tmp_path / name, th1([33, 44]), f"zip://top.root::{archive}:top")
+    assert mc.load(path).datasets["top"].sumw.tolist() == [30, 40]

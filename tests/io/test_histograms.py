@@ -244,6 +244,6 @@ def test_impossible_data_matter_only_where_they_are_kept(tmp_path, bad):
 
 def test_subtracted_data_in_a_file_are_warned_of(tmp_path):
     path = saved(tmp_path / "f.root", h=th1([50, 100], sumw2=[0, 50, 1900, 0]))
-    with pytest.warns(AnalysisWarning, match=r"f.root:h .* subtraction.*\[1, 2\) has 100 ± 43.6"):
+    with pytest.warns(AnalysisWarning, match=r"f.root:h .* subtraction.*first in bin \[1, 2\)"):
         read_data(path)
     assert read_data(path, binning=[0, 1]).values().tolist() == [50]
