@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,8 @@ from ...errors import InputError, listing
 from ...io.description import OWN_METHOD, Description, RegionDescription, counted_bins, file_record, no_data
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model.counts import as_counts
+from ...io.urls import same_file_key
+from ...model.counts import RawData, as_counts
 from ...model.parameters import as_number
 from ...model.report import Report
 from .card import DATA, POI, Card, Entry, Row
@@ -32,6 +33,9 @@ _NOTES = {
     "empty": "these processes have empty histograms, and are dropped: {}",
     "twice": "a rateParam multiplies these twice: {}",
     "edges": "the histograms of these channels differ in their edges, and are matched by bin number: {}",
+    "labels": "the histograms of these channels differ in their bin labels, but are matched by bin number, "
+    "as in Combine: {}",
+    "shapes": "these `shapes` lines name a process or a channel that the card lacks, and are not used: {}",
     "weighted": "the data of these channels are weighted, but are taken as counts, as in Combine: {}",
     "lifted": "negative bins are raised to 0 before morphing, as in Combine, in {}",
     "exact": "these scaled histograms have no Sumw2, so every method takes them as exact: {}",
@@ -54,6 +58,7 @@ def read_cards(
 ) -> Description:
     """Describe cards, each by its label or None, its file and its text. If `blind`, no data are read."""
     mass = 0.0 if mass is None else as_number(mass, "`mass`")
+    _refuse_repeats([file for label, file, _ in texts if label is None])
     cards = [parse_card(file, text) for _, file, text in texts]
     _require_same_signals(cards)
     labels = [label or ("." if len(texts) == 1 else f"ch{i}") for i, (label, *_) in enumerate(texts, 1)]
@@ -83,6 +88,7 @@ def read_cards(
     for name in (name for name in parameters.constrained if name not in used):
         next(iter(regions.values())).systematics[name] = used[name] = []  # it has only its constraint
     found["rows"] = [row.name for card in cards for row in card.rows if row.name not in used]
+    found["shapes"] = [line for card in cards for line in _stray_shapes(card)]
     found["unused"] = [name for name in parameters.declared if name not in used and name != POI]
     where, folder = listing((file for _, file, _ in texts), 2), texts[0][1].parent.resolve()
     notes = [
@@ -101,6 +107,27 @@ def read_cards(
         inputs=[*(file_record(str(file.absolute()), folder) for _, file, _ in texts), *files.records(folder)],
         notes=[*parameters.notes, *notes],
     )
+
+
+def _refuse_repeats(files: list[Path]) -> None:
+    """Refuse a card that is listed twice, as by two globs. With labels, that is taken to be meant."""
+    first: dict[Hashable, int] = {}
+    for i, file in enumerate(files):
+        if first.setdefault(same_file_key(str(file)), i) != i:
+            raise InputError(
+                f"{file} is listed twice, which would count its data twice; if that is meant, "
+                "give each a label, as in a=card.txt b=card.txt"
+            )
+
+
+def _stray_shapes(card: Card) -> list[str]:
+    """Name the `shapes` lines that may be misspelt, so that a line with * takes their place."""
+    processes = {"*", DATA, *(column.process for column in card.columns)}
+    return [
+        f"{channel}/{process} in line {line.place.line}"
+        for (channel, process), line in card.shapes.items()
+        if process not in processes or not (channel == "*" or channel in card.observations)
+    ]
 
 
 def _require_same_signals(cards: list[Card]) -> None:
@@ -151,8 +178,11 @@ def _read_channel(
     for what, size in (sizes | {"the observation": data.counts.size}).items():
         if size != len(first.nominal):
             raise card.rate_line.error(f"{first.column} has {len(first.nominal)} bins, but {what} has {size}")
-    if any(binning != data.binning for binning in {id(x): x for x in binnings}.values()):
+    distinct = {id(x): x for x in [data.binning, *binnings]}.values()
+    if any(binning != data.binning for binning in distinct):
         found["edges"].append(channel)
+    if len({binning.categories for binning in distinct if any(binning.categories)}) > 1:
+        found["labels"].append(channel)
     return _Read(card, channel, columns, data)
 
 
@@ -169,11 +199,12 @@ def _data(card: Card, channel: str, files: Files, found: _Found) -> Data | None:
     if (source := files.source(card, channel, DATA)) is None:
         return None
     contents = source.nominal()
+    raw = RawData(*contents.stored(flow=False), contents.binning, contents.name)
     with named(f"{source.line.place}: {contents.name}"):
         try:
-            counts = as_counts(contents)[0]
+            counts = raw.counts()
         except InputError:  # Combine looks only at the contents, and sums of samples often stand in for data
-            counts = as_counts(contents.stored(flow=False)[0])[0]
+            counts = as_counts(raw.values)[0]
             found["weighted"].append(channel)
     observed = card.observations[channel]
     if observed is not None and abs(counts.sum() - observed) > (0.005 * observed or 0.01):

@@ -302,3 +302,35 @@ def test_saved_templates_give_identical_values(tmp_path, method):
     direct, again = mc.load(card, method=method), mc.load(tmp_path / "t.root", method=method)
     assert (again.parameters, again.groups, again.poi) == (direct.parameters, direct.groups, "r")
     assert again.logl_at(direct.start + 0.3) == direct.logl_at(direct.start + 0.3)
+
+
+@pytest.mark.parametrize(("line", "named"), [("tpo sr", "sr/tpo"), ("* rs", r"rs/\*")])
+def test_a_shapes_line_for_nothing_is_reported(load, line, named):
+    with pytest.warns(mc.AnalysisWarning, match=f"are not used: {named} in line 1"):
+        load(f"shapes {line} new.root $PROCESS\n{SHAPES}")
+
+
+def with_histograms(folder, data, top):
+    saved(folder / "h.root", data_obs=data, sig=th1([1, 2]), top=top)
+    lines = ["shapes * * h.root $PROCESS", "bin sr sr", "process sig top", "process 0 1", "rate -1 -1"]
+    return mc.load(cards.write(folder, "\n".join(lines)))
+
+
+def test_bins_are_matched_by_number_whatever_their_labels_with_a_warning(tmp_path):
+    data, top = th1([10, 30], [(1, "ee"), (2, "mm")]), th1([28, 9], [(1, "mm"), (2, "ee")])
+    with pytest.warns(mc.AnalysisWarning, match="differ in their bin labels.*: sr"):
+        llh = with_histograms(tmp_path, data, top)
+    assert llh.datasets["top"].sumw.tolist() == [28, 9]
+
+
+def test_subtracted_data_are_named(tmp_path):
+    with pytest.warns(mc.AnalysisWarning, match="h.root:data_obs .* subtraction"):
+        with_histograms(tmp_path, th1([10, 30], sumw2=[0, 90, 30, 0]), th1([9, 28]))
+
+
+def test_a_card_counts_twice_only_with_labels(tmp_path):
+    card = cards.write(tmp_path, COUNTING)
+    (tmp_path / "link.txt").symlink_to(card)
+    with pytest.raises(mc.InputError, match=r"link\.txt is listed twice"):
+        mc.load([card, tmp_path / "link.txt"])
+    assert mc.load([f"a={card}", f"b={card}"]).logl(r=2) == pytest.approx(2 * mc.load(card).logl(r=2))
