@@ -20,6 +20,7 @@ cdef enum:
 
 cdef extern from *:
     const double DISTINCT "1e-4"  # in −log L
+    const double HOPELESS "10.0"  # above the best, for a start that was foretold to lie below it
     const double FAR "1e9"  # stands for the rise at a start of which nothing is foretold
 
 
@@ -68,9 +69,12 @@ cdef inline double* new_start(Solver* solver, Search* search, double rise) noexc
 
 
 cdef double length_beyond(
-    Solver* solver, const double* x, const Kink* kink, const double* row
+    Solver* solver, const double* x, const Kink* kink, const double* row, double highest
 ) noexcept nogil:
-    """Shorten a step across a ridge while that leads lower: the gain from a cell soon levels off."""
+    """Shorten a step across a ridge while that leads lower: the gain from a cell soon levels off.
+
+    Return its length, or 0 if it still ends above the `highest` cost, which shows that the forecast is void.
+    """
     cdef double rise = math.fabs(dot(row, solver.step, solver.work.tables.parameters))
     cdef double length = 1.0, cost = try_step(solver, x, 1.0), shorter
     while length > 1e-3 and 0.5 * length * rise > 1.5 * math.fabs(kink.level):
@@ -78,7 +82,7 @@ cdef double length_beyond(
         if shorter > cost:
             break
         length, cost = 0.5 * length, shorter
-    return length
+    return length if cost < highest else 0.0
 
 
 cdef double spread_beyond(const Work* work, const Kink* kink, double spread) noexcept nogil:
@@ -96,12 +100,12 @@ cdef double fall_beyond(const Work* work, const Kink* kink, double jump, double 
     return 0.5 * (slope * slope * beyond - 0.7 * level * level / spread) if slope > 0 else 0.0
 
 
-cdef void propose_ridges(Solver* solver, Search* search, const double* x) noexcept nogil:
+cdef void propose_ridges(Solver* solver, Search* search, const double* x, double cost) noexcept nogil:
     """Propose the step across each ridge beyond which the model of −log L has a lower minimum."""
     cdef const Work* work = solver.work
     cdef Py_ssize_t whole = work.tables.parameters, size = solver.size, i, k
     cdef const Kink* kink
-    cdef double jump, fall, spread
+    cdef double jump, fall, spread, length
     cdef double* row
     cdef double* start
     for k in range(work.kink_count):
@@ -118,10 +122,13 @@ cdef void propose_ridges(Solver* solver, Search* search, const double* x) noexce
             solver.whitened[i] = jump * row[solver.moving[i]] - work.gradient[solver.moving[i]]
         spread = 2.0 * solve_step(solver, x) / (jump * jump)
         fall = fall_beyond(work, kink, jump, spread) if spread > 0 else 0.0
-        start = new_start(solver, search, -fall) if fall > DISTINCT else NULL
+        if not fall > DISTINCT:
+            continue
+        copy_scaled(solver.step, solver.step, whole, spread_beyond(work, kink, spread) / spread)
+        length = length_beyond(solver, x, kink, row, cost + HOPELESS)
+        start = new_start(solver, search, -fall) if length > 0 else NULL
         if start != NULL:
-            copy_scaled(solver.step, solver.step, whole, spread_beyond(work, kink, spread) / spread)
-            copy_scaled(start, solver.step, whole, length_beyond(solver, x, kink, row))
+            copy_scaled(start, solver.step, whole, length)
 
 
 cdef void propose_other_limits(Solver* solver, Search* search, const double* x) noexcept nogil:
@@ -273,7 +280,7 @@ cdef bint propose_starts(Solver* solver, Search* search, const double* x) noexce
     cdef double damping = 0.0
     search.count = 0
     solver.work.screening = True
-    evaluate(solver.work, x, SECOND_ORDER)
+    cdef double cost = -evaluate(solver.work, x, SECOND_ORDER)
     solver.work.screening = False
     if solver.work.refusal != ALLOWED:
         return False
@@ -282,7 +289,7 @@ cdef bint propose_starts(Solver* solver, Search* search, const double* x) noexce
         if damping == 1:
             return False
         damping = more_damping(damping)
-    propose_ridges(solver, search, x)
+    propose_ridges(solver, search, x, cost)
     propose_lopsided(solver, search, x)
     propose_other_limits(solver, search, x)
     return search.count > 0
