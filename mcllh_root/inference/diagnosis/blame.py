@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Flags, Floats
+from ...model.binning import bin_label
 from ...model.core import Core
 from ...model.layout import Layout
 from ...model.methods import Poisson
@@ -135,10 +136,8 @@ class Blame:
         self._split = core.yields.split(points[0][0])
         samples = list(dict.fromkeys(name for region in core.regions for name in region.inputs.datasets))
         bins, distances = len(core.observation.kept), np.array([sigmas for _, sigmas in points[1:]])
-        on_parameter, on_logl = (
-            [np.zeros((len(samples) + 1, 0, bins))],
-            [np.zeros((len(samples) + 1, 0, bins))],
-        )
+        no_rows = np.zeros((len(samples) + 1, 0, bins))
+        on_parameter, on_logl = [no_rows], [no_rows]
         for fit in others:
             if isinstance(fit.result.likelihood.method, Poisson):  # it has no error of a sample alone
                 continue
@@ -157,10 +156,8 @@ class Blame:
         for region in self._core.regions:
             kept = region.inputs.mask
             for sample, dataset in region.inputs.datasets.items():
-                part, cells = (
-                    self._split[region.name][sample],
-                    kept & (dataset.sumw > 0) & (dataset.sumw2 > 0),
-                )
+                part = self._split[region.name][sample]
+                cells = kept & (dataset.sumw > 0) & (dataset.sumw2 > 0)
                 count, sumw, sumw2 = dataset.count[cells], dataset.sumw[cells], dataset.sumw2[cells]
                 fitted = part.sumw[kept], part.sumw2[kept], part.sumw[kept & ~cells]
                 sums[sample] += [x.sum() for x in (count, sumw, sumw2, *fitted)]
@@ -199,9 +196,7 @@ class Blame:
                 BinEffect(
                     region=region.name,
                     index=index,
-                    label=str(index)
-                    if region.inputs.binning is None
-                    else region.inputs.binning.describe(index),
+                    label=bin_label(region.inputs.binning, index),
                     data=float(core.observation.counts[flat]),
                     expected=float(expected[flat]),
                     error=math.sqrt(variance[flat]),

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._arrays import Flags, Floats
+from ...model.binning import bin_label
 from ...model.core import Core
 from ...model.dataset import Dataset
 from ...model.region import Region
@@ -174,7 +175,7 @@ def _merge(region: Region, yields: Mapping[str, Yields], worst: BinEffect, free:
     ) or _shortest_run(low, worst.index, high, lambda bins: total[bins].sum() / (MERGED_WEIGHTS * heaviest))
     if run is None or run.stop - run.start == 1:
         return None
-    ends = [str(i) if binning is None else binning.describe(i) for i in (run.start, run.stop - 1)]
+    ends = [bin_label(binning, i) for i in (run.start, run.stop - 1)]
     events = _effective(sumw[run], sumw2[run])
     return Merge(region.name, run.start, run.stop - 1, " to ".join(ends), worst.sample, events)
 
