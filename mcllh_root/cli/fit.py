@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..errors import InputError, warn
+from ..errors import InputError, held_back_warnings, warn
 from . import common, fitting
 
 if TYPE_CHECKING:
@@ -119,8 +119,13 @@ class Report:
                 )
             return report
 
-        result, report = best_fit(llh, complete)
+        with held_back_warnings() as messages:
+            result, report = best_fit(llh, complete)
         warn_of_pseudo_events(result, parameter)
+        repeated = result.pseudo_events and report.limit and report.limit.warning  # it has the same cause
+        for message in messages:
+            if message != repeated:
+                warn(message)
         return report
 
     def attempt(
@@ -169,4 +174,6 @@ class Report:
         if self.significance is not None:
             kind = "Significance" if self.result.likelihood.asimov_values is None else "Expected significance"
             parts.append(f"{kind} of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")
-        return text([*parts, *(blocks(self.limit) if self.limit else ())])
+        if self.limit:
+            parts += blocks(replace(self.limit, warning=None) if self.result.pseudo_events else self.limit)
+        return text(parts)

@@ -143,8 +143,11 @@ def test_the_command_warns_at_the_top_and_in_json(tmp_path, capsys):
     }
     (path := tmp_path / "peak.json").write_text(json.dumps({"data": "peak.root:data", "samples": samples}))
     assert main(["fit", str(path)]) == 0
-    assert capsys.readouterr().out.startswith("WARNING: pseudo-events move mu")
+    out, err = capsys.readouterr()
+    assert out.startswith("WARNING: pseudo-events move mu")
+    assert out.count("pseudo-events move") == err.count("pseudo-events move") == 1
     assert main(["fit", str(path), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["pseudo_events"]["samples"] == ["signal"]
-    assert {found["pseudo_events"]["message"], found["upper_limit"]["warning"]} <= set(found["warnings"])
+    assert found["pseudo_events"]["message"] in found["warnings"]
+    assert "the upper limit on mu is" in found["upper_limit"]["warning"]
