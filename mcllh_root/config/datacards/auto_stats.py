@@ -8,22 +8,22 @@ import numpy as np
 
 from ..._arrays import Flags, Floats
 from ...io.description import Keys
-from ...model.dataset import Dataset
 from .card import AutoStats
 
 
 class Process(NamedTuple):
-    """A sample, with the product of its factors at the start values."""
+    """A sample, with the product of its factors and its morphed contents at the start values."""
 
     is_signal: bool
     coefficient: float
-    dataset: Dataset
+    contents: Floats
+    variances: Floats
 
 
 def bin_parameters(name: str, processes: dict[str, Process], settings: AutoStats, floor: float) -> list[Keys]:
     """Give per-bin entries: a Gaussian for a bin with enough events, or else a term for each process."""
-    contents = np.maximum([each.dataset.sumw for each in processes.values()], floor)
-    variances = np.array([each.dataset.sumw2 for each in processes.values()])
+    contents = np.maximum([each.contents for each in processes.values()], floor)
+    variances = np.array([each.variances for each in processes.values()])
     weights = np.array(
         [x.coefficient * (settings.include_signal or not x.is_signal) for x in processes.values()]
     )

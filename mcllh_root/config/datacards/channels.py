@@ -86,7 +86,10 @@ class Channel:
                 norm = parameters.norm(names)
                 region.norms[process] = norm.text if divisor == 1 else f"({norm.text}) / {divisor!r}"
                 coefficient = parameters.at_start(norm) / divisor
-        self._processes[process] = Process(column.is_signal, coefficient, region.samples[process])
+        contents, sumw2 = region.samples[process].sumw, region.samples[process].sumw2
+        if is_log and nominal.min() < 0:  # such bins are emptied, and then the sum is restored
+            contents = contents * (total / np.maximum(nominal, 0.0).sum())
+        self._processes[process] = Process(column.is_signal, coefficient, contents, sumw2)
 
     def finish(self) -> RegionDescription:
         """Give the region, with the parameters of ``autoMCStats``."""

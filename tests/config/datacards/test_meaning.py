@@ -334,3 +334,10 @@ def test_a_card_counts_twice_only_with_labels(tmp_path):
     with pytest.raises(mc.InputError, match=r"link\.txt is listed twice"):
         mc.load([card, tmp_path / "link.txt"])
     assert mc.load([f"a={card}", f"b={card}"]).logl(r=2) == pytest.approx(2 * mc.load(card).logl(r=2))
+
+
+def test_bins_are_classified_by_their_contents_after_logarithmic_morphing(load):
+    with pytest.warns(mc.AnalysisWarning, match="below 0"):
+        llh = load(f"{SHAPES}jes shapeN - - 1\nsr autoMCStats 1000", ww=[6.0, 4.0, 2.0, -4.0])
+    # The sum stays 8, so the first bin has 6 × 8 / 12 = 4, with the error 1.
+    assert llh.parameters["prop_binsr_bin0_ww"].start == 16
