@@ -125,8 +125,12 @@ def test_more_norms_than_bins_still_give_an_expected_limit():
 
 def test_a_shape_that_dwarfs_a_simulated_cell_is_reported():
     sample = mc.Dataset.from_moments([1e-6, 5], [0.01, 1])
+    keys = {"norms": {"a": "mu"}, "systematics": {"x": {"up": [0.08, 5], "down": [0, 5]}}}
     with pytest.warns(mc.AnalysisWarning, match="a shape multiplies sample 'a' by over 100 in bin 0"):
-        mc.Likelihood([0, 5], {"a": sample}, systematics={"x": {"up": [0.08, 5], "down": [0, 5]}})
+        mc.Likelihood([0, 5], {"a": sample}, **keys)
+    plain = mc.Likelihood([0, 5], {"a": sample}, method="poisson", **keys)
+    with pytest.warns(mc.AnalysisWarning, match="with barlow_beeston_weighted, a shape multiplies"):
+        mc.diagnose(plain, methods="asy")
 
 
 @pytest.mark.parametrize("method", ["poisson", "gen2", "barlow_beeston_weighted"])

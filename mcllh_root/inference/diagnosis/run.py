@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...model.core import LARGEST_PSEUDO_SHARE, Core
 from ...model.likelihood import Likelihood
 from ...model.methods import get_method
@@ -81,7 +81,10 @@ def diagnose(
     """
     require_likelihood(likelihood)
     parameter, own = _compared_parameter(likelihood, parameter), likelihood.core.methods
-    asked = [*read_methods(methods), *own]
+    asked, said = [*read_methods(methods), *own], set(likelihood.core.cell_warnings())
+    for message in likelihood.core.changed(method=RECOMMENDED).cell_warnings():
+        if message not in said:
+            warn(f"with {RECOMMENDED}, {message}")
     fits = lineup.fit_all(likelihood.core, lineup.with_recommended(asked), parameter, executor)
     poisson, recommended, own_fit = fits["poisson"], fits[RECOMMENDED], fits[str(own[0])]
 

@@ -63,14 +63,16 @@ def asimov_observation(core: Core, x: Floats) -> Observation:
     return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
 
 
-def asymptotic_limit(core: Core, observed: Profile, cl: float) -> tuple[UpperLimit, Profile]:
+def asymptotic_limit(
+    core: Core, observed: Profile, cl: float, bands: tuple[int, ...] = BANDS
+) -> tuple[UpperLimit, Profile]:
     """Give the limit from the profile of the data, in silence, and the profile of its Asimov data."""
     null = background_only(observed)
     objective = replace(observed.fit.objective, observation=asimov_observation(core, null))
     for _ in range(MOST_RESTARTS):
         expected = asimov_profile(objective, null, observed.index)
         try:
-            return replace(upper_limit(observed, expected, cl), asimov=core.asimov_values), expected
+            return replace(_limits(observed, expected, cl, bands), asimov=core.asimov_values), expected
         except FitError as error:
             if error.better is None or error.observation != id(objective.observation):
                 raise
@@ -113,7 +115,7 @@ def log_cls(data: float, asimov: float) -> float:
     return float(log_ndtr(-data) - log_ndtr(asimov - data))
 
 
-def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
+def _limits(observed: Profile, expected: Profile, cl: float, bands: tuple[int, ...]) -> UpperLimit:
     """Find the limits from the profiles of the data and of the Asimov data for a value of 0."""
     top, start = observed.limits[1], max(observed.best, 0.0)
 
@@ -138,8 +140,8 @@ def upper_limit(observed: Profile, expected: Profile, cl: float) -> UpperLimit:
         raise FitError(
             f"CLs excludes even the best value of {observed.name} at a level of {cl:g}; ask for over 0.5"
         )
-    band = tuple(expected_at(deviations) for deviations in BANDS)
-    median = band[BANDS.index(0)]
+    band = tuple(expected_at(deviations) for deviations in bands)
+    median = band[bands.index(0)]
     step = 2 * observed.step if start > 0 or not 0 < median < math.inf else 0.8 * median
     return UpperLimit(observed.name, cl, crossing(excess, start, step, top), median, band)
 

@@ -7,13 +7,15 @@ reweightings, which may be anything, and templates or simulation so sparse that 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..._arrays import Floats
-from ...model.core import Core
+from ...model.core import Core, Declared
+from ...model.methods import get_method
+from ...model.region import Region
+from ...model.systematics import read_modifiers
 from .covariance import covariance_at
 from .minimiser import minimise
 from .newton import HIGHER, Maximum, Objective, newton
@@ -33,13 +35,16 @@ _FEW_PARAMETERS = 24  # with which fits are cheap
 def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
     """Give the highest maximum that is found, and the others that conditional fits should start from."""
     best = minimise(objective, start, derivatives=True)
-    norms = objective.free & (objective.low >= 0)
-    far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms & _unconstrained(core)].any()
-    if objective.free.any() and (best.failure or (far and any(_has_fluctuations(core)))):
-        best = best.or_better(minimise(objective, _poisson_guide(core, objective, start), derivatives=True))
+    norms = objective.free & (objective.low >= 0) & core.without_constraint
+    far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms].any()
+    if objective.free.any() and (best.failure or (far and _has_fluctuations(core))):
+        other = minimise(objective, _poisson_guide(core, objective, start))
+        if best.failure or other.logl > best.logl + HIGHER:
+            other = minimise(objective, other.point, near=True, derivatives=True)
+        best = best.or_better(other)
     if best.logl == -math.inf:
         return best, []
-    if any(_has_fluctuations(core)):
+    if _has_fluctuations(core):
         best = _from_near_limits(core, objective, best)
     costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
     if objective.free.sum() <= _FEW_PARAMETERS and not costly:
@@ -55,8 +60,8 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
 
 
 def _from_near_limits(core: Core, objective: Objective, best: Maximum) -> Maximum:
-    """Try the limits that lie within the error of an unconstrained parameter, which the data hardly hold."""
-    x, loose = best.point, objective.free & _unconstrained(core)
+    """Try the limits that lie within the error of a parameter that has no constraint, and is hardly held."""
+    x, loose = best.point, objective.free & core.without_constraint
     if best.failure or loose.sum() < 2:
         return best
     errors = np.sqrt(covariance_at(objective, best).matrix.diagonal())
@@ -120,20 +125,23 @@ def other_peaks(core: Core, objective: Objective, best: Maximum, name: str, poin
     return found
 
 
-def _unconstrained(core: Core) -> np.ndarray:
-    return np.array([p.constraint is None for p in core.parameters.values()], dtype=bool)
-
-
-def _has_fluctuations(core: Core) -> Iterator[bool]:
-    """Tell for each region whether its method lets any sample fluctuate."""
-    return (bool(layout.scale.any()) for layout in core.model.layouts)
+def _has_fluctuations(core: Core) -> bool:
+    """Tell whether the method of any region lets a sample fluctuate."""
+    return any(layout.scale.any() for layout in core.model.layouts)
 
 
 def _poisson_guide(core: Core, objective: Objective, start: Floats) -> Floats:
-    """Fit the unconstrained parameters under Poisson's likelihood, which has one maximum in the norms."""
-    loose = objective.free & _unconstrained(core)
+    """Fit those without a constraint under Poisson's likelihood, which has one maximum in the norms."""
+    loose = objective.free & core.without_constraint
     neutral = np.where(loose & (objective.low >= 0), objective.inside(np.ones(len(start))), start)
-    poisson = core.changed(method="poisson")
+    # The systematics stay where they are, so they need not be compiled.
+    regions = [
+        Region(
+            replace(x, method=get_method("poisson"), modifiers=read_modifiers(None, None, x.datasets, x.name))
+        )
+        for x in (region.inputs for region in core.regions)
+    ]
+    poisson = Core(regions, core.data, Declared({name: vars(p) for name, p in core.parameters.items()}))
     shared = [core.index[name] for name in poisson.index]
 
     guide = Objective(

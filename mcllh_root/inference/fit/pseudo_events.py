@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
+from ...model.binning import bin_label
 from ...model.core import Core
 from ...model.likelihood import Likelihood
 from ...model.region import Region
@@ -23,6 +24,7 @@ from ...model.yields import CellYields
 from ..arguments import is_signal_strength, parameter_of_interest
 from .covariance import covariance_at
 from .limits import UpperLimit, asymptotic_limit
+from .maxima import best_maximum
 from .minimiser import minimise
 from .newton import Objective
 from .profile import BestFit, FitError, Profile, sigmas
@@ -36,6 +38,7 @@ _CLEAR_OF_ZERO = 5.0
 # The samples and bins that are named make up this part of the effect.
 _NAMED_PART = 0.8
 _MOST_LISTED = 4
+_MEDIAN = (0,)  # of a limit's band
 
 
 @dataclass(frozen=True)
@@ -82,11 +85,6 @@ def deed(parameter: str, quantity: str, size: float) -> str:
     return f"move {subject} by {size:.2g}σ" if size < 99 else f"decide {subject}"
 
 
-def has_pseudo_events(core: Core) -> bool:
-    """Tell whether any cell has a pseudo-event."""
-    return any(region.cells.pseudo.any() for region in core.regions)
-
-
 def with_options(core: Core, **options: object) -> Core:
     """Change those of the `options` that each region's method has."""
     regions = []
@@ -103,7 +101,7 @@ class PseudoEvents:
     Parameters
     ----------
     likelihood, fit
-        A likelihood that `has_pseudo_events`, and its maximum.
+        A likelihood that has pseudo-events, and its maximum.
 
     Attributes
     ----------
@@ -136,7 +134,7 @@ class PseudoEvents:
             return None
         try:
             core, fit = self._recommended
-            other = asymptotic_limit(core, Profile(fit, core.index[limit.parameter]), limit.cl)[0]
+            other = asymptotic_limit(core, Profile(fit, core.index[limit.parameter]), limit.cl, _MEDIAN)[0]
             remedy = (
                 f"the upper limit on {limit.parameter} is {other.observed:.3g} (expected "
                 f"{other.expected:.3g}) in place of {limit.observed:.3g} ({limit.expected:.3g})"
@@ -184,7 +182,7 @@ class PseudoEvents:
             return None
         own, profile = self._fit.maximum.point, Profile(self.without, self._core.index[limit.parameter])
         try:
-            bare = asymptotic_limit(self._bare, profile, limit.cl)[0]
+            bare = asymptotic_limit(self._bare, profile, limit.cl, _MEDIAN)[0]
         except FitError:
             return Move(math.inf, limit.parameter, "upper limit", (own, own))
         # A limit lies so many errors above the best value, and an excess makes the error larger.
@@ -201,13 +199,13 @@ class PseudoEvents:
     @cached_property
     def _recommended(self) -> tuple[Core, BestFit]:
         core = self._core.changed(method=RECOMMENDED)
-        objective, places = Objective.of(core), [self._core.index[name] for name in core.index]
-        start = max((fit.maximum.point[places] for fit in (self.without, self._fit)), key=objective.logl)
-        maximum = minimise(objective, start, derivatives=True)
+        # From its own start, so that choosing that method gives the user the same numbers.
+        objective = Objective.of(core)
+        maximum, rivals = best_maximum(core, objective, core.start)
         covariance = covariance_at(objective, maximum)
         if covariance.failure:
             raise FitError(covariance.failure)
-        return core, BestFit(objective, maximum, covariance.matrix)
+        return core, BestFit(objective, maximum, covariance.matrix, rivals)
 
     def _recommended_fit(self, name: str) -> str:
         try:
@@ -271,8 +269,7 @@ def bin_name(core: Core, index: int) -> str:
     region, bins = next(
         pair for pair in zip(core.regions, core.model.bins, strict=True) if index < pair[1].stop
     )
-    binning, place = region.inputs.binning, index - bins.start
-    label = str(place) if binning is None else binning.describe(place)
+    label = bin_label(region.inputs.binning, index - bins.start)
     return label + f" of {region.name}" * (len(core.regions) > 1)
 
 

@@ -28,7 +28,7 @@ from .maxima import best_maximum
 from .newton import Objective
 from .predictions import FitYields, postfit_yields, prefit_yields
 from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile
-from .pseudo_events import PseudoEventEffect, PseudoEvents, has_pseudo_events
+from .pseudo_events import PseudoEventEffect, PseudoEvents
 
 Found = TypeVar("Found")
 
@@ -143,7 +143,7 @@ class FitResult(Displayed):
     @cached_property
     def pseudo_check(self) -> PseudoEvents | None:
         """The same fit without its pseudo-events, if it has any. It may change in any release."""
-        needed = self.valid and self.best.objective.free.any() and has_pseudo_events(self.likelihood.core)
+        needed = self.valid and self.best.objective.free.any() and self.likelihood.core.has_pseudo_events
         return PseudoEvents(self.likelihood, self.best) if needed else None
 
     @cached_property
