@@ -130,9 +130,7 @@ def against_peers(paths, entries, fill):
             works["RDataFrame, compiled"] = partial(fill, path)
         seconds = interleaved(works, 5)[0].values()
         columns.append([f"{each:.2f} s ({each / next(iter(seconds)):.2f})" for each in seconds])
-    title = (
-        f"{entries:,} entries on one thread. In brackets, the ratio to the bare read (target: 1.3 or less)."
-    )
+    title = f"{entries:,} entries on one thread. In brackets, the ratio to the bare read."
     show(title + ("" if fill else " ROOT was not found."), ["", *paths], zip(works, *columns, strict=True))
 
 
@@ -156,7 +154,7 @@ def growth(paths, seconds):
             ]
         )
     header = "entries", "time", "per entry", "peak memory, sums only", "peak memory, keeping events"
-    show("Growth with the size of a zlib file (target: sums only stay flat and under 500 MB).", header, rows)
+    show("Growth with the size of a zlib file.", header, rows)
 
 
 def large_files(paths):
@@ -170,7 +168,7 @@ def large_files(paths):
     growth(paths, seconds)
     one, two = seconds[entries], seconds["two"]
     rows = [["1", f"{one:.2f} s", "1.00"], ["2", f"{two:.2f} s", f"{one / two:.2f}"]]
-    title = f"{entries:,} entries in one file, with the workers already started (target: 1.7 or more)."
+    title = f"{entries:,} entries in one file, with the workers already started."
     show(title, ["processes", "time", "speed-up"], rows)
 
 
@@ -217,7 +215,7 @@ def many_histograms(folder, count):
     np.testing.assert_array_equal(*list(results.values())[:2])
     peer = next(iter(seconds.values()))
     rows = [[name, f"{x / len(names) * 1e6:.0f} µs", f"{peer / x:.1f}"] for name, x in seconds.items()]
-    title = f"{len(names):,} histograms of 20 bins in one file, in processor time (target: 10 or more)."
+    title = f"{len(names):,} histograms of 20 bins in one file, in processor time."
     show(title, ["", "for each", "times as fast"], rows)
 
 

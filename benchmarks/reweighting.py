@@ -202,7 +202,6 @@ def main():
             )
             cells.append(f"{duration(taken)} ({taken / unit:.3g})")
         print_row(label, *cells)
-    print("| Our target | (0.25) | (0.5) | (15) |")
     print(f"\nIn brackets, the time over that of one value in NumPy. {size:,} events; {hardware()}.")
 
 
