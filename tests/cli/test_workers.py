@@ -54,9 +54,13 @@ def folder(tmp_path_factory):
 @contextmanager
 def process(*words, **options):
     """Run a module in a process group of its own, and leave nothing of it behind."""
-    with subprocess.Popen(
-        [sys.executable, "-m", *map(str, words)], start_new_session=True, **options
-    ) as child:
+    # A shell's background job ignores Ctrl-C, and would pass that on.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        child = subprocess.Popen([sys.executable, "-m", *map(str, words)], start_new_session=True, **options)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    with child:
         try:
             yield child
         finally:
