@@ -50,7 +50,7 @@ def _draw(diagnosis: Diagnosis, picture: Path) -> str:
     if os.path.lexists(picture):
         return f"{picture} exists, and was not drawn again."
     if not (find_spec("matplotlib") and find_spec("mplhep")):
-        return "For a picture of this, run it again after: pip install matplotlib mplhep"
+        return "For a picture of this, run it again with mcllh-root[plot]: pip install matplotlib mplhep"
     from ..plots import overview
     from .fitting import draw
 

@@ -53,7 +53,7 @@ def test_example_ends_in_a_diagnosis_and_writes_only_what_is_missing(demo, capsy
     output = capsys.readouterr().out
     assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in output
     assert "fakes needs more" in " ".join(output.split())
-    assert "pip install matplotlib mplhep" in output
+    assert "mcllh-root[plot]: pip install matplotlib mplhep" in output
 
     assert main(["example", str(demo)]) == 0
     assert (demo / "diagnosis.png").read_bytes().startswith(b"\x89PNG")
