@@ -112,6 +112,10 @@ class Model:
             [x.extra if x.counts_events and x.extra is not None else 0 * x.mean for x in self.layouts]
         )
 
+    def by_bin(self, cells: Floats) -> Floats:
+        """Sum a flat array over each bin's cells."""
+        return np.bincount(self.cell_bins, cells, self.bins[-1].stop).astype(np.float64)
+
     def refusal(self, refused: Exception) -> InputError:
         """Put what the kernels refused into words."""
         kind, place, x = refused.args

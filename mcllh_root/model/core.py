@@ -283,7 +283,7 @@ class Core:
     def asimov(self, values: Mapping[str, Any]) -> Core:
         """Take the simulation's yields at some values for the data, and centre the constraints there."""
         x = np.array(self.point(values))
-        counts = np.maximum(self.yields.by_bin(self.yields(x).sumw), 0.0)
+        counts = np.maximum(self.model.by_bin(self.yields(x).sumw), 0.0)
         freeze(counts)
         data = [counts[bins].reshape(old.shape) for bins, old in zip(self.model.bins, self.data, strict=True)]
         constraints = [(name, p.constraint) for name, p in self.parameters.items() if p.constraint]

@@ -100,10 +100,6 @@ class CellYields:
             mean + known_in_mean,
         )
 
-    def by_bin(self, cells: Floats) -> Floats:
-        """Sum a flat array over each bin's cells."""
-        return np.bincount(self._model.cell_bins, cells, len(self._observation.counts)).astype(np.float64)
-
     def by_sample(self, cells: Floats) -> dict[str, dict[str, Floats]]:
         """Split a flat array by region and sample, into the shape of the binning."""
         return {

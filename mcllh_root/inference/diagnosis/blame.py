@@ -185,7 +185,7 @@ class Blame:
     def ranked_bins(self, kind: str, most: int) -> list[BinEffect]:
         """Give the `most` bins with the largest effect of that `kind`."""
         core, sizes = self._core, self.whole.by_bin(kind)
-        expected, variance = core.yields.by_bin(self._cells.sumw), core.yields.by_bin(self._cells.sumw2)
+        expected, variance = core.model.by_bin(self._cells.sumw), core.model.by_bin(self._cells.sumw2)
         on_parameter, on_logl = map(self.whole.by_bin, Effects._fields)
         worst = np.argmax([effects.by_bin(kind) for effects in self.by_sample.values()], axis=0)
         places = [(region, i) for region in core.regions for i in range(region.size)]

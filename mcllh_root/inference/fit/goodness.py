@@ -78,7 +78,7 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
     from scipy.special import chdtrc
 
     model, seen, x = core.model, core.observation, best.maximum.point
-    details, values, means = seen.details(x), model.named(x), core.yields.by_bin(core.yields(x).mean)
+    details, values, means = seen.details(x), model.named(x), core.model.by_bin(core.yields(x).mean)
     saturated, variances = np.zeros(len(means)), bin_variances(core, x)
     for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True):
         factors = np.maximum(details.scales[cells], 0.0)

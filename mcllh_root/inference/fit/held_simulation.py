@@ -40,7 +40,7 @@ def bin_variances(core: Core, x: Floats) -> Floats:
     """Give the variance that the methods allow each bin's mean. Poisson's likelihood allows none."""
     values = core.model.named(x)
     terms = np.concatenate([np.prod(layout.cell_terms(values), axis=0) for layout in core.model.layouts])
-    return core.yields.by_bin(terms * np.maximum(core.observation.details(x).scales, 0.0) ** 2)
+    return core.model.by_bin(terms * np.maximum(core.observation.details(x).scales, 0.0) ** 2)
 
 
 def with_simulation_held(core: Core, x: Floats) -> Observation:

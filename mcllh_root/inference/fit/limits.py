@@ -58,7 +58,7 @@ class UpperLimit(Displayed):
 
 def asimov_observation(core: Core, x: Floats) -> Observation:
     """Give the mean of the method's own data at `x`, with the auxiliary data that `x` expects."""
-    seen, counts = core.observation, core.yields.by_bin(core.yields(x).mean)
+    seen, counts = core.observation, core.model.by_bin(core.yields(x).mean)
     counts[counts < 1e-30] = 0.0  # as good as 0, and whole counts are quicker
     return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
 
@@ -167,7 +167,7 @@ def _deciding_events(core: Core, expected: Profile, limit: UpperLimit) -> float:
     x = expected.fit.maximum.point.copy()
     x[expected.index] = limit.expected
     without = expected.fit.objective.observation.counts
-    with_signal = core.yields.by_bin(core.yields(x).mean)
+    with_signal = core.model.by_bin(core.yields(x).mean)
     weights = np.abs(np.log(np.maximum(with_signal, 1e-3) / np.maximum(without, 1e-3)))
     second, third = ((with_signal * weights**power).sum() for power in (2, 3))
     return float(second**3 / third**2) if third > 0 else math.inf

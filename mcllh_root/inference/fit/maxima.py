@@ -71,7 +71,7 @@ def _from_near_limits(core: Core, objective: Objective, best: Maximum) -> Maximu
         for i in np.flatnonzero(loose & (abs(x - end) < errors) & (x != end)).tolist()
     ]
     for i, limit in near[:_MOST_LIMITS]:
-        held = newton(objective.holding([i]), np.where(np.arange(len(x)) == i, limit, x))
+        held = newton(objective.holding([i]), _moved(x, i, limit))
         if held.logl > best.logl + HIGHER:
             best = best.or_better(minimise(objective, held.point, near=True, derivatives=True))
     return best
@@ -82,7 +82,7 @@ def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum
     shapes = (each for region in core.regions for each in region.inputs.modifiers.shapes.values())
     for i in dict.fromkeys(core.index[name] for each in shapes for name in each.parameters):
         for side in (-1.0, 1.0):
-            start = objective.inside(np.where(np.arange(len(best.point)) == i, side, best.point))
+            start = objective.inside(_moved(best.point, i, side))
             if objective.free[i] and abs(start[i] - best.point[i]) > 0.5:
                 found = newton(objective.holding([i]), start)
                 if found.logl > best.logl - _WORTH_RELEASING:
@@ -105,13 +105,11 @@ def other_peaks(core: Core, objective: Objective, best: Maximum, name: str, poin
             max(low, constraint.mean - 4 * constraint.sigma),
             min(high, constraint.mean + 4 * constraint.sigma),
         )
-
-    def at(value: float) -> Floats:
-        return np.where(np.arange(len(best.point)) == index, value, best.point)
-
     if math.isfinite(high - low):
         values = np.union1d(np.linspace(low, high, points), [own])
-        logl = np.array([best.logl if x == own else objective.logl(at(x)) for x in values])
+        logl = np.array(
+            [best.logl if x == own else objective.logl(_moved(best.point, index, x)) for x in values]
+        )
         padded = np.pad(logl, 1, constant_values=-math.inf)
         peaks = np.flatnonzero((logl > padded[:-2] + 1e-9) & (logl > padded[2:] + 1e-9) & (values != own))
         starts = values[peaks[np.argsort(-logl[peaks])][:_MOST_PEAKS]].tolist()
@@ -119,10 +117,15 @@ def other_peaks(core: Core, objective: Objective, best: Maximum, name: str, poin
         starts = [-own] * bool(own != 0 and low <= -own <= high)
     found = []
     for value in starts:
-        other = newton(objective, at(value), derivatives=True)
+        other = newton(objective, _moved(best.point, index, value), derivatives=True)
         if not other.failure and abs(other.point[index] - own) > 0.1 * abs(value - own):
             found.append(other)
     return found
+
+
+def _moved(point: Floats, index: int, value: float) -> Floats:
+    """Give a copy of the `point` with one parameter at another value."""
+    return np.where(np.arange(len(point)) == index, value, point)
 
 
 def _has_fluctuations(core: Core) -> bool:

@@ -99,13 +99,13 @@ def cell_spreads(core: Core, x: Floats, covariance: Floats, *, fitted: bool) -> 
 
     # The observed information on each bin's mean, and how one event more there would move the parameters.
     counts, allowed = core.observation.counts * core.observation.kept * fitted, bin_variances(core, x)
-    widths = core.yields.by_bin(cell_values(core, x)) ** 2 + counts * allowed
+    widths = core.model.by_bin(cell_values(core, x)) ** 2 + counts * allowed
     information = np.divide(counts, widths, out=np.zeros(len(widths)), where=widths > 0)
     moves = np.hstack(
         [correlations[:, acting] @ total for (acting, _), total in zip(changes, totals, strict=True)]
     )
     shares = np.array(
-        [1 - allowed * information, allowed * information, core.yields.by_bin(variances) * information]
+        [1 - allowed * information, allowed * information, core.model.by_bin(variances) * information]
     )
     per_bin = np.isin(list(core.index), simulation_parameters(core)) & np.isfinite(units)
     by_constraint = correlations[:, per_bin] * (units[per_bin] * inverse_widths(core, x)[per_bin])

@@ -238,7 +238,7 @@ class PseudoEvents:
         """Name the samples and the bins whose pseudo-events do most to make a move."""
         core, model = self._core, self._core.model
         pseudo = np.sum([core.yields(x).pseudo for x in (*move.points, core.start)], axis=0)
-        in_bin = core.yields.by_bin(pseudo)
+        in_bin = core.model.by_bin(pseudo)
         with np.errstate(invalid="ignore"):  # −∞ in a bin that only pseudo-events can fill
             first, second = (
                 core.observation.details(x).logl_bins - self._bare.observation.details(x).logl_bins

@@ -56,7 +56,8 @@ class Experiment:
         for step in (-1e-6 * widest, 1e-6 * widest):
             moved = profile.fit.objective.inside(x + step * (np.arange(len(x)) == profile.index))
             moved = moved if profile.fit.objective.logl(moved) > -math.inf else x
-            sides.append((moved[profile.index], _cells(observation, moved)[0] * sources.ratio))
+            means, _ = _cells(observation, moved, observation.details(moved).scales)
+            sides.append((moved[profile.index], means * sources.ratio))
         (low, below), (high, above) = sides
         derivative = _by_bin(observation, above - below) / ((high - low) or math.inf)
         # The floor keeps a bin with no mean and no data from seeming infinitely informative.
@@ -91,20 +92,19 @@ def fitted_sources(observation: Observation, x: Floats) -> Sources:
     ratio = np.maximum(
         1 + np.divide(details.scales * details.by_cell, events, out=0 * events, where=is_source), 0
     )
-    means, weights = _cells(observation, x)
+    means, weights = _cells(observation, x, details.scales)
     counts = np.maximum(_by_bin(observation, means * ratio), 0.0)
     return Sources(
         counts, counts + _by_bin(observation, means * ratio * weights * is_source), events * ratio, ratio
     )
 
 
-def _cells(observation: Observation, x: Floats) -> tuple[Floats, Floats]:
-    """Give each cell's mean and weight."""
-    values, scales = observation.model.named(x), observation.details(x).scales
+def _cells(observation: Observation, x: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Give each cell's mean and weight at `x`, where its whole factor is in `scales`."""
+    values = observation.model.named(x)
     mean, weight = np.concatenate([layout.current(values) for layout in observation.model.layouts], axis=1)
     return scales * mean, scales * weight
 
 
 def _by_bin(observation: Observation, cells: Floats) -> Floats:
-    sums = np.bincount(observation.model.cell_bins, cells, len(observation.kept))
-    return np.where(observation.kept, sums, 0.0)
+    return np.where(observation.kept, observation.model.by_bin(cells), 0.0)

@@ -47,9 +47,9 @@ class Predicted:
         self.samples = self._by_sample(cells.sumw)
         self.total, self.variance = (
             np.sum(list(self.samples.values()), axis=0),
-            core.yields.by_bin(cells.sumw2),
+            core.model.by_bin(cells.sumw2),
         )
-        self.with_priors = np.where(kept, core.yields.by_bin(cells.mean), math.nan)
+        self.with_priors = np.where(kept, core.model.by_bin(cells.mean), math.nan)
         self.signal = {
             name
             for region in core.regions
