@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -70,14 +71,19 @@ def _array(branch: Any, interpretation: Any, start: int, stop: int) -> Any:
     if type(interpretation) is uproot.AsDtype:
         return branch.array(interpretation, start, stop, library="np")
     features = branch.member("fIOFeatures", none_if_missing=True)
-    if features is None or not features.member("fIOBits"):
-        return branch.array(interpretation, start, stop)
+    lacks_offsets = features is not None and features.member("fIOBits")
 
     def basket_array(data: Any, offsets: Any, basket: Any, *others: Any) -> Any:
-        return interpretation.basket_array(data, _entry_offsets(branch, basket, offsets), basket, *others)
+        offsets = _entry_offsets(branch, basket, offsets) if lacks_offsets else offsets
+        return interpretation.basket_array(data, offsets, basket, *others)
+
+    def final_array(baskets: Any, first: int, last: int, boundaries: Sequence[int], *others: Any) -> Any:
+        # For objects of a fixed size, uproot asks for the basket that starts at `last`, which it has not read.
+        needed = boundaries[: max(bisect_left(boundaries, last), 1) + 1]
+        return interpretation.final_array(baskets, first, last, needed, *others)
 
     mended = copy.copy(interpretation)
-    mended.basket_array = basket_array
+    mended.basket_array, mended.final_array = basket_array, final_array
     return branch.array(mended, start, stop, array_cache=None)
 
 
