@@ -86,12 +86,21 @@ def _owner(name: str, directory: Any) -> tuple[str, str]:
 
 
 def _bin_content(term: Expression, prefix: str, histogram: Contents) -> float:
-    values = histogram.values.astype(np.float64)
+    chosen = histogram.values[_chosen_bins(term, prefix, histogram)].astype(np.float64)
+    if histogram.ceiling < math.inf and np.any(chosen == histogram.ceiling):
+        raise InputError(
+            f"the scale uses {abbreviate(term.text)}, but {histogram.name} holds {histogram.ceiling:,} "
+            f"there, where a bin of {histogram.values.dtype.name} stops counting; give the true sum"
+        )
+    return float(chosen.sum())
+
+
+def _chosen_bins(term: Expression, prefix: str, histogram: Contents) -> int | tuple[slice, ...]:
     operations = [step.operation for step in term.steps]
     if term.names == (prefix,):
         if operations == ["name", "Sum$"] or (operations == ["name"] and histogram.binning.size == 1):
-            return float(values[histogram.inner].sum())
-        if operations == ["constant", "name", "index"] and values.ndim == 1:
+            return histogram.inner
+        if operations == ["constant", "name", "index"] and histogram.binning.ndim == 1:
             wanted, labels = term.steps[0].value, histogram.binning.categories[0]
             if isinstance(wanted, str):
                 bins = places(labels)
@@ -99,9 +108,9 @@ def _bin_content(term: Expression, prefix: str, histogram: Contents) -> float:
                     raise unknown_name("bin label", wanted, bins, histogram.name)
                 if len(bins[wanted]) > 1:
                     raise InputError(f"{histogram.name} has several bins labelled {wanted!r}; give a number")
-                return float(values[bins[wanted][0] + 1])
-            if wanted in range(len(values)):
-                return float(values[int(wanted)])
+                return bins[wanted][0] + 1
+            if wanted in range(len(histogram.values)):
+                return int(wanted)
     name = quote_name(prefix)
     raise InputError(
         f"the scale uses {abbreviate(term.text)}, but {histogram.name} is a histogram: "

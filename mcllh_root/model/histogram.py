@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arrays import LARGEST_COUNT, Flags, Floats, as_numbers
-from ..errors import InputError
+from ..errors import InputError, warn
 from .axes import is_from_pyroot, is_values_and_edges, pyroot_histogram, read_axes
 from .binning import Binning, bin_label
 from .histogram_libraries import read_pyroot, read_uhi, read_uproot
 
 ULPS = 4
+# Where a bin of a TH1C, TH1S, TH1I or TH1F stops growing, by the kind and size of its numbers.
+_CEILINGS = {("i", 1): 2**7 - 1, ("i", 2): 2**15 - 1, ("i", 4): 2**31 - 1, ("f", 4): 2**24}
 
 
 def is_histogram(given: object) -> bool:
@@ -132,6 +134,20 @@ class Contents:
         part = ... if flow else self.inner
         return self.values[part], None if self.variances is None else self.variances[part]
 
+    @property
+    def ceiling(self) -> float:
+        """The content at which a bin stops counting."""
+        return _CEILINGS.get((self.values.dtype.kind, self.values.itemsize), math.inf)
+
+    def warn_if_full(self, flow: bool) -> None:
+        """Warn of a bin that has probably lost entries. ROOT drops them without a word."""
+        full = self.stored(flow)[0] == self.ceiling
+        if self.ceiling < math.inf and full.any():
+            warn(
+                f"{self.name} has probably lost entries: {first_bin(full, self.binning)} holds "
+                f"{self.ceiling:,}, where a bin of {self.values.dtype.name} stops counting. Fill a TH1D"
+            )
+
     def moments(self, *, flow: bool = False, exact: bool = False) -> tuple[Floats, Floats | None]:
         """Read it as simulation: give Σw and Σw², or whole numbers of unweighted events and None.
 
@@ -141,6 +157,8 @@ class Contents:
         least, most = extremes(values)
         if not -math.inf < least <= most < math.inf:
             refuse_bins(~np.isfinite(values), values, self.binning, f"{self.name} is not finite")
+        if most >= self.ceiling:
+            self.warn_if_full(flow)
         counts = None if self.rescaled or least < 0 else whole_numbers(values)
         if counts is not None and (variances is None or within_rounding(values, variances)):
             refuse_bins(values > LARGEST_COUNT, values, self.binning, f"{self.name} has counts over 2^53")

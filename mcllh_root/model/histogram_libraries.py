@@ -19,6 +19,7 @@ from .binning import Binning
 Stored: TypeAlias = tuple[NDArray[Any], Floats | None, bool]
 
 _CAN_EXTEND = 1 << 1  # TAxis::kCanExtend, in fBits2
+_STORAGES = {"TArrayC": np.int8, "TArrayS": np.int16, "TArrayI": np.int32, "TArrayF": np.float32}
 
 
 def read_uhi(histogram: Any, binning: Binning, name: str) -> Stored:
@@ -53,7 +54,7 @@ def read_pyroot(histogram: Any, binning: Binning, name: str) -> Stored:
     """Read a TH1, TH2 or TH3 of PyROOT."""
     # These calls exist in every ROOT 6, whereas its UHI interface is recent.
     cells = range(histogram.GetNcells())
-    precision = np.float32 if histogram.InheritsFrom("TArrayF") else np.float64
+    precision = next((kind for base, kind in _STORAGES.items() if histogram.InheritsFrom(base)), np.float64)
     values = _shaped(np.array([histogram.GetBinContent(i) for i in cells], precision), binning, name)
     if not histogram.GetSumw2N():
         return values, None, False

@@ -247,3 +247,30 @@ def test_subtracted_data_in_a_file_are_warned_of(tmp_path):
     with pytest.warns(AnalysisWarning, match=r"f.root:h .* subtraction.*first in bin \[1, 2\)"):
         read_data(path)
     assert read_data(path, binning=[0, 1]).values().tolist() == [50]
+
+
+@pytest.mark.parametrize(
+    ("kind", "ceiling"), [("i1", 127), ("i2", 32767), ("i4", 2147483647), ("f4", 16777216)]
+)
+def test_a_bin_that_has_stopped_counting(tmp_path, kind, ceiling):
+    made = {"full": [5, ceiling], "nearly": [5, ceiling - 1]}
+    path = saved(tmp_path / "f.root", **{name: th1(cells, kind=kind) for name, cells in made.items()})
+    message = rf"probably lost entries: bin \[1, 2\) holds {ceiling:,}"
+    for read in (read_data, read_dataset):
+        with pytest.warns(AnalysisWarning, match=message):
+            read((path, "full"))
+        read((path, "nearly"))
+    with uproot.open(path) as file, pytest.warns(AnalysisWarning, match=message):
+        Likelihood(file["full"], {"a": read_dataset((path, "nearly"))})
+
+    for scale in ("1 / full[2]", "1 / Sum$(full)"):
+        with pytest.raises(InputError, match=f"holds {ceiling:,} there"):
+            read_dataset((path, "nearly"), scale=scale)
+    assert read_dataset((path, "nearly"), scale="10 / full[1]").sumw[0] == 10
+
+
+def test_root_itself_stops_counting_there():
+    histogram = pytest.importorskip("ROOT").TH1S("short", "", 1, 0, 1)
+    histogram.FillN(40000, np.full(40000, 0.5), np.ones(40000))
+    with pytest.warns(AnalysisWarning, match="holds 32,767"):
+        read_dataset([histogram])

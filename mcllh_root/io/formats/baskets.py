@@ -78,7 +78,7 @@ def _array(branch: Any, interpretation: Any, start: int, stop: int) -> Any:
         return interpretation.basket_array(data, offsets, basket, *others)
 
     def final_array(baskets: Any, first: int, last: int, boundaries: Sequence[int], *others: Any) -> Any:
-        # For objects of a fixed size, uproot asks for the basket that starts at `last`, which it has not read.
+        # For objects of a fixed size, uproot asks for the unread basket that starts at `last`.
         needed = boundaries[: max(bisect_left(boundaries, last), 1) + 1]
         return interpretation.final_array(baskets, first, last, needed, *others)
 
