@@ -138,9 +138,11 @@ def _matching_links(link: str, rest: str) -> list[str]:
         return [link]
     import fsspec
 
-    # Over HTTP, fsspec takes any "?" for the start of a query.
-    filesystem, pattern = fsspec.core.url_to_fs(address.replace("?", "[!\0]") + rest)
-    start = address.replace("?", "[!\0]").removesuffix(pattern)
+    # HTTP and XRootD take any "?" for the start of a query, and XRootD refuses a null character.
+    spelt = address.replace("?", "[!\1]")
+    # A file system that fsspec has used before may remember its listings, and miss newer files.
+    filesystem, pattern = fsspec.core.url_to_fs(spelt + rest, skip_instance_cache=True)
+    start = spelt.removesuffix(pattern)
     if not re.search(r"[*?]", address) and filesystem.isfile(pattern + query):
         return [link]  # a file whose name looks like a glob stands for itself
     found = filesystem.glob(pattern, detail=True)

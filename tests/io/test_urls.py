@@ -2,8 +2,10 @@ import os
 import zipfile
 from pathlib import Path
 
+import fsspec
 import pytest
 import uproot
+from fsspec.implementations.local import LocalFileSystem
 from support.trees import entries, write_tree
 
 import mcllh_root as mc
@@ -105,3 +107,28 @@ def test_urls_of_one_file(one, other, is_same):
 def test_an_accent_is_found_in_either_spelling(tmp_path, stored, typed):
     write_tree(tmp_path / f"donn{stored}es.root", {"x": [1.0]})
     assert entries(f"{tmp_path}/donn{typed}es.root:events", "x") == [1]
+
+
+class Remembering(LocalFileSystem):
+    """Lists a folder only once, and refuses a null character, as fsspec-xrootd does."""
+
+    protocol = "remembering"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        if "\0" in path:
+            raise ValueError("embedded null character")
+        return super()._strip_protocol(path.removeprefix("remembering://"))
+
+    def ls(self, path, detail=False, **options):
+        if path not in self.dircache:
+            self.dircache[path] = super().ls(path, detail=True, **options)
+        return [each if detail else each["name"] for each in self.dircache[path]]
+
+
+@pytest.mark.parametrize("pattern", ["a*.root", "a?.root"])
+def test_a_glob_finds_files_that_came_after_its_last_use(tmp_path, pattern):
+    fsspec.register_implementation("remembering", Remembering, clobber=True)
+    for number, expected in ((1, [1]), (2, [1, 2])):
+        write_tree(tmp_path / f"a{number}.root", {"x": [float(number)]})
+        assert entries(f"remembering://{tmp_path}/{pattern}:events", "x") == expected
