@@ -99,7 +99,9 @@ def quote(diagnosis: Diagnosis) -> str:
     significance = f", and {fit.significance:.1f}σ from 0" * math.isfinite(fit.significance)
     asimov = " on Asimov data" * (fit.result.likelihood.asimov_values is not None)
     opening = "Quote" if diagnosis.outcome in ("negligible", "handled") else "For now, the best estimate is"
-    return f"{opening} {_result(fit, diagnosis.parameter)} at 68%{significance} ({RECOMMENDED}{asimov})."
+    caveat = ", but see the note on lopsided systematics" * bool(diagnosis.lopsided)
+    result = _result(fit, diagnosis.parameter)
+    return f"{opening} {result} at 68%{significance} ({RECOMMENDED}{asimov}){caveat}."
 
 
 def _result(fit: MethodFit, parameter: str) -> str:
@@ -140,7 +142,15 @@ def _remedies(diagnosis: Diagnosis) -> Iterator[str]:
 
 
 def notes(diagnosis: Diagnosis) -> Iterator[str]:
-    """Say which data and samples no method sees, and which approximation fails."""
+    """Say which bias, data and samples no method sees, and which approximation fails."""
+    if bias := diagnosis.lopsided:
+        yield (
+            f"Under any method, lopsided systematics may make {diagnosis.parameter} too "
+            f"{'high' if bias.size > 0 else 'low'}, by very roughly {abs(bias.size):.1f}σ: above all "
+            f"{_some(bias.systematics)}. Their two variations do not cancel, so any pull moves the yields "
+            "the same way. If that is noise, smooth them or make them symmetric. Otherwise check the "
+            "interval with toys."
+        )
     if lost := diagnosis.unsimulated:
         yield (
             f"Every method here leaves out the {sum(lost.values()):g} data events in "

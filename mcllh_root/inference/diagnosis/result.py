@@ -10,6 +10,7 @@ from ..._display import Displayed, words
 from ..fit.pseudo_events import PseudoEventEffect
 from .blame import BinEffect, SampleEffect
 from .comparison import Check, MethodFit
+from .lopsided import LopsidedBias
 from .remedies import Merge, ThinSample
 
 Outcome = Literal["negligible", "handled", "doubtful"]
@@ -61,6 +62,9 @@ class Diagnosis(Displayed):
         The data in each bin that has some, and no simulation.
     absent
         The samples that have no filled cell in any region.
+    lopsided
+        The bias that lopsided systematics may give the parameter, if it is over 0.5σ: its rough `size`, and
+        the `systematics` most to blame. Otherwise None.
     """
 
     outcome: Outcome | None
@@ -83,6 +87,7 @@ class Diagnosis(Displayed):
     on_parameter: Floats
     unsimulated: dict[str, float]
     absent: tuple[str, ...]
+    lopsided: LopsidedBias | None
 
     @property
     def valid(self) -> bool:
@@ -122,6 +127,7 @@ class Diagnosis(Displayed):
             "parameter": self.parameter,
             "recommended": self.recommended.to_dict(),
             "pseudo_events": self.pseudo_events and self.pseudo_events.to_dict(),
+            "lopsided": self.lopsided and asdict(self.lopsided),
             "events_factor": self.events_factor,
             "thin": [asdict(each) for each in self.thin],
             "merges": [asdict(merge) for merge in self.merges],

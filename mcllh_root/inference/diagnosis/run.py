@@ -19,6 +19,7 @@ from ..variants import Methods, read_methods
 from . import lineup, remedies
 from .blame import Blame, most_skewed, profile_points
 from .comparison import Check, MethodFit, compare, same_result
+from .lopsided import lopsided_bias
 from .result import Diagnosis, Outcome
 
 Key = TypeVar("Key")
@@ -157,6 +158,9 @@ def diagnose(
         on_parameter=blame.whole.by_bin("on_parameter"),
         unsimulated=unsimulated,
         absent=_absent_samples(core),
+        lopsided=None
+        if recommended.failure or not parameter
+        else lopsided_bias(recommended.result, parameter),
     )
 
 
