@@ -57,6 +57,10 @@ def classes_in(annotation, module):
                 yield kind
 
 
+def result_of(function):
+    return inspect.signature(function).return_annotation
+
+
 def reachable():
     """Follow the public names through what they return. Give each function and class, with its name."""
     found, pending = {}, [(x.__name__, x) for x in (*METHODS.values(), mc)]
@@ -70,7 +74,7 @@ def reachable():
                 pending += [(f"{name}.{each}", member) for each, member in members_of(thing)]
                 annotations = fields_of(thing).values()
             else:
-                annotations = [(thing.__annotations__.get("return"), thing.__module__)]
+                annotations = [(result_of(thing), thing.__module__)]
             pending += [(x.__name__, x) for each in annotations for x in classes_in(*each)]
     return found
 
@@ -99,7 +103,7 @@ def test_a_function_describes_its_arguments_and_result(function):
     assert function.__doc__
     assert described(function, "Parameters") == arguments(function)
     # Without arguments, the summary says what the result is.
-    if arguments(function) and function.__annotations__["return"] != "None":
+    if arguments(function) and result_of(function) != "None":
         assert described(function, "Returns")
 
 
