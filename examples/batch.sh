@@ -5,7 +5,7 @@
 #   batch.sh toys INDEX       run one job's share of the toys; a job that is run again resumes
 #   batch.sh merge            give the intervals from all jobs' toys
 #
-# To submit 20 jobs (neither line has been run by this project):
+# To submit 20 jobs (this project has run the first line, but not the second):
 #
 #   sbatch --array=0-19 batch.sh toys
 #   condor_submit executable=batch.sh 'arguments=toys $(Process)' getenv=true -queue 20 /dev/null
