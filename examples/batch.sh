@@ -5,10 +5,11 @@
 #   batch.sh toys INDEX       run one job's share of the toys; a job that is run again resumes
 #   batch.sh merge            give the intervals from all jobs' toys
 #
-# To submit 20 jobs (this project has run the first line, but not the second):
+# To submit 20 jobs (this project has run the first, and the second only with -dry-run):
 #
 #   sbatch --array=0-19 batch.sh toys
-#   condor_submit executable=batch.sh 'arguments=toys $(Process)' getenv=true -queue 20 /dev/null
+#   condor_submit /dev/null executable=batch.sh 'arguments=toys $(Process)' getenv=true \
+#       should_transfer_files=no -queue 20
 set -eu
 
 : "${MCLLH:=mcllh}" "${PARAMETER:=mu}" "${TOYS_PER_JOB:=500}" "${SEED:=1}" "${JOBS:=1}"
