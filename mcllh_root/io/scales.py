@@ -87,7 +87,7 @@ def _owner(name: str, directory: Any) -> tuple[str, str]:
 
 def _bin_content(term: Expression, prefix: str, histogram: Contents) -> float:
     chosen = histogram.values[_chosen_bins(term, prefix, histogram)].astype(np.float64)
-    if histogram.ceiling < math.inf and np.any(chosen == histogram.ceiling):
+    if np.any(chosen == histogram.ceiling):
         raise InputError(
             f"the scale uses {abbreviate(term.text)}, but {histogram.name} holds {histogram.ceiling:,} "
             f"there, where a bin of {histogram.values.dtype.name} stops counting; give the true sum"

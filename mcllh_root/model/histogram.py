@@ -136,13 +136,13 @@ class Contents:
 
     @property
     def ceiling(self) -> float:
-        """The content at which a bin stops counting."""
-        return _CEILINGS.get((self.values.dtype.kind, self.values.itemsize), math.inf)
+        """The content at which a bin stops counting. Without one it is NaN, which no content equals."""
+        return _CEILINGS.get((self.values.dtype.kind, self.values.itemsize), math.nan)
 
     def warn_if_full(self, flow: bool) -> None:
         """Warn of a bin that has probably lost entries. ROOT drops them without a word."""
         full = self.stored(flow)[0] == self.ceiling
-        if self.ceiling < math.inf and full.any():
+        if full.any():
             warn(
                 f"{self.name} has probably lost entries: {first_bin(full, self.binning)} holds "
                 f"{self.ceiling:,}, where a bin of {self.values.dtype.name} stops counting. Fill a TH1D"

@@ -3,12 +3,9 @@
 import json
 
 import pytest
+from support.toy_analyses import exact
 
 import mcllh_root as mc
-
-
-def exact(value):
-    return mc.Dataset.from_moments([value], [0.0])
 
 
 def counting(effects, **options):

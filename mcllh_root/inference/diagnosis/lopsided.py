@@ -16,6 +16,7 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...model.core import Core
+from ..fit.held_simulation import bin_variances
 from ..fit.propagation import bin_information, cell_values
 from ..fit.result import FitResult
 
@@ -56,8 +57,10 @@ def lopsided_bias(result: FitResult, parameter: str) -> LopsidedBias | None:
 
     centre = cell_values(core, x)
     step = _SLOPE_STEP if x[index] + _SLOPE_STEP * error < core.high[index] else -_SLOPE_STEP
-    slope = core.model.by_bin(_cells_at(core, x + step * along, centre) - centre) / step
-    pull_per_event = (slope * bin_information(core, x))[core.model.cell_bins]
+    if (moved := _cells_at(core, x + step * along)) is None:
+        return None
+    slope = core.model.by_bin(moved - centre) / step
+    pull_per_event = (slope * bin_information(core, x, bin_variances(core, x)))[core.model.cell_bins]
     parts = {
         name: -float(np.sum(pull_per_event * _mean_change(core, x, i, widths[i], centre)))
         for name, i in core.index.items()
@@ -70,11 +73,11 @@ def lopsided_bias(result: FitResult, parameter: str) -> LopsidedBias | None:
     return LopsidedBias(size, tuple(name for name in worst if parts[name] / parts[worst[0]] > 0.1))
 
 
-def _cells_at(core: Core, x: Floats, otherwise: Floats) -> Floats:
+def _cells_at(core: Core, x: Floats) -> Floats | None:
     try:
         return cell_values(core, np.clip(x, core.low, core.high))
     except InputError:  # beyond what the model allows
-        return otherwise
+        return None
 
 
 def _mean_change(core: Core, x: Floats, index: int, width: float, centre: Floats) -> Floats:
@@ -85,8 +88,8 @@ def _mean_change(core: Core, x: Floats, index: int, width: float, centre: Floats
     """
     step = np.zeros(len(x))
     step[index] = min(width, x[index] - core.low[index], core.high[index] - x[index])
-    down, up = _cells_at(core, x - step, centre), _cells_at(core, x + step, centre)
-    if down is centre or up is centre:
+    down, up = _cells_at(core, x - step), _cells_at(core, x + step)
+    if down is None or up is None:
         return np.zeros(len(centre))
     arithmetic, geometric = (down + up) / 2, np.sign(centre) * np.sqrt(np.maximum(down * up, 0.0))
     return np.clip(centre, np.minimum(arithmetic, geometric), np.maximum(arithmetic, geometric)) - centre

@@ -88,10 +88,10 @@ def cell_values(core: Core, x: Floats) -> Floats:
     return np.where(core.observation.kept[core.model.cell_bins], found.mean, found.sumw)
 
 
-def bin_information(core: Core, x: Floats) -> Floats:
-    """Give the observed information on each bin's mean, less what the simulation's error takes away."""
+def bin_information(core: Core, x: Floats, allowed: Floats) -> Floats:
+    """Give the observed information on each bin's mean, whose variance `allowed` takes some of it away."""
     counts = core.observation.counts * core.observation.kept
-    widths = core.model.by_bin(cell_values(core, x)) ** 2 + counts * bin_variances(core, x)
+    widths = core.model.by_bin(cell_values(core, x)) ** 2 + counts * allowed
     return np.divide(counts, widths, out=np.zeros(len(widths)), where=widths > 0)
 
 
@@ -104,7 +104,8 @@ def cell_spreads(core: Core, x: Floats, covariance: Floats, *, fitted: bool) -> 
     totals = [cells.reshape(len(acting), len(layout.spans), layout.region.size).sum(axis=1)
               for (acting, cells), layout in zip(changes, model.layouts, strict=True)]  # fmt: skip
 
-    information, allowed = bin_information(core, x) * fitted, bin_variances(core, x)
+    allowed = bin_variances(core, x)
+    information = bin_information(core, x, allowed) * fitted
     # How one event more in each bin would move the parameters.
     moves = np.hstack(
         [correlations[:, acting] @ total for (acting, _), total in zip(changes, totals, strict=True)]
