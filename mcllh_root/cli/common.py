@@ -49,7 +49,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "cards", nargs="*", metavar="CARD", help="more datacards to combine; LABEL=CARD names the channels"
     )
-    parser.add_argument("--mass", type=float, metavar="M", help="the value of $MASS in a datacard")
+    parser.add_argument("--mass", type=float, metavar="M", help="the value of $MASS and MH in a datacard")
     parser.add_argument(
         "--patch",
         action="append",

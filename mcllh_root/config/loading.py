@@ -96,7 +96,8 @@ def _from_text(names: list[str], options: Keys, blind: bool) -> OpenAnalysis:
     # Each reader is imported when it is needed: a datacard does not wait for pydantic.
     labelled = [_label_and_path(name) for name in names]
     contents = [(label, file, read_bytes(file)) for label, file in labelled]
-    texts = [(label, file, decode(content, "replace")) for label, file, content in contents]
+    # Bytes of a legacy code page are spelt out, so that names which differ in them stay apart.
+    texts = [(label, file, decode(content, "backslashreplace")) for label, file, content in contents]
     others = [file for _, file, text in texts if not _is_card(text)]
     if not others:
         from .datacards import read_cards

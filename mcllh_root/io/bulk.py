@@ -2,7 +2,8 @@
 
 Uproot builds some forty Python objects for each histogram, and an analysis may have 100,000 histograms.
 Here the lists of keys and the plain layout of a TH1 are unpacked directly. Everything else goes to uproot:
-other classes and class versions, bin labels, buffered entries, and bytes that do not add up.
+other classes and class versions, bin labels, zoomed axes, buffered entries, and bytes that do
+not add up.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from ..errors import warn
 from ..model.axes import axis_label, root_edges
 from ..model.binning import Binning
 from ..model.histogram import Contents
+from ..model.histogram_libraries import HAS_RANGE
 from .files import find_object, object_key, open_unlisted, reading
 
 # The class versions of ROOT 5.27 to 6.40. They differ only in members that follow those that are read here.
@@ -272,6 +274,8 @@ def _binning(raw: bytes) -> Binning:
     at = _skip(raw, at)  # TAttAxis
     bins, low, high = _AXIS_RANGE.unpack_from(raw, at)
     stored, at = _array(raw, at + _AXIS_RANGE.size, _DOUBLE)
+    if _INT.unpack_from(raw, 18)[0] & HAS_RANGE:  # fBits
+        raise _NotPlainError
     at = _string(raw, at + 11)[1]  # fFirst, fLast, fBits2, fTimeDisplay, fTimeFormat
     if _INT.unpack_from(raw, at)[0]:  # fLabels
         raise _NotPlainError

@@ -13,7 +13,7 @@ from .._arrays import LARGEST_COUNT, Flags, Floats, as_numbers
 from ..errors import InputError, warn
 from .axes import is_from_pyroot, is_values_and_edges, pyroot_histogram, read_axes
 from .binning import Binning, bin_label
-from .histogram_libraries import read_pyroot, read_uhi, read_uproot
+from .histogram_libraries import HAS_RANGE, read_pyroot, read_uhi, read_uproot
 
 ULPS = 4
 # Where a bin of a TH1C, TH1S, TH1I or TH1F stops growing, by the kind and size of its numbers.
@@ -90,6 +90,8 @@ class Contents:
         The histogram itself says that it was scaled or filled with weights, and has lost its variances.
     axis_names
         The names of the axes in the histogram's own library, or none.
+    is_zoomed
+        A range is set on an axis, to which ROOT's integrals keep. Here all bins count.
     """
 
     name: str
@@ -98,6 +100,7 @@ class Contents:
     variances: Floats | None = None
     rescaled: bool = False
     axis_names: tuple[str, ...] = ()
+    is_zoomed: bool = False
 
     @classmethod
     def of(cls, histogram: Any, name: str = "the histogram") -> Contents:
@@ -122,7 +125,8 @@ class Contents:
             binning = Binning.from_axes(axes)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        return cls(name, binning, *read(histogram, binning, name), tuple(axis.name for axis in axes))
+        is_zoomed = read is read_uproot and any(x.member("@fBits") & HAS_RANGE for x in histogram.axes)
+        return cls(name, binning, *read(histogram, binning, name), tuple(x.name for x in axes), is_zoomed)
 
     @property
     def inner(self) -> tuple[slice, ...]:

@@ -18,6 +18,7 @@ from .binning import Binning
 
 Stored: TypeAlias = tuple[NDArray[Any], Floats | None, bool]
 
+HAS_RANGE = 1 << 11  # TAxis::kAxisRange, in fBits
 _CAN_EXTEND = 1 << 1  # TAxis::kCanExtend, in fBits2
 _STORAGES = {"TArrayC": np.int8, "TArrayS": np.int16, "TArrayI": np.int32, "TArrayF": np.float32}
 

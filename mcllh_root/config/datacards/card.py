@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -83,12 +84,13 @@ class Row:
 
 
 class Free(NamedTuple):
-    """A ``rateParam`` or ``extArg`` that is a parameter."""
+    """A ``rateParam``, or an ``extArg`` (which is `external`), that is a parameter."""
 
     place: Place
     start: float
     limits: Limits = None
     constant: bool = False
+    external: bool = False
 
 
 class Formula(NamedTuple):
@@ -130,7 +132,7 @@ class Card:
     shapes
         By channel and process, either of which may be ``*``.
     definitions
-        The first definition of each ``rateParam`` and ``extArg``.
+        The definition that counts, of each ``rateParam`` and ``extArg``.
     factors
         By the number of a column, the ``rateParam`` names that multiply it.
     groups
@@ -139,6 +141,8 @@ class Card:
         The name of every row that there has been.
     flat, frozen
         The names of ``flatParam`` lines, and those that an edit has fixed.
+    notes
+        What to warn of: text that is passed over, and where Combine would read otherwise.
     """
 
     observations: dict[str, float | None]
@@ -155,6 +159,18 @@ class Card:
     flat: set[str] = field(default_factory=set)
     frozen: set[str] = field(default_factory=set)
     mentioned: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+
+def define(definitions: dict[str, Free | Formula], name: str, definition: Free | Formula) -> None:
+    """Note a definition as Combine ranks them: the last ``extArg``, or else the first ``rateParam``."""
+    if name not in definitions or (isinstance(definition, Free) and definition.external):
+        definitions[name] = definition
+
+
+def plain_type(kind: str) -> str:
+    """Give today's name of a row's type: ``shape2`` and ``shapeN2`` are ``shape`` and ``shapeN``."""
+    return re.sub(r"^(shapeN?)2(\??)$", r"\1\2", kind)
 
 
 def number(word: str, what: str) -> float:

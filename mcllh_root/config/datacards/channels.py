@@ -75,6 +75,8 @@ class Channel:
             self._add_rate(row, value, process)
 
         names = (*[POI] * column.is_signal, *(row.name for row, _ in templates.gammas), *factors)
+        if scale < 0:  # a sample's own yields stop at 0, but its norm may have a sign
+            scale, divisor = -scale, -divisor
         with named(f"{card.rate_line}: {column}"):
             is_exact = templates.binning is None or (templates.lacks_errors and not is_absolute)
             variances = np.zeros(len(base)) if is_exact else templates.variances
@@ -82,7 +84,7 @@ class Channel:
                 base, variances, region.data.binning, templates.report, scale, is_exact
             )
             coefficient = 1.0
-            if names:
+            if names or divisor != 1:
                 norm = parameters.norm(names)
                 region.norms[process] = norm.text if divisor == 1 else f"({norm.text}) / {divisor!r}"
                 coefficient = parameters.at_start(norm) / divisor
@@ -165,6 +167,4 @@ def _scale(templates: Templates, is_absolute: bool) -> tuple[float, float]:
             raise InputError(f"a column can have only one gmN, and this has {counted[0][0].name!r} too")
         if abs(weight * row.count - rate) > max(weight, 0.05 * max(rate, 1.0)):
             raise InputError(f"the rate {rate:g} must be the count {row.count:g} times the entry {weight:g}")
-        if is_absolute and row.count == 0:
-            raise InputError("under autoMCStats the histogram is scaled by n/N, so the count cannot be 0")
-    return (1.0, row.count) if is_absolute else (weight / total, 1.0)
+    return (1.0, row.count or 1.0) if is_absolute else (weight / total, 1.0)

@@ -58,7 +58,7 @@ def read_column(card: Card, column: Column, entries: list[tuple[Row, Entry, str]
     """Read a column. Each of its `entries` has a row, a value and the systematic's name in the histograms."""
     source = files.source(card, column.channel, column.process)
     templates = Templates(column, column.rate) if source is None else _nominal(card, column, source)
-    if templates.rate < 0:
+    if templates.rate == -1:
         raise card.rate_line.error(f"the rate of {column} is -1, but it has no histogram")
     if not templates.nominal.any():
         return templates

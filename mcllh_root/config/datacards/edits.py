@@ -3,10 +3,24 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterator
 
-from ...errors import InputError, unknown_name
-from .card import LOG_NORMALS, SHAPES, TABLE_TYPES, Card, Entry, Formula, Place, Row, entry, sides
+from ...errors import InputError, listing, unknown_name
+from .card import (
+    LOG_NORMALS,
+    SHAPES,
+    TABLE_TYPES,
+    Card,
+    Entry,
+    Formula,
+    Place,
+    Row,
+    define,
+    entry,
+    plain_type,
+    sides,
+)
 from .header import LONGEST_NAME
 from .patterns import Patterns
 
@@ -61,11 +75,25 @@ class Editor:
         try:
             action(*words[:size])
         except _NoMatchError as error:
-            if "ifexists" not in self._options:
+            if "ifexists" in self._options:
+                return
+            if command not in ("drop", "merge", "split") or words[1] != "*":  # Combine lets those pass
                 raise InputError(f"{error} (`ifexists` at the end of the line allows that)") from None
+            self._card.notes.append(f"{place}: this edit does nothing: {error}")
+
+    def _differs(self, how: str) -> None:
+        self._card.notes.append(f"{self._place}: Combine would give another model, since it {how}")
 
     def _names(self, kind: str, pattern: str, names: Collection[str]) -> list[str]:
-        if found := self._patterns.regular(pattern, names):
+        found = self._patterns.regular(pattern, names)
+        is_literal = kind == "channel" and "+" in pattern
+        theirs = self._patterns.as_in_combine(
+            re.sub(r"\\?\+", r"\+", pattern) if is_literal else pattern, names
+        )
+        if missed := sorted(set(found).difference(theirs)):
+            why = "takes + for a plain sign" if is_literal else "stops at the first match"
+            self._differs(f"{why}, and so misses {listing(missed, 3)} with {pattern!r:.80}")
+        if found:
             return found
         raise _NoMatchError("" if "ifexists" in self._options else unknown_name(kind, pattern, names))
 
@@ -106,40 +134,57 @@ class Editor:
         return alike[0]
 
     def _add(self, process: str, channel: str, name: str, kind: str, word: str) -> None:
-        if kind not in TABLE_TYPES or kind == "gmN":
+        if (kind := plain_type(kind)) not in TABLE_TYPES or kind == "gmN":
             raise unknown_name("type", kind, (x for x in TABLE_TYPES if x != "gmN"), "`nuisance edit add`")
         value = entry(word, kind)
         for i in self._columns(process, channel):
             self._set(name, kind, i, value, self._options)
+        self._check_for_one(kind, value)
+
+    def _check_for_one(self, kind: str, *values: Entry | None) -> None:
+        if kind in SHAPES and 1 in values:
+            self._differs("takes a shape's entry of 1 for no entry in this edit")
 
     def _drop(self, process: str, channel: str, pattern: str) -> None:
         self._take(process, channel, self._matching(pattern))
 
+    def _rows_named(self, name: str) -> list[Row]:
+        if name not in self._rows:
+            raise _NoMatchError("" if "ifexists" in self._options else unknown_name("row", name, self._rows))
+        return _without_counts(self._rows[name])
+
     def _rename(self, process: str, channel: str, old: str, new: str) -> None:
-        if old not in self._rows:
-            raise _NoMatchError("" if "ifexists" in self._options else unknown_name("row", old, self._rows))
-        for row, i, value in self._take(process, channel, _without_counts(self._rows[old])):
+        rows, columns = self._rows_named(old), self._columns(process, channel)
+        empty = set(columns).difference(*(row.entries for row in rows))
+        if any(not empty.isdisjoint(row.entries) for row in self._rows.get(new, ())):
+            self._differs(f"also clears the entries of {new!r} where {old!r} has none")
+        for row, i, value in self._take(process, channel, rows):
             histograms = row.old_names.pop(i, old)
             self._set(new, row.kind, i, value, ["overwrite"]).old_names[i] = histograms
 
     def _rename_everywhere(self, old: str, new: str) -> None:
+        """Relabel the rows, so that where `new` acts already, both effects stay."""
         card = self._card
         self._patterns.spend(
             len(card.measured) + len(card.definitions) + len(card.factors) + len(card.groups)
         )
         if old in self._rows or not (old in card.definitions or any(x.name == old for x in card.measured)):
-            self._rename("*", "*", old, new)
+            rows = self._rows_named(old)
+            del self._rows[old]
+            for row in rows:
+                self._patterns.spend(len(row.entries) + 1)
+                row.name, row.old_names = new, dict.fromkeys(row.entries, old) | row.old_names
+            self._rows.setdefault(new, []).extend(rows)
+            card.mentioned.add(new)
         if old == new:
             return
-        for row in self._rows.pop(old, ()):
-            row.name = new  # so that the emptied row is not reported as dropped
 
         def renamed(name: str) -> str:
             return new if name == old else name
 
         card.measured = [line._replace(name=renamed(line.name)) for line in card.measured]
         if old in card.definitions:
-            card.definitions.setdefault(new, card.definitions.pop(old))
+            define(card.definitions, new, card.definitions.pop(old))
             card.factors = {i: [*map(renamed, names)] for i, names in card.factors.items()}
         for name, each in card.definitions.items():
             if isinstance(each, Formula):
@@ -156,7 +201,8 @@ class Editor:
             self._set(first, row.kind, i, value, ["addq"])
 
     def _split(self, process: str, channel: str, old: str, first: str, second: str, *words: str) -> None:
-        for row, i, _ in self._take(process, channel, _without_counts(self._matching(old))):
+        for row, i, value in self._take(process, channel, _without_counts(self._matching(old))):
+            self._check_for_one(row.kind, value, *(entry(word, row.kind) for word in words))
             for name, word in zip((first, second), words, strict=True):
                 self._set(name, row.kind, i, entry(word, row.kind), ["overwrite"])
 
@@ -168,6 +214,7 @@ class Editor:
         card.frozen.update(found or self._names("parameter", pattern, constrained))
 
     def _changepdf(self, pattern: str, kind: str) -> None:
+        kind = plain_type(kind)
         for row in self._matching(pattern):
             if row.kind != kind and not any({row.kind, kind}.issubset(x) for x in (LOG_NORMALS, SHAPES)):
                 raise InputError(f"{row.name!r} is {row.kind}, and cannot become {kind!r}")

@@ -17,6 +17,12 @@ LONGEST_NAME = 1000
 _COUNTS = ("imax", "jmax", "kmax")
 _KEYWORDS = (*_COUNTS, "shapes", "bin", "observation", "process", "rate")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,15}")
+# Titles are passed over, and so are these, which nobody means as titles.
+_BELONGS_BELOW = re.compile(
+    r"nuisance edit |\S+ (rateParam|extArg|autoMCStats|flatParam|group \+?="
+    r"|(ln[NU]|gm[NM]|shape\S*|param) [-+.\d])"
+)
+_LIKE_SHAPES = re.compile(r"(?i:s[hape]{2,5}s?):? \S+ \S+ (\S+\.root|FAKE)( |$)")
 
 
 class Line(NamedTuple):
@@ -29,6 +35,7 @@ class Line(NamedTuple):
 def read_header(file: Path, lines: Iterator[tuple[int, str]]) -> tuple[Card, Line | None]:
     """Take numbered lines up to ``rate``. Give the card so far, and the line of ``kmax``."""
     found: dict[str, list[Line]] = {keyword: [] for keyword in _KEYWORDS}
+    passed_over: list[Line] = []
     for line, text in lines:
         keyword, *words = text.split() or [""]
         keyword = "observation" if keyword == "Observation" else keyword
@@ -40,6 +47,8 @@ def read_header(file: Path, lines: Iterator[tuple[int, str]]) -> tuple[Card, Lin
             found[keyword].append(Line(Place(file, line), words))
             if keyword == "rate":
                 break
+        elif words and not keyword.startswith(("#", "--")):
+            passed_over.append(Line(Place(file, line), [keyword, *words]))
     else:
         raise InputError(f"{file} has no `rate` line, with which the header of a datacard ends")
 
@@ -53,7 +62,22 @@ def read_header(file: Path, lines: Iterator[tuple[int, str]]) -> tuple[Card, Lin
     rate_line = found["rate"][0].place
     observation_line = found["observation"][0].place if found["observation"] else rate_line
     card = Card(observations, columns, rate_line, observation_line, _shapes(found["shapes"]))
+    for place, words in passed_over:
+        if fault := _misplaced(words, card):
+            card.notes.append(f"{place} is passed over, as in Combine: {fault}")
     return card, found["kmax"][-1] if found["kmax"] else None
+
+
+def _misplaced(words: list[str], card: Card) -> str | None:
+    """Say what is wrong with a line of the header that has no keyword, unless it is a title."""
+    text = " ".join(word[:LONGEST_NAME] for word in words[:4])
+    if _LIKE_SHAPES.match(text):
+        return f"write `shapes` for {words[0]!r}"
+    if _BELONGS_BELOW.match(text):
+        return f"`{words[0]:.60} {words[1]}` belongs below the `rate` line"
+    if words[0].lower().rstrip("s:") == "bin" and card.observations.keys() >= set(words[1:]):
+        return f"write `bin` for {words[0]!r}"
+    return None
 
 
 def check_count(line: Line, keyword: str, actual: int, what: str) -> None:
@@ -100,8 +124,6 @@ def _columns(found: dict[str, list[Line]]) -> tuple[list[Column], Line]:
         with named(str(rates.place)):
             rate = number(word, f"the rate of process {process!r} in channel {channel!r}")
         column = Column(channel, process, is_signal[process], rate)
-        if rate < 0 and rate != -1:
-            raise rates.place.error(f"the rate of {column} is {word}; it must be at least 0, or -1")
         if process == DATA:
             raise names.place.error(f"{DATA} is the name of the data, and cannot be that of a process")
         if columns.setdefault((channel, process), column) is not column:

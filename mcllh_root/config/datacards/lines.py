@@ -19,8 +19,10 @@ from .card import (
     Measured,
     Place,
     Row,
+    define,
     entry,
     number,
+    plain_type,
 )
 from .edits import Editor
 from .header import LONGEST_NAME, check_count, read_header
@@ -31,8 +33,10 @@ _NOT_READ = {
     "discrete": "chooses between RooFit functions",
     "constr": "needs RooFit",
     **dict.fromkeys(("trG", "unif", "dFD", "dFD2"), "is a constraint that is not implemented"),
-    **dict.fromkeys(("shape1", "shapeL", "shape2", "shape2a", "shapeN2"), "is an old interpolation"),
+    **dict.fromkeys(("shape1", "shapeL", "shape2a"), "is an old interpolation"),
 }
+# What may follow a row's last column and be meant as an entry. Prose may start with a dash or a whole number.
+_SURPLUS = re.compile(r"/|[0-9]*[./][0-9./]+( |$)|[-0-9./ ]+$")
 
 
 def parse_card(file: Path, text: str) -> Card:
@@ -46,7 +50,7 @@ def parse_card(file: Path, text: str) -> Card:
         words = [] if content.startswith("--") else content.partition("#")[0].split()
         if len(words) > 1:
             with named(str(place := Place(file, line))):
-                body.read(place, words[0], words[1], words[2:])
+                body.read(place, words[0], plain_type(words[1]), words[2:])
     if kmax is not None and not body.is_edited:
         check_count(kmax, "kmax", len(card.rows) + len(card.measured), "table rows and `param` lines")
     return card
@@ -73,7 +77,12 @@ class _Body:
         if len(name) > LONGEST_NAME:
             raise InputError(f"a name may have at most {LONGEST_NAME:,} characters")
         if kind not in ("group", "autoMCStats"):
-            name = name.removesuffix("[nofloat]") or name
+            if name.endswith("[nofloat]") and name != "[nofloat]":
+                name = name.removesuffix("[nofloat]")
+                self.card.notes.append(
+                    f"{place}: [nofloat] is passed over, so {name!r} is fitted and drawn like any other; "
+                    "Combine's toys would differ"
+                )
             name = f"theta{name}" if name[0] in "0123456789" else name
         if kind in TABLE_TYPES:
             self._editor.append(self._row(place, name, kind, words))
@@ -96,6 +105,11 @@ class _Body:
                 raise InputError(f"the count of gmN {name!r} must be a whole number of at least 0")
         if len(words) < len(columns):
             raise InputError(f"{name!r} has {len(words)} entries, but the card has {len(columns)} columns")
+        if _SURPLUS.match(surplus := " ".join(words[len(columns) :])):
+            self.card.notes.append(
+                f"{place}: {name!r} has more entries than the card has columns, and {surplus!r:.40} is "
+                "passed over, as in Combine" + "; DOWN/UP takes no blanks" * surplus.startswith("/")
+            )
         del words[len(columns) :]
         values: dict[str, Entry | None] = {}
         for word in dict.fromkeys(words):
@@ -133,12 +147,13 @@ class _Body:
             )
         else:
             definition = Formula(place, value, tuple(rest[0].split(",")))
-        self.card.definitions.setdefault(name, definition)
+        define(self.card.definitions, name, definition)
         for i in patterns.columns(channels, processes):
             self.card.factors.setdefault(i, []).append(name)
 
     def _external_argument(self, place: Place, name: str, words: list[str]) -> None:
-        self.card.definitions.setdefault(name, _free(place, name, words[0] if words else "", words[1:]))
+        definition = _free(place, name, words[0] if words else "", words[1:])
+        define(self.card.definitions, name, definition._replace(external=True))
 
     def _measurement(self, place: Place, name: str, words: list[str]) -> None:
         if len(words) < 2:

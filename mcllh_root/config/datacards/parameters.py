@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from ...errors import InputError, unknown_name
 from ...expressions import Expression, parse
 from ...expressions.steps import Builder, quote_name
 from ...io.description import Keys
 from ...io.request import named
-from .card import POI, Card, Formula, Free, Limits, Measured, Place, Row
+from .card import POI, Card, Formula, Free, Limits, Measured, Place, Row, define
 
-MASS = "MH"
+MASS, USUAL_MASS = "MH", 120.0
 MOST_NESTED_FORMULAS = 30
 # Each pair of a column's parameters needs a second derivative.
 MOST_PARAMETERS, LONGEST_NORM = 40, 5000
+_INTEGER_OPERATIONS: dict[str, Callable[..., float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": lambda above, below: above / below if below else math.nan,
+    "negative": operator.neg,
+}
 _UNIT_GAUSSIAN: Keys = {"start": 0.0, "limits": [None, None], "constraint": {"mean": 0.0, "sigma": 1.0}}
 _UNIFORM: Keys = {"start": 0.0, "limits": [-1.0, 1.0], "constraint": None}
 
@@ -34,7 +42,7 @@ class Parameters:
         What to warn of.
     """
 
-    def __init__(self, cards: list[Card], rows: list[Row], mass: float) -> None:
+    def __init__(self, cards: list[Card], rows: list[Row], mass: float | None) -> None:
         self.declared: dict[str, Keys] = {POI: {"start": 1.0, "limits": [0.0, None]}}
         self.notes: list[str] = []
         self._mass = mass
@@ -51,7 +59,7 @@ class Parameters:
             keys = self._within(line.place, line.name, line.mean, line.limits)
             self._constrain(line, keys | {"constraint": constraint})
         self.constrained = list(self._origins)
-        for name, definition in (pair for card in cards for pair in card.definitions.items()):
+        for name, definition in self._definitions(cards).items():
             self._define(name, definition)
         for name in (name for card in cards for name in card.frozen if name in self.declared):
             self.declared[name] = self.declared[name] | {"fixed": True}
@@ -61,7 +69,7 @@ class Parameters:
     def norm(self, factors: tuple[str, ...]) -> Expression:
         """Give the product of some parameters and formulas, in terms of parameters alone."""
         if factors not in self._norms:
-            self._norms[factors] = self._written_out(parse(" * ".join(map(quote_name, factors))), ())
+            self._norms[factors] = self._written_out(parse(" * ".join(map(quote_name, factors)) or "1"), ())
         return self._norms[factors]
 
     def at_start(self, expression: Expression) -> float:
@@ -97,6 +105,28 @@ class Parameters:
             raise line.place.error(
                 f"{line.name!r} has another constraint in {first.place.seen_from(line.place)}"
             )
+        elif isinstance(line, Measured) and line.limits is not None:
+            if isinstance(first, Measured) and first.limits not in (None, line.limits):
+                self._disagree(line.name, line.place, first.place)
+            self.declared[line.name] = keys
+
+    def _definitions(self, cards: list[Card]) -> dict[str, Free | Formula]:
+        """Choose among the cards' definitions, and warn where they differ."""
+        chosen: dict[str, Free | Formula] = {}
+        given = [pair for card in cards for pair in card.definitions.items()]
+        for name, definition in given:
+            define(chosen, name, definition)
+        for name, definition in given:
+            if definition[1:4] != chosen[name][1:4]:
+                self._disagree(name, chosen[name].place, definition.place)
+        if isinstance(own := chosen.get(MASS), Free):
+            del chosen[MASS]
+            if own.start != self._mass or not own.constant:
+                self.notes.append(f"{own.place} is passed over, as in Combine: {MASS} is set by --mass alone")
+        return chosen
+
+    def _disagree(self, name: str, counts: Place, other: Place) -> None:
+        self.notes.append(f"{name!r} is defined as in {counts}, and not as in {other.seen_from(counts)}")
 
     def _define(self, name: str, definition: Free | Formula) -> None:
         first = self._origins.get(name)
@@ -107,16 +137,11 @@ class Parameters:
                 else "the signal strength"
             )
             raise definition.place.error(f"{name!r} is already {what}; give this one another name")
-        if name in self._formulas:
-            return
         if isinstance(definition, Formula):
-            if name not in self.declared:
-                self._formulas[name] = definition
-        elif name not in self.declared:
+            self._formulas[name] = definition
+        elif name not in self.declared:  # a `param` line sets the start and range, and frees a constant
             keys = self._within(definition.place, name, definition.start, definition.limits)
             self.declared[name] = keys | {"fixed": True} if definition.constant else keys
-        elif definition.constant and first:
-            self.declared[name] = self.declared[name] | {"fixed": True}
 
     def _within(self, place: Place, name: str, start: float, limits: Limits) -> Keys:
         if limits is None:
@@ -142,9 +167,16 @@ class Parameters:
                 known = [*self.declared, *self._formulas]
                 raise formula.place.error(unknown_name("parameter", argument, known, "any line of the card"))
         with named(f"{formula.place}: the formula of {name!r}"):
+            if len(formula.text) > LONGEST_NORM:
+                raise InputError(f"it may have at most {LONGEST_NORM:,} characters")
             self._expanded[name] = expression = self._written_out(_parse_formula(formula), callers)
             if not math.isfinite(value := self.at_start(expression)):
                 raise InputError(f"it is {value} at the start values")
+            if _divides_integers(formula):
+                self.notes.append(
+                    f"{formula.place}: Combine would give another model, since it rounds down a ratio of "
+                    f"whole numbers in the formula of {name!r}; write 1./2 for 1/2"
+                )
         return expression
 
     def _written_out(self, expression: Expression, callers: tuple[str, ...]) -> Expression:
@@ -155,7 +187,9 @@ class Parameters:
             elif name in self.declared:
                 places[name] = builder.add("name", value=name)
             else:
-                places[name] = builder.add("constant", value=self._mass)
+                places[name] = builder.add("constant", value=USUAL_MASS if self._mass is None else self._mass)
+                if self._mass is None:
+                    self.notes.append(f"{MASS} is taken as {USUAL_MASS:g}, as in Combine; set it with --mass")
         whole = Expression(builder.finish(builder.include(expression.steps, places)))
         if len(whole.names) > MOST_PARAMETERS or len(whole.text) > LONGEST_NORM:
             raise InputError(
@@ -171,12 +205,28 @@ def _parse_formula(formula: Formula) -> Expression:
             raise InputError(f"it uses {match[0]}, but its last argument is @{len(formula.arguments) - 1}")
         return f"({quote_name(formula.arguments[i])})"
 
-    if len(formula.text) > LONGEST_NORM:
-        raise InputError(f"it may have at most {LONGEST_NORM:,} characters")
     expression = parse(re.sub(r"@([0-9]{1,9})|\bx\[([0-9]{1,9})\]", argument, formula.text))
     for name in (name for name in expression.names if name not in formula.arguments):
         raise unknown_name("argument", name, formula.arguments)
     return expression
+
+
+def _divides_integers(formula: Formula) -> bool:
+    """Tell whether C++, as which ROOT compiles a formula, would lose a remainder in it."""
+    marked = re.sub(r"(?<![\w.@\[])(?<![0-9.][eE][+-])[0-9]+(?![\w.])", r"`\g<0>`", formula.text)
+    names = (*formula.arguments, *re.findall(r"`([0-9]+)`", marked))
+    whole: list[float | None] = []
+    for operation, arguments, value in _parse_formula(Formula(formula.place, marked, names)).steps:
+        operands = [whole[i] for i in arguments]
+        if operation == "name":
+            whole.append(float(value) if value.isdigit() else None)
+        elif operation in _INTEGER_OPERATIONS and None not in operands:
+            whole.append(result := _INTEGER_OPERATIONS[operation](*operands))
+            if result % 1:
+                return True
+        else:
+            whole.append(None)
+    return False
 
 
 def _is_gamma(line: Row | Measured) -> bool:

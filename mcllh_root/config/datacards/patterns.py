@@ -51,12 +51,22 @@ class Patterns:
         """Give the names that match a regular expression in full, or all for ``*``."""
         return self._matching(pattern, names, r".^$*+?{}[]\|()", _checked)
 
+    def as_in_combine(self, pattern: str, names: Collection[str]) -> list[str]:
+        """Do as `regular`, but as Combine does: it takes the first match, and then looks at its length."""
+        return self._matching(pattern, names, r".^$*+?{}[]\|()", _checked, first_match=True)
+
     def _matching(
-        self, pattern: str, names: Collection[str], signs: str, translate: Callable[[str], str]
+        self,
+        pattern: str,
+        names: Collection[str],
+        signs: str,
+        translate: Callable[[str], str],
+        *,
+        first_match: bool = False,
     ) -> list[str]:
         if set(signs).isdisjoint(pattern):
             return [pattern] * (pattern in names)
-        self.spend(len(names))
+        self.spend(0 if first_match else len(names))
         if pattern == "*":
             return list(names)
         if len(pattern) > LONGEST_NAME:
@@ -64,8 +74,12 @@ class Patterns:
         deadline = time.process_time() + self._seconds
         try:
             compiled = _compile(translate(pattern), pattern)
-            # A name such as e+mu stands for itself too.
-            found = [x for x in names if x == pattern or compiled.fullmatch(x, timeout=_until(deadline))]
+            search = compiled.match if first_match else compiled.fullmatch
+            found = [
+                name
+                for name in names  # one such as e+mu stands for itself too
+                if name == pattern or ((x := search(name, timeout=_until(deadline))) and x.end() == len(name))
+            ]
             self._seconds = _until(deadline)
         except TimeoutError:
             raise InputError(

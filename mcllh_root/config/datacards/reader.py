@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -30,6 +30,7 @@ from .parameters import Parameters
 _NOTES = {
     "rows": "these rows affect nothing, and are dropped: {}",
     "unused": "no yield depends on these, which are dropped: {}",
+    "idle": "these `param` lines constrain nothing that a yield depends on: {}",
     "empty": "these processes have empty histograms, and are dropped: {}",
     "twice": "a rateParam multiplies these twice: {}",
     "edges": "the histograms of these channels differ in their edges, and are matched by bin number: {}",
@@ -41,6 +42,7 @@ _NOTES = {
     "exact": "these scaled histograms have no Sumw2, so every method takes them as exact: {}",
     "root": "these scaled histograms have no Sumw2, so their errors are √contents, as in Combine: {}",
 }
+_MOST_NOTES = 8
 _Found = defaultdict[str, list[str]]
 
 
@@ -57,7 +59,7 @@ def read_cards(
     texts: Sequence[tuple[str | None, Path, str]], mass: float | None, *, blind: bool
 ) -> Description:
     """Describe cards, each by its label or None, its file and its text. If `blind`, no data are read."""
-    mass = 0.0 if mass is None else as_number(mass, "`mass`")
+    mass = None if mass is None else as_number(mass, "`mass`")
     _refuse_repeats([file for label, file, _ in texts if label is None])
     cards = [parse_card(file, text) for _, file, text in texts]
     _require_same_signals(cards)
@@ -67,7 +69,7 @@ def read_cards(
 
     found: _Found = defaultdict(list)
     channels: dict[str, _Read] = {}
-    with closing(Files(mass)) as files:
+    with closing(Files(mass or 0.0, combined=len(texts) > 1 or texts[0][0] is not None)) as files:
         for label, card, entries in zip(labels, cards, acting, strict=True):
             for channel, numbers in _by_channel(card, entries).items():
                 name = (
@@ -85,6 +87,7 @@ def read_cards(
     regions = {name: _region(name, each, longest, parameters, found) for name, each in channels.items()}
 
     used = dict.fromkeys(name for region in regions.values() for name in region.parameter_names())
+    found["idle"] = [line.name for card in cards for line in card.measured if line.name not in used]
     for name in (name for name in parameters.constrained if name not in used):
         next(iter(regions.values())).systematics[name] = used[name] = []  # it has only its constraint
     found["rows"] = [row.name for card in cards for row in card.rows if row.name not in used]
@@ -105,8 +108,17 @@ def read_cards(
         groups=parameters.groups(cards, used),
         poi=POI if POI in used else None,
         inputs=[*(file_record(str(file.absolute()), folder) for _, file, _ in texts), *files.records(folder)],
-        notes=[*parameters.notes, *notes],
+        notes=[*_first_few([*(card.notes for card in cards), parameters.notes, files.notes]), *notes],
     )
+
+
+def _first_few(lists: Iterable[list[str]]) -> Iterator[str]:
+    """Give each list's notes once, and count those beyond the first few."""
+    for notes in lists:
+        distinct = list(dict.fromkeys(notes))
+        yield from distinct[:_MOST_NOTES]
+        if len(distinct) > _MOST_NOTES:
+            yield f"{len(distinct) - _MOST_NOTES:,} more such warnings end with: {distinct[-1]}"
 
 
 def _refuse_repeats(files: list[Path]) -> None:

@@ -84,7 +84,8 @@ alone param 2 0.5 [0,3]
 one rateParam m* sig 2 [2,2]
 k flatParam
 """
-    llh = mc.load(cards.write(tmp_path, COUNTING + lines), mass=125)
+    with pytest.warns(mc.AnalysisWarning, match="constrain nothing .*: alone$"):
+        llh = mc.load(cards.write(tmp_path, COUNTING + lines), mass=125)
 
     def reference(k=1.2, b=0.8, lumi=0, alone=2):
         inner = (b + lumi / 10 + k) / 2
@@ -201,8 +202,8 @@ SUM = np.exp(np.hypot(np.log(1.2), np.log(1.3)))
     ("edit", "rows"),
     [
         ("rename a c", "c lnN 1.1 1.2 - - 0.9 -;b"),
-        ("rename a b", "b lnN 1.1 1.2 - 0.8/1.1 0.9 -"),
-        ("rename t.* e+ a c", "a lnN 1.1 - - - 0.9 -;c lnN - 1.2 - - - -;b"),
+        ("rename a b", "b lnN 1.1 1.56 - 0.8/1.1 0.9 -"),
+        ("rename t.* e* a c", "a lnN 1.1 - - - 0.9 -;c lnN - 1.2 - - - -;b"),
         ("drop top|sig ee [ab]", "a lnN - - - - 0.9 -;b lnN - - - 0.8/1.1 - -"),
         ("drop to * a ifexists", "a;b"),
         ("add ww * c lnU 0.9/1.2", "a;b;c lnU - - 0.9/1.2 - - 0.9/1.2"),
@@ -294,7 +295,7 @@ def test_blind_work_reads_no_data(tmp_path):
 
 
 @pytest.mark.parametrize("method", [None, "gen2"])
-@pytest.mark.filterwarnings("ignore:.*seudo-events")
+@pytest.mark.filterwarnings("ignore:.*seudo-events", "ignore:.*constrain nothing")
 def test_saved_templates_give_identical_values(tmp_path, method):
     lines = "jes shape - 0.5 1\nu lnU 1.2 - -\nalone param 1 -0.1/+0.2\ng group = jes u\nsr autoMCStats 24"
     card = cards.write(tmp_path, SHAPES + lines)
