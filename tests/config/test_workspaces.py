@@ -129,10 +129,53 @@ def test_all_modifiers_give_the_likelihood_of_pyhf(write, measurement):
         )
 
 
-def test_a_factor_below_zero_empties_its_samples(write):
-    llh = mc.load(write(WORKSPACE), measurement="other")
-    assert llh.parameters["k"].limits == (0, 5)
-    assert llh.logl(k=-2) == llh.logl(k=0)
+def small_workspace(*settings, modifier="normfactor", signal=(4, 9), observed=(74, 38)):
+    rate = {"name": "xs", "type": "normsys", "data": {"lo": 0.95, "hi": 1.05}}
+    samples = [
+        {"name": "s", "data": [*signal], "modifiers": [{"name": "mu", "type": "normfactor", "data": None}]},
+        {"name": "b", "data": [80, 50], "modifiers": [rate]},
+        {"name": "c", "data": [1, 1], "modifiers": [{"name": "k", "type": modifier, "data": None}]},
+    ]
+    return {
+        "version": "1.0.0",
+        "channels": [{"name": "sr", "samples": samples}],
+        "observations": [{"name": "sr", "data": [*observed]}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": [*settings]}}],
+    }
+
+
+def test_a_normfactor_goes_below_zero_if_its_bounds_do(write):
+    workspace = small_workspace({"name": "mu", "bounds": [[-5, 10]]}, {"name": "k", "fixed": True})
+    model = pyhf.Workspace(workspace).model()
+    best = pyhf.infer.mle.fit(pyhf.Workspace(workspace).data(model), model, tolerance=1e-10)
+    assert best[model.config.poi_index] < -1
+    assert mc.fit(mc.load(write(workspace))).values["mu"] == pytest.approx(
+        best[model.config.poi_index], abs=2e-3
+    )
+
+
+def test_a_per_bin_factor_stops_at_zero(write):
+    settings = {"name": "k", "bounds": [[-5, 5], [-5, -1]], "inits": [-1, -2]}
+    first, second = map(
+        mc.load(write(small_workspace(settings, modifier="shapefactor"))).parameters.get, ["k[0]", "k[1]"]
+    )
+    assert (first.limits, first.start, second.fixed, second.start) == ((0, 5), 0, True, 0)
+
+
+def test_only_a_stated_bound_binds_the_poi(write):
+    assert mc.load(write(small_workspace())).parameters["mu"].limits == (0, np.inf)
+    llh = mc.load(write(small_workspace({"name": "mu", "bounds": [[0, 10]]})))
+    assert llh.parameters["mu"].limits == llh.parameters["k"].limits == (0, 10)
+
+
+def test_a_patch_may_address_the_parameters_of_the_chosen_measurement(write, tmp_path):
+    workspace = small_workspace()
+    workspace["measurements"].append({"name": "other", "config": {"poi": "mu", "parameters": []}})
+    operation = {"op": "add", "path": "/parameters/-", "value": {"name": "k", "inits": [2.5]}}
+    (tmp_path / "p.json").write_text(json.dumps([operation]))
+    assert (
+        mc.load(write(workspace), patch=tmp_path / "p.json", measurement="other").parameters["k"].start == 2.5
+    )
 
 
 def test_a_fit_is_that_of_pyhf(write):

@@ -20,6 +20,8 @@ _DEFAULTS: dict[str, Keys] = {
     "shapesys": _GAMMA,
     "shapefactor": _FREE,
 }
+# Below 0 these leave their samples empty, so log L is flat there, and a fit that strayed in would stay.
+_STOP_AT_ZERO = ("lumi", "staterror", "shapesys", "shapefactor")
 # The key of a constraint that each setting replaces, for a Gaussian and for a Poisson term.
 _CONSTRAINT_KEYS = {"auxdata": ("mean", "count"), "sigmas": ("sigma",), "factors": ("scale",)}
 
@@ -71,7 +73,8 @@ class Parameters:
             raise unknown_name("measurement", name, known)
         config = mapping(known[name]["config"], f"the config of measurement {name!r}", ("poi", "parameters"))
         optional = ("inits", "bounds", "fixed", *_CONSTRAINT_KEYS)
-        for parameter, settings in by_name(config["parameters"], "parameter", (), optional).items():
+        given = by_name(config["parameters"], "parameter", (), optional)
+        for parameter, settings in given.items():
             if parameter in self._members:
                 self._apply(parameter, settings, f"of parameter {parameter!r} in measurement {name!r}")
         for parameter, keys in self.declared.items():
@@ -82,7 +85,13 @@ class Parameters:
         members = self._members.get(config["poi"] or "", [])
         if len(members) > 1:
             raise InputError(f"the poi {config['poi']!r} has a parameter for each bin; name one of them")
-        return name, members[0] if members else config["poi"] or ""
+        poi = members[0] if members else config["poi"] or ""
+        for owner, names in self._members.items():
+            if poi in names and "bounds" not in given.get(owner, ()):
+                # pyhf's default bounds only help its minimiser, and would pass for a limit.
+                low = self.declared[poi]["limits"][0]
+                self.declared[poi]["limits"] = [None if low < 0 else low, None]
+        return name, poi
 
     def _is_new(self, name: str, kind: str) -> bool:
         known = self._types.get(name)
@@ -121,5 +130,7 @@ class Parameters:
                 keys["fixed"] = settings["fixed"]
             if "bounds" in settings:
                 low, high = numbers(settings["bounds"][i], f"`bounds` {where}", 2).tolist()
+                if low < 0 and self._types[name] in _STOP_AT_ZERO:
+                    low, high, keys["start"] = 0.0, max(high, 0.0), max(keys["start"], 0.0)
                 is_point = low == high == keys["start"]
                 keys |= {"limits": [None, None], "fixed": True} if is_point else {"limits": [low, high]}

@@ -11,7 +11,7 @@ from typing import Any
 
 from ...errors import InputError, listing, unknown_name
 from ...io.request import named
-from .values import items, mapping, read_json, text
+from .values import by_name, items, mapping, read_json, text
 
 MOST_OPERATIONS = 100_000
 MOST_COPIED_VALUES = 1_000_000  # `copy` can double a workspace with each operation
@@ -50,16 +50,29 @@ def patch_points(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
         }
 
 
-def patched(workspace: Any, patches: list[str]) -> Any:
-    """Apply patches in order. The workspace is changed in place."""
+def patched(workspace: Any, patches: list[str], measurement: str | None) -> Any:
+    """Apply patches in order, and in place. ``/parameters`` are those of `measurement`, or of the first."""
     # All are read first, since a patch set is checked against the workspace as it was published.
     chosen = [(given, _operations(given, workspace)) for given in patches]
     budget = MOST_COPIED_VALUES
     for given, operations in chosen:
         for i, operation in enumerate(operations):
             with named(f"{given}, operation {i}"):
-                workspace, budget = _apply(workspace, operation, budget)
+                workspace, budget = _apply(workspace, _addressed(operation, workspace, measurement), budget)
     return workspace
+
+
+def _addressed(operation: Any, workspace: Any, measurement: str | None) -> Any:
+    """Mend paths written for ``pyhf cls``, which patches the channels beside one list of parameters."""
+    for key in ("path", "from") if isinstance(operation, dict) else ():
+        if re.match("/parameters(/|$)", str(operation.get(key))):
+            given = workspace.get("measurements") if isinstance(workspace, dict) else None
+            names = list(by_name(given, "measurement", ("config",)))
+            if measurement is not None and measurement not in names:
+                raise unknown_name("measurement", measurement, names)
+            number = 0 if measurement is None else names.index(measurement)
+            operation = operation | {key: f"/measurements/{number}/config{operation[key]}"}
+    return operation
 
 
 def _operations(given: str, workspace: Any) -> list[Any]:

@@ -25,7 +25,7 @@ def read_workspace(
     file: Path, content: bytes, patches: list[str], measurement: str | None, *, blind: bool
 ) -> Description:
     """Describe the workspace in `content` after its patches. If `blind`, it needs no observations."""
-    values = patched(read_json(file, content), patches)
+    values = patched(read_json(file, content), patches, measurement)
     with named(f"{file}{', as patched' * bool(patches)}"):
         mapping(values, "a workspace", ("channels", "measurements"), ("observations", "version"))
         if values.get("version", "1.0.0") != "1.0.0":
@@ -38,9 +38,8 @@ def read_workspace(
             with named(f"channel {name!r}"):
                 systematics[name] = _systematics(channels[name], parameters)
         measurement, poi = parameters.measure(values["measurements"], measurement)
-        signed = _stop_factors_at_zero(channels, parameters.declared)
         regions = {
-            name: _region(channel, _counts(observed, name, channel), systematics[name], signed)
+            name: _region(channel, _counts(observed, name, channel), systematics[name])
             for name, channel in channels.items()
         }
 
@@ -125,26 +124,6 @@ def _relative(error: Floats, yields: Floats) -> tuple[list[float], list[bool]]:
     return np.where(valid, sigma, 1.0).tolist(), (~valid).tolist()
 
 
-def _stop_factors_at_zero(channels: dict[str, Channel], declared: dict[str, Keys]) -> set[str]:
-    """Raise to 0 the bounds of factors that go below it, and give their names.
-
-    Below 0 their samples are empty, so log L is flat there, and a fit that strayed in would stay.
-    """
-    samples = [sample for channel in channels.values() for sample in channel.values()]
-    signed = set()
-    for name in {name for sample in samples for name in _factors(sample)}:
-        low, high = declared[name]["limits"]
-        if low is None or low < 0:
-            signed.add(name)
-            if declared[name]["start"] >= 0 and high is not None and high > 0:
-                declared[name]["limits"] = [0.0, high]
-    return signed
-
-
-def _factors(sample: Sample) -> list[str]:
-    return [*sample.modifiers["normfactor"], *sample.modifiers["lumi"]]
-
-
 def _bins(samples: dict[str, Sample]) -> int:
     return len(next(iter(samples.values())).yields)
 
@@ -160,9 +139,7 @@ def _counts(observed: dict[str, Any] | None, name: str, channel: Channel) -> Flo
     return counts
 
 
-def _region(
-    channel: Channel, counts: Floats, systematics: dict[str, list[Keys]], signed: set[str]
-) -> RegionDescription:
+def _region(channel: Channel, counts: Floats, systematics: dict[str, list[Keys]]) -> RegionDescription:
     binning = counted_bins(len(counts))
     region = RegionDescription(Data(counts, binning, Report()), {}, systematics=systematics)
     for name, sample in channel.items():
@@ -175,7 +152,6 @@ def _region(
             binning=binning,
             exact=not errors,
         )
-        if factors := _factors(sample):
-            product = " * ".join(map(quote_name, factors))
-            region.norms[name] = f"max({product}, 0)" if signed.intersection(factors) else product
+        if factors := [*sample.modifiers["normfactor"], *sample.modifiers["lumi"]]:
+            region.norms[name] = " * ".join(map(quote_name, factors))
     return region
