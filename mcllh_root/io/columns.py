@@ -156,6 +156,10 @@ def _plain_type(kind: Any) -> Any:
     if pa.types.is_list(kind) or pa.types.is_large_list(kind):
         inner = _plain_type(kind.value_type)
         return kind if inner == kind.value_type else pa.large_list(inner)
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(kind.value_field.with_type(_plain_type(kind.value_type)), kind.list_size)
+    if pa.types.is_struct(kind):
+        return pa.struct([member.with_type(_plain_type(member.type)) for member in kind])
     if pa.types.is_string_view(kind):
         return pa.large_string()
     return pa.float64() if pa.types.is_decimal(kind) else kind

@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
@@ -280,3 +281,56 @@ def test_a_function_gets_text_even_in_a_run_of_gaps():
     frame = pd.DataFrame({"x": 1.0, "c": pd.Series([None, "mu"], dtype="string")})
     found = mc.read_dataset(frame, variable="x", binning=[0, 2], selection=lambda c: c == "mu", chunk_size=1)
     assert (found.sumw[0], found.report.missing) == (1, 1)
+
+
+def test_virtual_rows_without_a_source_are_refused(tmp_path):
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file["x"] = [1.5, 3.0]
+
+    def read(*names):
+        layout = h5py.VirtualLayout((4,), "f8")
+        for i, name in enumerate(names):
+            layout[2 * i : 2 * i + 2] = h5py.VirtualSource("part.h5", name, (2,))
+        with h5py.File(tmp_path / "all.h5", "w") as file:
+            file.create_virtual_dataset("x", layout)
+        return mc.read_dataset(f"{tmp_path}/all.h5:/", variable="x", binning=EDGES).sumw.tolist()
+
+    assert read("x", "x") == [2, 2, 0]
+    with pytest.raises(mc.InputError, match="lacks its source 'y'"):
+        read("x", "y")
+    with pytest.raises(mc.InputError, match="2 values have no source"):
+        read("x")
+
+
+@pytest.mark.parametrize("kind", [">f4", "<f4", ">i2", ">f8"])
+def test_lists_of_either_byte_order(tmp_path, kind):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", (1,), h5py.vlen_dtype(np.dtype(kind)))[0] = np.array([1, 3, 4, 8], kind)
+    assert mc.read_dataset(f"{tmp_path}/a.h5:/", variable="x", binning=EDGES).sumw.tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize(("wrap", "weight"), [(lambda x: [x], "w[0]"), (lambda x: {"a": x}, "w.a")])
+def test_a_nan_that_pandas_saved_inside_a_row_is_no_gap(tmp_path, wrap, weight):
+    def read(second):
+        pd.DataFrame({"x": [1.0, 3.0], "w": [wrap(2.0), second]}).to_parquet(tmp_path / "a.parquet")
+        return mc.read_dataset(tmp_path / "a.parquet", variable="x", weight=weight, binning=EDGES)
+
+    with pytest.raises(mc.InputError, match=r"(?i)nan|not finite"):
+        read(wrap(np.nan))
+    with warnings.catch_warnings(action="ignore"):
+        assert read(None).sumw.tolist() == [2, 0, 0]
+
+
+def test_a_column_and_a_member_of_one_name_are_refused(tmp_path):
+    pq.write_table(pa.table({"a.x": [1.0], "a": [{"x": 3.0, "y": 6.0}]}), tmp_path / "a.parquet")
+    assert mc.read_dataset(tmp_path / "a.parquet", variable="a.y", binning=EDGES).sumw.tolist() == [0, 0, 1]
+    with pytest.raises(mc.InputError, match=r"several columns or members called 'a\.x'"):
+        mc.read_dataset(tmp_path / "a.parquet", variable="a.x", binning=EDGES)
+
+
+def test_categories_inside_records(tmp_path):
+    members = [pa.array([1.0, 3.0, 3.0, 1.0]), pa.array(list("abab")).dictionary_encode()]
+    table = pa.table({"s": pa.StructArray.from_arrays(members, ["x", "c"])})
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=3)
+    found = mc.read_dataset(tmp_path / "a.parquet", variable="s.x", selection='s.c == "a"', binning=EDGES)
+    assert found.sumw.tolist() == [1, 1, 0]

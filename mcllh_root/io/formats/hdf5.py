@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
 import threading
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..urls import same_file_key
 from .tree import Tree
 
 _SMALL_CHUNK = 2**12  # rows; to unpack such a chunk twice costs next to nothing
+_MOST_VIRTUAL_LEVELS = 16
 
 # Threads share a handle. If one closes its own while another reads lists or text, HDF5 crashes.
 _open_files: dict[Hashable, Any] = {}
@@ -30,6 +33,12 @@ _lock = threading.Lock()
 @contextmanager
 def open_hdf5(stream: Any, path: str) -> Iterator[TableFile]:
     """Open an HDF5 file, given as a local path or an open stream. Messages call it `path`."""
+    with _shared_handle(stream, path) as file:
+        yield HDF5File(file, path)
+
+
+@contextmanager
+def _shared_handle(stream: Any, path: str) -> Iterator[Any]:
     try:
         import h5py
     except ImportError:
@@ -40,7 +49,7 @@ def open_hdf5(stream: Any, path: str) -> Iterator[TableFile]:
             _open_files[key] = h5py.File(stream, "r")
         _users[key] += 1
     try:
-        yield HDF5File(_open_files[key], path)
+        yield _open_files[key]
     finally:
         with _lock:
             _users[key] -= 1
@@ -115,6 +124,7 @@ class HDF5Tree(Tree):
         size = max(lengths, key=lambda length: (lengths[length], length))
         super().__init__(label, size, columns, (node.name or "").rpartition("/")[2])
         self._expected: list[_Stored] = []
+        self._whole: set[Any] = set()  # the datasets that are known to have all their rows
         self._rows: dict[Any, tuple[tuple[int, int], Any]] = {}  # the last that were read of each table
 
     def expect(self, branches: Iterable[str]) -> None:
@@ -147,7 +157,9 @@ class HDF5Tree(Tree):
                 f"the arrays of {self.label} differ in length: {branch!r} has {len(dataset):,} rows, and "
                 f"others have {self.size:,}"
             )
-        _require_sources(dataset, f"{branch!r} in {self.label}")
+        if dataset.id not in self._whole:
+            _require_sources(dataset, f"{branch!r} in {self.label}")
+            self._whole.add(dataset.id)
         values = dataset[start:stop] if stored.field is None else self._field(stored, start, stop)
         items = h5py.check_vlen_dtype(stored.dtype)
         if h5py.check_string_dtype(stored.dtype.base):
@@ -156,7 +168,9 @@ class HDF5Tree(Tree):
             import awkward as ak
 
             lengths = np.fromiter(map(len, values), np.int64, len(values))
-            values = ak.unflatten(_native(np.concatenate([np.empty(0, items), *values])), lengths)
+            flat = _native(np.concatenate([np.empty(0, items), *values]))
+            is_unswapped = not np.dtype(items).isnative and _leaves_lists_unswapped()
+            values = ak.unflatten(flat.byteswap() if is_unswapped else flat, lengths)
         return to_column(_native(values) if isinstance(values, np.ndarray) else values, members, branch)
 
     def _field(self, stored: _Stored, start: int, stop: int) -> Any:
@@ -192,11 +206,38 @@ def _datasets(group: Any, steps: tuple[str, ...], above: set[Any]) -> Iterator[t
             yield from _datasets(node, (*steps, name), above)  # not the indices of PyTables and IceTray
 
 
-def _require_sources(dataset: Any, what: str) -> None:
-    """Refuse a virtual dataset whose files are gone, which HDF5 would fill with zeros."""
-    folder = os.path.dirname(dataset.file.filename)  # noqa: PTH120
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        name = source.file_name
+@cache
+def _leaves_lists_unswapped() -> bool:
+    """Tell whether h5py labels lists as native without turning their bytes round, as 3.10 to 3.16 do."""
+    import h5py
+
+    foreign = np.dtype(np.float32).newbyteorder()
+    with h5py.File(io.BytesIO(), "w") as file:
+        dataset = file.create_dataset("x", (1,), h5py.vlen_dtype(foreign))
+        dataset[0] = np.ones(2, foreign)
+        return bool(dataset[0][0] != 1)
+
+
+def _require_sources(dataset: Any, what: str, depth: int = 0) -> None:
+    """Refuse a virtual dataset with rows that come from nowhere, which HDF5 would fill with zeros."""
+    if not dataset.is_virtual:
+        return
+    if depth > _MOST_VIRTUAL_LEVELS:
+        raise InputError(f"{what} is a virtual dataset whose sources go round in a circle")
+    folder, mapped = os.path.dirname(dataset.file.filename), 0  # noqa: PTH120
+    for space, name, inside, _ in dataset.virtual_sources():
         places = [name, os.path.join(folder, name), os.path.join(folder, os.path.basename(name))]  # noqa: PTH118, PTH119
-        if name != "." and not any(map(os.path.exists, places)):
+        places = places if os.path.isabs(name) else places[1::-1]  # noqa: PTH117 (the order of HDF5)
+        path = dataset.file.filename if name == "." else next(filter(os.path.exists, places), None)
+        if path is None:
             raise InputError(f"{what} is a virtual dataset, and its file {name} is missing")
+        with nullcontext(dataset.file) if name == "." else _shared_handle(path, path) as file:
+            if not _is_array(source := file.get(inside)):
+                raise InputError(f"{what} is a virtual dataset, and {path} lacks its source {inside!r}")
+            _require_sources(source, what, depth + 1)
+        try:
+            mapped += space.get_select_npoints()
+        except (RuntimeError, ValueError):  # a mapping without an end, which sets the size
+            mapped += dataset.size
+    if mapped < dataset.size:
+        raise InputError(f"{what} is a virtual dataset, and {dataset.size - mapped:,} values have no source")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -81,15 +82,16 @@ class ParquetTree(Tree):
         super().__init__(
             label, file.metadata.num_rows, {name: field for name, field in named.items() if name}
         )
-        self._repeated = {name for name in schema.names if schema.names.count(name) > 1}
+        # A column called a.x and the member x of a column a have one name too.
+        names = Counter(".".join(field.members) for field in fields)
+        self._repeated = {name for name, count in names.items() if count > 1}
         self._file = file
         groups = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
         self._starts = [0, *accumulate(groups)]
         self._readers: dict[str, _Reader] = {}
         columns = (schema.pandas_metadata or {}).get("columns", ())
-        self._pandas_floats = {
-            each["field_name"] for each in columns if each["numpy_type"] in ("float16", "float32", "float64")
-        }
+        # pandas writes NaN as null, and a NaN weight must not pass for a gap.
+        self._from_pandas = {each["field_name"]: each["numpy_type"] for each in columns}
 
     def boundaries(self, branches: Iterable[str]) -> Sequence[int] | None:
         """List the first row of each row group."""
@@ -102,8 +104,8 @@ class ParquetTree(Tree):
 
     def _read(self, branch: str, members: Sequence[str], start: int, stop: int) -> Column:
         field = self.branches[branch]
-        if field.members[0] in self._repeated:
-            raise InputError(f"{self.label} has several columns called {field.members[0]!r}")
+        for name in self._repeated.intersection(accumulate(field.members, "{}.{}".format)):
+            raise InputError(f"{self.label} has several columns or members called {name!r}")
         if field.is_object and members:
             inside = [key for key in self.branches if key.startswith(f"{branch}.")]
             raise unknown_name("branch", ".".join([branch, *members]), inside, self.label)
@@ -112,11 +114,22 @@ class ParquetTree(Tree):
             leaves = (coordinates or field.leaves[-1:]) if field.is_object else field.leaves
             self._readers[branch] = _Reader(self._file, field.members[0], list(leaves), self._starts)
         array = self._readers[branch].read(start, stop)
-        if (
-            branch in self._pandas_floats
-        ):  # pandas writes NaN as null, and a NaN weight must not pass for a gap
+        written = self._from_pandas.get(field.members[0])
+        if written in ("float16", "float32", "float64"):
             array = np.asarray(array)
-        return to_column(array, (*field.members[1:], *members), branch)
+        column = to_column(array, (*field.members[1:], *members), branch)
+        is_nested = written == "object" and (column.levels or len(field.members) > 1)
+        if (
+            not is_nested
+            or column.missing is None
+            or column.values.dtype.kind != "f"
+            or "null" in str(field.type)
+        ):
+            return column
+        # Inside a list or a record. A whole row of None is a true gap.
+        gaps = np.zeros_like(column.missing) if column.levels else np.asarray(array.is_null())
+        values = np.where(column.missing & ~gaps, np.nan, column.values)
+        return Column(values, column.levels, gaps if gaps.any() else None, column.lost)
 
 
 class _Reader:
