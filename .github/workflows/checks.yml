@@ -19,12 +19,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        script: [.ci/run, .ci/sanitize]
+        script: [.ci/run, .ci/oldest, .ci/sanitize]
     steps:
       - uses: actions/checkout@v4
         with:
           fetch-depth: 0  # .ci/packages installs from a clone of this checkout
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"  # .ci/packages installs the oldest dependencies, which have wheels for it
+          python-version: "3.11"  # the oldest dependencies have wheels for it
       - run: ${{ matrix.script }}

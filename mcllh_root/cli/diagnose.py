@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from .._files import replacing
 from . import common, fitting
 
 
@@ -53,11 +54,13 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.html:
             title = Path(arguments.analysis).name
             page = plots.page(diagnosis, title=title, warnings=arguments.warnings, executor=executor)
-            arguments.html.write_text(page, encoding="utf-8", errors="replace")
-    if arguments.plot:
-        fitting.draw(plots.overview, diagnosis, arguments.plot)
     if arguments.json:
         common.print_json(arguments, diagnosis.to_dict())
     else:
         print(diagnosis)
+    if arguments.html:
+        with replacing(arguments.html) as draft:
+            draft.write_text(page, encoding="utf-8", errors="replace")
+    if arguments.plot:
+        fitting.draw(plots.overview, diagnosis, arguments.plot)
     return int(not diagnosis.valid)

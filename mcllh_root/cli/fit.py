@@ -51,14 +51,14 @@ def run(arguments: argparse.Namespace) -> int:
             report = Report.of(llh, *asked, whole=arguments.json, executor=executor)
         except FitError as error:
             return fitting.failed(arguments, error)
-    if arguments.plot:
-        fitting.draw_stacks(report.result, arguments)
     if arguments.json:
         common.print_json(arguments, report.to_json())
     else:
         print(report)
     for failure in report.failures:
         print(f"mcllh: {failure}", file=sys.stderr)
+    if arguments.plot:
+        fitting.draw_stacks(report.result, arguments)
     return int(bool(report.failures))
 
 

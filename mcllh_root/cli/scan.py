@@ -82,14 +82,14 @@ def run(arguments: argparse.Namespace) -> int:
             result = scan(llh, grid, methods=methods or None, points=points, executor=executor)
         except FitError as error:
             return fitting.failed(arguments, error)
-    if arguments.plot:
-        from .. import plots
-
-        fitting.draw(plots.scan, result, arguments.plot)
     if arguments.json:
         common.print_json(arguments, _to_json(result))
     else:
         print(result)
+    if arguments.plot:
+        from .. import plots
+
+        fitting.draw(plots.scan, result, arguments.plot)
     return int(not result.valid)
 
 

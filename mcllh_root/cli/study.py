@@ -42,10 +42,9 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(study)
     if arguments.plot:
-        try:
-            study.plot().savefig(arguments.plot)
-        except OSError as error:
-            raise InputError(f"cannot write {arguments.plot}: {error.strerror}") from None
+        from ..report.plots.files import save
+
+        save(study.plot(), arguments.plot)
     return 0
 
 

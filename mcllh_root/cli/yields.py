@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
             drawn, yields = after_fit.fitted(llh, arguments, lambda fit: fit.yields())
         except FitError as error:
             return fitting.failed(arguments, error)
+    after_fit.show(arguments, llh, yields.to_dict(), yield_blocks(yields, whole=arguments.all))
     if arguments.plot:
         fitting.draw_stacks(drawn, arguments)
-    after_fit.show(arguments, llh, yields.to_dict(), yield_blocks(yields, whole=arguments.all))
     return 0

@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import errno
 import json
-import os
 import re
-import secrets
-import stat
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -19,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arrays import Floats
+from .._files import draft_beside, replacing
 from .._version import __version__
 from ..errors import InputError
 from ..model.axes import read_axes
@@ -31,7 +27,6 @@ from .templates_reader import holds_templates
 
 BASKET_ENTRIES = 1 << 20
 MOST_DRAWN_VARIATIONS = 2000  # uproot takes a few milliseconds for each
-_ACCESS_LIST = "system.posix_acl_access"
 
 
 def check_output(path: Path) -> None:
@@ -50,36 +45,14 @@ def check_output(path: Path) -> None:
         raise InputError(
             f"{path} exists and holds no templates that can be read; remove it, or name another file"
         )
-    with _draft(path):
+    with draft_beside(path):
         pass
 
 
 def write_templates(description: Description, path: Path) -> None:
     """Write a new file beside `path`, which takes its place once it is complete and on the disk."""
-    with _draft(path) as draft:
-        with draft.open("r+b") as file:
-            _write(description, file)
-        with draft.open("r+b") as file:  # uproot closes the file that it is given
-            os.fsync(file.fileno())
-        if path.exists():
-            _copy_permissions(path, draft)
-        draft.replace(path.resolve())
-
-
-def _copy_permissions(old: Path, new: Path) -> None:
-    """Give a file the owner, group, mode and access list of the one that it replaces, as far as one may."""
-    status = old.stat()
-    mode = stat.S_IMODE(status.st_mode)
-    if hasattr(os, "chown"):
-        with suppress(OSError):
-            os.chown(new, -1, status.st_gid)
-            os.chown(new, status.st_uid, -1)
-        if new.stat().st_gid != status.st_gid:  # another group gets no more than everybody had
-            mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
-    if hasattr(os, "getxattr"):
-        with suppress(OSError):
-            os.setxattr(new, _ACCESS_LIST, os.getxattr(old, _ACCESS_LIST))
-    new.chmod(mode)
+    with replacing(path) as draft, draft.open("r+b") as file:
+        _write(description, file)
 
 
 def _is_earlier_output(path: Path) -> bool:
@@ -87,19 +60,6 @@ def _is_earlier_output(path: Path) -> bool:
         return holds_templates(str(path))
     except InputError:
         return False
-
-
-@contextmanager
-def _draft(path: Path) -> Iterator[Path]:
-    draft = path.resolve().with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
-    try:
-        draft.touch(0o600 if path.exists() else 0o666, exist_ok=False)  # private until it has the old mode
-        try:
-            yield draft
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def _write(description: Description, file: IO[bytes]) -> None:

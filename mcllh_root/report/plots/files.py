@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ..._files import replacing
 from ...errors import InputError
 from .canvas import require_libraries
 
@@ -36,18 +39,19 @@ def save(figures: Figure | Iterable[Figure], path: str | os.PathLike[str]) -> li
 
     first, written = Path(path), list[Path]()
     pages = figures if isinstance(figures, Iterable) else [figures]
-    try:
+    with ExitStack() as drafts:  # so that no old page goes before all new ones are there
         if first.suffix.lower() == ".pdf":
-            with PdfPages(first) as document:
+            # Matplotlib cannot close a PDF that it has failed to write.
+            with PdfPages(content := io.BytesIO()) as document:
                 for figure in pages:
                     document.savefig(figure)
                     written = [first]
+            for file in written:
+                drafts.enter_context(replacing(file)).write_bytes(content.getvalue())
             return written
         for number, figure in enumerate(pages, 1):
-            if first.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            if (kind := first.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
                 raise InputError(f"{first} must end in a format of pictures, such as .png, .pdf or .svg")
             written.append(first.with_stem(f"{first.stem}_{number}") if number > 1 else first)
-            figure.savefig(written[-1], dpi=_DOTS_PER_INCH)
-    except OSError as error:
-        raise InputError(f"cannot write {error.filename or first}: {error.strerror or error}") from None
+            figure.savefig(drafts.enter_context(replacing(written[-1])), format=kind, dpi=_DOTS_PER_INCH)
     return written
