@@ -121,6 +121,12 @@ cdef void add_reweighting_hessian(Work* work, const double* point) noexcept nogi
 
 cdef double evaluate(Work* work, const double* x, Order order) noexcept nogil:
     """Return log L, which is −∞ if the model refuses the point, and leave its derivatives in `work`."""
+    if order == SECOND_ORDER and time(NULL) != work.listened:  # a fit may take minutes without the GIL
+        with gil:
+            (<Workspace>work.owner).hear_signals()
+    if work.interrupted:
+        work.refusal = INTERRUPTED
+        return -INFINITY
     if work.tables.reweighted:
         with gil:
             (<Workspace>work.owner).fetch_jets(x, SECOND_ORDER if work.hessian_follows else order)
@@ -418,13 +424,17 @@ cdef class Workspace:
             if not math.isfinite(target[i]):
                 raise RefusedError(Refusal.NOT_FINITE, i, new_array(target, size))
 
+    cdef void hear_signals(self) noexcept:
+        self.work.listened = time(NULL)
+        try:
+            PyErr_CheckSignals()
+        except BaseException as error:
+            self.error, self.work.interrupted = error, True
+
     cdef void fetch_jets(self, const double* x, Order order) noexcept:
         """Ask Python for the reweighted samples' terms. Any error but a refusal ends the work at hand."""
         cdef const SampleRow* sample
         cdef Py_ssize_t s, size
-        if self.work.interrupted:
-            self.work.refusal = BAD_REWEIGHTING
-            return
         self.work.refusal = ALLOWED
         try:
             self.jets = self.model.reweight(new_array(x, self.work.tables.parameters), <int>order)
@@ -439,7 +449,7 @@ cdef class Workspace:
             self.work.interrupted = not isinstance(error, InputError)
 
     cdef object refusal(self, const double* x):
-        if self.work.refusal == BAD_REWEIGHTING:
+        if self.work.refusal in (BAD_REWEIGHTING, INTERRUPTED):
             return self.error
         return RefusedError(
             Refusal(self.work.refusal), self.work.refused, new_array(x, self.work.tables.parameters)

@@ -190,9 +190,14 @@ cdef double add_constraints(Work* work, const double* x, Order order) noexcept n
             if value < 0 or (value == 0 and count > 0):
                 return -INFINITY
             excess = row.scale * value - count
-            total += (count * math.log1p(excess / count) if count > 0 else 0.0) - excess
+            if excess < -0.5 * count:
+                total += count * math.log(row.scale * value / count) - excess
+            else:
+                total += (count * math.log1p(excess / count) if count > 0 else 0.0) - excess
             value = max(value, 1e-100)
-            first, second, expected = count / value - row.scale, count / (value * value), row.scale / value
+            first, second = count / value - row.scale, count / (value * value)
+            # As in a bin, a mean of 0 without a count would seem infinitely informative.
+            expected = row.scale / value if row.scale * value > 1e-3 else max(1e3 * row.scale**2, second)
         else:
             precision = 1.0 / (row.below if value < count else row.above)
             work.pulls[i] = (value - count) * precision

@@ -6,9 +6,11 @@
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.exc cimport PyErr_CheckSignals
 from libc cimport math
 from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memmove, memset
+from libc.time cimport time, time_t
 
 from mcllh_root.errors import InputError
 from mcllh_root.kernels.refusals import RefusedError
@@ -159,6 +161,7 @@ cpdef enum Refusal:
     BAD_CELL
     NEGATIVE_TOTAL
     BAD_REWEIGHTING
+    INTERRUPTED
 
 
 cdef struct Kink:
@@ -197,6 +200,7 @@ cdef struct Work:
     bint detailed                   # fill `bin_logl`, `cell_known` and `cell_slope` for all regions
     bint screening                  # fill `even_*`: see other_maxima.pxi
     bint interrupted
+    time_t listened                 # when signals were last looked for
     Refusal refusal
     Py_ssize_t refused
     void* owner

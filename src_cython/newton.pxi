@@ -133,6 +133,21 @@ cdef bint leave_saddle(Solver* solver, double* x, double cost, int block) noexce
     return False
 
 
+cdef bint go_along(Solver* solver, double* x, const double* step, double highest) noexcept nogil:
+    """Take a step, and any multiple that leads lower, if it ends below the `highest` cost."""
+    cdef Py_ssize_t size = solver.work.tables.parameters, i
+    for i in range(size):
+        solver.trial[i] = min(max(x[i] + step[i], solver.low[i]), solver.high[i]) if step[i] != 0 else x[i]
+    cdef double found = -evaluate(solver.work, solver.trial, LOGL)
+    if not found < highest:
+        return False
+    copy(solver.step, step, size)
+    solver.hinge_count = 0
+    extend_step(solver, x, found, 1e10)
+    copy(x, solver.trial, size)
+    return True
+
+
 cdef bint leave_cusps(Solver* solver, double* x) noexcept nogil:
     """Move off each point where log L rises infinitely steeply, as sqrt(mu) can at 0, while it rises.
 
@@ -151,6 +166,51 @@ cdef bint leave_cusps(Solver* solver, double* x) noexcept nogil:
         extend_step(solver, x, try_step(solver, x, 1.0), 1e10)
         copy(x, solver.trial, size)
     return moved
+
+
+cdef bint leave_barriers(Solver* solver, double* x, double cost) noexcept nogil:
+    """Follow a gradient that leads away from a close limit, where a tiny count makes the Hessian huge.
+
+    That holds only as far as the limit is near, so it cannot tell that there is nothing to gain.
+    """
+    cdef Py_ssize_t size = solver.work.tables.parameters, i, k
+    cdef double step, found
+    for i in range(solver.size):
+        k = solver.moving[i]
+        step = GOOD_ENOUGH / solver.work.gradient[k]
+        if not 100.0 * (x[k] - solver.low[k] if step > 0 else solver.high[k] - x[k]) < math.fabs(step) < 1:
+            continue
+        clear(solver.vector, size)
+        solver.vector[k] = step
+        if go_along(solver, x, solver.vector, cost - GOOD_ENOUGH / 10):
+            return True
+    return False
+
+
+cdef bint leave_corners(Solver* solver, double* x, double cost) noexcept nogil:
+    """Move the factors that do nothing while another is on its limit, if that would draw it off there."""
+    cdef const Work* work = solver.work
+    cdef Py_ssize_t size = work.tables.parameters, i, j
+    cdef double inward, slope, mixed, room
+    for i in range(size):
+        if not solver.free[i] or solver.low[i] < x[i] < solver.high[i]:
+            continue
+        inward = 1.0 if x[i] <= solver.low[i] else -1.0
+        slope = min(inward * work.gradient[i], 0.0)
+        clear(solver.vector, size)
+        for j in range(size):
+            mixed = inward * work.hessian[lower_index(i, j, size)]
+            if j == i or mixed == 0 or not solver.free[j] or not is_idle(work, j):
+                continue
+            room = solver.high[j] - x[j] if mixed > 0 else x[j] - solver.low[j]
+            room = min(room, max(-3.0 * inward * work.gradient[i] / math.fabs(mixed), 1.0))
+            solver.vector[j] = math.copysign(room, mixed)
+            slope += room * math.fabs(mixed)
+        if slope > GOOD_ENOUGH:
+            solver.vector[i] = inward * 1e-2 * GOOD_ENOUGH / slope
+            if go_along(solver, x, solver.vector, cost - 1e-3 * GOOD_ENOUGH):
+                return True
+    return False
 
 
 cdef Descent descend(Solver* solver, double* x, double damping, double goal, int most_steps) noexcept nogil:
@@ -200,6 +260,8 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
                 copy(x, solver.trial, size)
                 descent.cost = found
             if saddle and leave_saddle(solver, x, descent.cost, saddle):
+                continue
+            if leave_barriers(solver, x, descent.cost) or leave_corners(solver, x, descent.cost):
                 continue
             descent.outcome = CONVERGED
             return descent

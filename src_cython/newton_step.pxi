@@ -43,18 +43,23 @@ cdef struct Solver:
     Py_ssize_t held_count
 
 
+cdef inline bint is_idle(const Work* work, Py_ssize_t i) noexcept nogil:
+    cdef Py_ssize_t diagonal = i * (work.tables.parameters + 1)
+    return work.gradient[i] == 0 and work.hessian[diagonal] == 0 and work.information[diagonal] == 0
+
+
 cdef void choose_moving(Solver* solver, const double* x) noexcept nogil:
     cdef const Work* work = solver.work
     cdef Py_ssize_t size = work.tables.parameters, i
-    cdef double gradient
+    cdef double gradient, room
     cdef bint pressed
     solver.size = 0
     for i in range(size):
         gradient = work.gradient[i]
-        pressed = (x[i] <= solver.low[i] and gradient < 0) or (x[i] >= solver.high[i] and gradient > 0)
-        if pressed or not solver.free[i]:
-            continue
-        if gradient != 0 or work.hessian[i * (size + 1)] != 0 or work.information[i * (size + 1)] != 0:
+        # A step may end a rounding error short of a limit, and beside a flat direction stay there.
+        room = x[i] - solver.low[i] if gradient < 0 else solver.high[i] - x[i]
+        pressed = gradient != 0 and (room <= 0 or (room < 1e-11 and 0.01 < math.fabs(gradient) < 100))
+        if solver.free[i] and not (pressed or is_idle(work, i)):
             solver.moving[solver.size] = i
             solver.size += 1
 

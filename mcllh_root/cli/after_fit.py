@@ -37,10 +37,10 @@ def fitted(
     llh: Likelihood, arguments: argparse.Namespace, use: Callable[[FitResult], Found]
 ) -> tuple[FitResult, Found]:
     """Fit and `use` the result, again from any higher maximum that this finds."""
-    from ..inference.fit.result import best_fit, warn_of_pseudo_events
+    from ..inference.fit.result import best_fit, warn_of_doubts
 
     result, found = best_fit(llh, use)
-    warn_of_pseudo_events(result, arguments.parameter)
+    warn_of_doubts(result, arguments.parameter)
     return result, found
 
 

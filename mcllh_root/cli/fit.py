@@ -88,7 +88,7 @@ class Report:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
         from ..inference.fit.intervals import profile_intervals
-        from ..inference.fit.result import best_fit, warn_of_pseudo_events
+        from ..inference.fit.result import best_fit, warn_of_doubts
         from ..report.fits import shown_parameters
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
@@ -109,6 +109,8 @@ class Report:
                 report.intervals[name] = found.low, found.high
                 if found.warning:
                     warn(found.warning)
+                if name == (signal or llh.poi) and not llh.parameters[name].fixed:
+                    result.profile(name).warn_if_cut_off(found[:2])
             if signal:
                 asked = parameter is not None
                 report.significance = report.attempt(
@@ -121,7 +123,7 @@ class Report:
 
         with held_back_warnings() as messages:
             result, report = best_fit(llh, complete)
-        warn_of_pseudo_events(result, parameter)
+        warn_of_doubts(result, parameter)
         repeated = result.pseudo_events and report.limit and report.limit.warning  # it has the same cause
         for message in messages:
             if message != repeated:
@@ -144,9 +146,12 @@ class Report:
 
     def to_json(self) -> Mapping[str, Any]:
         """Give what ``--json`` prints."""
+        from ..inference.fit.result import cut_off
+
         found = self.result.to_dict()
         for name, keys in found["parameters"].items():
-            keys["interval"] = self.intervals[name]
+            keys["interval"] = ends = self.intervals[name]
+            keys["cut_off"] = ends and cut_off(self.result, name, ends)
         significance = (
             None if self.significance is None else {"parameter": self.signal, "value": self.significance}
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -150,11 +151,21 @@ def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, obj
     if results:
         ends = results["intervals"].items()
         output["intervals"] = [
-            {"cl": cl, "low": low.to_dict(), "high": high.to_dict()} for cl, (low, high) in ends
+            {
+                "cl": cl,
+                "low": low.to_dict(),
+                "high": high.to_dict(),
+                "cut_off": _cut_off(calibration, low, high),
+            }
+            for cl, (low, high) in ends
         ]
         output["pvalues"] = [{"tested": value, **p.to_dict()} for value, p in results["pvalues"].items()]
         output |= {key: results[key].to_dict() for key in ("goodness_of_fit", *_WHOLE) if key in results}
     return output
+
+
+def _cut_off(calibration: Calibration, *ends: float) -> list[bool]:
+    return [math.isfinite(end) and end == limit for end, limit in zip(ends, calibration.limits, strict=True)]
 
 
 def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
@@ -165,7 +176,10 @@ def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
     name = calibration.parameter
     found: dict[str, Any] = {}
     for cl, (low, high) in results["intervals"].items():
-        found |= {f"{100 * cl:g}% interval, low end": low, f"{100 * cl:g}% interval, high end": high}
+        for side, end, is_cut in zip(
+            ("low", "high"), (low, high), _cut_off(calibration, low, high), strict=True
+        ):
+            found[f"{100 * cl:g}% interval, {side} end" + ", cut off" * is_cut] = end
     found |= {f"p-value of {name} = {value:g}": p for value, p in results["pvalues"].items()}
     if "goodness_of_fit" in results:
         found["goodness of fit, p-value"] = results["goodness_of_fit"]

@@ -18,8 +18,9 @@ from .._parallel import ordered_map
 from ..errors import InputError, listing, warn
 from ..model.likelihood import Likelihood
 from .arguments import require_free, require_likelihood
+from .fit.intervals import profile_interval
 from .fit.newton import HIGHER
-from .fit.profile import BestFit, FitError
+from .fit.profile import BestFit, FitError, degeneracy_warning
 from .fit.result import FitResult, best_fit
 from .variants import Methods, read_methods, under
 
@@ -160,6 +161,8 @@ def scan_from(
             result = FitResult(result.likelihood, dict(zip(result.values, values[lowest], strict=True)))
         if not result.valid:
             warn(f"the fit with {method} failed: {result.reason}")
+        elif any(name in result.undetermined for name in grid):
+            warn(degeneracy_warning(result.best))
         if failed := int(np.isnan(cost).sum()):
             warn(f"the fits with {method} failed at {failed} of {len(cost)} points of the scan")
         outcome.fits[method] = result
@@ -197,10 +200,12 @@ def _profile_at(task: tuple[BestFit, tuple[str, ...], Floats]) -> Floats:
 
 def _range(result: FitResult, name: str) -> tuple[float, float]:
     try:
-        low, high = result.interval(name, _DEFAULT_CL)
+        low, high, warning = profile_interval(result.likelihood.core, result.profile(name), _DEFAULT_CL)
     except FitError as error:
         error.args = (f"{error}; so the scan needs a range for {name}",)
         raise
+    if warning:
+        warn(warning)
     if not math.isfinite(high - low):
         raise InputError(
             f"the data leave {name} free in [{low:g}, {high:g}], so the scan needs a range for it"

@@ -143,7 +143,8 @@ def _from_frame(series: Any) -> Any:
     import awkward as ak
 
     present = np.asarray(series[~missing], str if str(series.dtype).startswith("str") else None)
-    content = ak.from_iter(_with_none(present)) if present.dtype.kind == "O" else ak.Array(present)
+    is_plain = present.dtype.kind != "O" and len(present)  # NumPy 1 cannot measure no text
+    content = ak.Array(present) if is_plain else ak.from_iter(_with_none(present))
     return content[ak.mask(np.cumsum(~missing) - 1, ~missing)]
 
 

@@ -82,6 +82,7 @@ class Refusal(IntEnum):
     BAD_CELL = 3
     NEGATIVE_TOTAL = 4
     BAD_REWEIGHTING = 5
+    INTERRUPTED = 6
 
 class Outcome(IntEnum):
     CONVERGED = 0

@@ -166,6 +166,23 @@ def with_datum(constraint: AnyConstraint, datum: float) -> AnyConstraint:
     return Constraint(datum, constraint.sigma)
 
 
+def widths(constraint: AnyConstraint) -> tuple[float, float]:
+    """Give the errors below and above the mean."""
+    if isinstance(constraint, SplitConstraint):
+        return constraint.below, constraint.above
+    return constraint.sigma, constraint.sigma
+
+
+def pull(constraint: AnyConstraint, value: float) -> float:
+    """Give how far a value is from the mean, in errors of that side."""
+    return (value - constraint.mean) / widths(constraint)[value > constraint.mean]
+
+
+def value_at(constraint: AnyConstraint, pull: float) -> float:
+    """Give the value that has a `pull`."""
+    return constraint.mean + pull * widths(constraint)[pull > 0]
+
+
 def table_row(constraint: AnyConstraint) -> tuple[float, float, float]:
     """Give the Poisson scale, or 0, and the Gaussian widths below and above."""
     if isinstance(constraint, PoissonConstraint):

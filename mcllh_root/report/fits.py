@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 
 from .._tables import Table
 from ..errors import listing
-from ..inference.fit.limits import BANDS, UpperLimit
+from ..inference.fit.limits import BANDS, UpperLimit, cut_off_message
 from ..inference.fit.profile import ONE_SIGMA
-from ..inference.fit.result import FitResult
+from ..inference.fit.result import FitResult, cut_off
+from ..model.constraints import pull
 from .blocks import Block, Strong, blocks
 from .rounding import Rounded, rounded
 
@@ -72,8 +74,7 @@ def _weakness(result: FitResult, name: str) -> tuple[float, float]:
     """Order by the pull. Among equal ones, as on Asimov data, the most constrained comes first."""
     constraint = result.likelihood.parameters[name].constraint
     assert constraint is not None
-    pull = (result.values[name] - constraint.mean) / constraint.sigma
-    return -round(abs(pull), 2), result.errors[name] / constraint.sigma
+    return -round(abs(pull(constraint, result.values[name])), 2), result.errors[name] / constraint.sigma
 
 
 def _parameters(result: FitResult, names: list[str], intervals: Intervals | None, cl: float) -> Table:
@@ -82,16 +83,19 @@ def _parameters(result: FitResult, names: list[str], intervals: Intervals | None
     for name in names:
         value, error = result.values[name], result.errors[name]
         ends = (intervals.get(name) or (math.nan, math.nan)) if intervals else ()
-        rows.append([name, *rounded(error, value, error, *ends), _note(result, name)])
+        rows.append([name, *rounded(error, value, error, *ends), _note(result, name, ends)])
     return Table(header, rows)
 
 
-def _note(result: FitResult, name: str) -> str:
+def _note(result: FitResult, name: str, ends: tuple[float, ...]) -> str:
     parameter = result.likelihood.parameters[name]
+    is_cut = cut_off(result, name, ends) if ends and result.errors[name] < math.inf else (False, False)
     notes = {
         "fixed": parameter.fixed,
         "unconstrained: no bin depends on it": name in result.unconstrained,
+        "not determined": name in result.undetermined,
         "at its limit": name in result.at_limit,
+        f"cut off {' and '.join(compress(('below', 'above'), is_cut))}": any(is_cut),
         "on a kink: use the interval": name in result.on_kink,
         f"constraint {parameter.constraint}": bool(parameter.constraint),
     }
@@ -133,3 +137,10 @@ def limit_blocks(limit: UpperLimit) -> Iterator[Block]:
         yield Table(header, [[*limit.band, limit.observed]], f"Expected upper {title}", digits=4)
     else:
         yield Table(["observed", *band], [[limit.observed, *limit.band]], f"Upper {title}", digits=4)
+    yield from cut_off_blocks(limit)
+
+
+def cut_off_blocks(limit: UpperLimit) -> Iterator[Block]:
+    """Say which numbers are the parameter's own limit."""
+    if limit.cut_off:
+        yield Strong(f"WARNING: {cut_off_message(limit)}.")

@@ -54,5 +54,10 @@ def _limit(value: float) -> object:
 
 
 def _note(point: SignalPoint, is_asimov: bool) -> str:
-    notes = {"FAILED": point.limit is None, "Asimov data": is_asimov, "see the warnings": point.warnings}
+    notes = {
+        "FAILED": point.limit is None,
+        "CUT OFF": point.limit and point.limit.cut_off,
+        "Asimov data": is_asimov,
+        "see the warnings": point.warnings,
+    }
     return ", ".join(note for note, holds in notes.items() if holds)

@@ -8,7 +8,7 @@ from .._tables import Table
 from ..inference.calibration_results import Coverage, Discovery, Estimate, ToyLimit
 from ..inference.fit.limits import BANDS
 from .blocks import Block, blocks
-from .fits import asimov_blocks
+from .fits import asimov_blocks, cut_off_blocks
 from .rounding import rounded
 
 
@@ -34,6 +34,7 @@ def toy_limit_blocks(limit: ToyLimit) -> Iterator[Block]:
     names += [f"expected {n:+d}σ" if n else "expected" for n in BANDS]
     title = f"Upper limit on {limit.parameter} at {100 * limit.cl:g}% (CLs, from toys)"
     yield estimates_table(dict(zip(names, (limit.observed, *limit.band), strict=True)), title)
+    yield from cut_off_blocks(limit)
 
 
 @blocks.register

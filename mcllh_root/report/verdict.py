@@ -106,7 +106,8 @@ def quote(diagnosis: Diagnosis) -> str:
 
 def _result(fit: MethodFit, parameter: str) -> str:
     value, low, high = rounded(10 * (fit.interval[1] - fit.interval[0]) / 2, fit.value, *fit.interval)
-    return f"{parameter} = {value} in [{low}, {high}]"
+    cut_off = any(is_cut and end != 0 for end, is_cut in zip(fit.interval, fit.cut_off, strict=True))
+    return f"{parameter} = {value} in [{low}, {high}]" + ", cut off by its limits," * cut_off
 
 
 def advice(diagnosis: Diagnosis) -> Iterator[str]:

@@ -65,7 +65,8 @@ def test_a_deficit_ends_on_the_limit():
 
 def test_an_upper_limit_of_the_parameter_stops_value_and_interval():
     result = mc.fit(counting(30, 0, parameters={"mu": {"limits": [0, 20]}}))
-    assert (result.values["mu"], result.interval("mu")[1], result.at_limit) == (20, 20, ("mu",))
+    with pytest.warns(mc.AnalysisWarning, match="cut off by its limit of 20"):
+        assert (result.values["mu"], result.interval("mu")[1], result.at_limit) == (20, 20, ("mu",))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -152,7 +153,7 @@ def test_a_higher_maximum_is_raised_with_a_start():
         if not results:  # as if the fit had stopped on the way
             point = result.best.maximum.point + np.array([0, 0, 0, 0.8])
             stopped = profile.Maximum(point, llh.logl_at(point), 0 * point)
-            result.best = profile.BestFit(result.best.objective, stopped, result.best.covariance)
+            result.best = dataclasses.replace(result.best, maximum=stopped)
             with pytest.raises(mc.FitError, match="local maximum") as caught:
                 result.impacts()
             assert llh.logl(**caught.value.better) > stopped.logl

@@ -42,6 +42,8 @@ class MethodFit:
         Each sample's pseudo-events as a share of the whole expectation, at the best fit.
     failure
         Why a fit failed, if one did.
+    cut_off
+        For each end of the interval, whether it is a limit of the parameter.
     """
 
     method: str
@@ -51,6 +53,7 @@ class MethodFit:
     significance: float = math.nan
     pseudo_shares: dict[str, float] | None = None
     failure: str = ""
+    cut_off: tuple[bool, bool] = (False, False)
 
     @property
     def probabilistic(self) -> bool:
@@ -74,6 +77,7 @@ class MethodFit:
             "probabilistic": self.probabilistic,
             "value": self.value,
             "interval": self.interval,
+            "cut_off": self.cut_off,
             "significance": self.significance,
             "pseudo_share": self.pseudo_share,
         }
@@ -123,7 +127,8 @@ def fit_method(core: Core, parameter: str | None, *, trial: bool = False) -> Met
         else:
             low, high = result.interval(parameter)
         significance = result.significance(parameter) if is_signal_strength(llh, parameter) else math.nan
-        return MethodFit(str(llh.method), result, result.values[parameter], (low, high), significance, shares)
+        value, is_cut = result.values[parameter], result.profile(parameter).determined().cut_off((low, high))
+        return MethodFit(str(llh.method), result, value, (low, high), significance, shares, cut_off=is_cut)
 
     try:
         return best_fit(llh, follow)[1]

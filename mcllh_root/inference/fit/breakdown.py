@@ -159,7 +159,8 @@ def _errors(best: BestFit, index: int, objective: Objective) -> Errors:
             raise FitError(f"the fit with the simulation held failed: {maximum.failure}")
     # The covariance only guides the steps, so the held parameters' rows need no more than to go.
     covariance = np.where(np.outer(objective.free, objective.free), best.covariance, 0.0)
-    profile, level = Profile(BestFit(objective, maximum, covariance, best.rivals), index), sigmas(ONE_SIGMA)
+    fit = replace(best, objective=objective, maximum=maximum, covariance=covariance)
+    profile, level = Profile(fit, index), sigmas(ONE_SIGMA)
     try:
         ends = [profile.end(level, side) for side in (-1, 1)]
     except FitError as error:

@@ -90,7 +90,8 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
 
     # A constrained parameter brings its own measurement, so only the others use up a degree of freedom.
     size = int(counted.sum())
-    ndof = size - int((core.free & core.without_constraint & np.isfinite(best.covariance.diagonal())).sum())
+    fitted = core.free & core.without_constraint & np.isfinite(best.covariance.diagonal())
+    ndof = size - int(fitted.sum()) + len(best.flat)
     # The effective events are the mean's square over the variance of the data less the simulation.
     sparse = int((counted & (means**2 <= FEW_EVENTS * (means + variances))).sum())
     left_out = sum(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._display import Displayed
 from ...errors import listing, warn
+from ...model.constraints import AnyConstraint, pull, value_at
 from ...model.core import Core
 from .auxiliary import error_contributions
 from .intervals import for_each_parameter, profile_interval
@@ -37,7 +38,8 @@ class Impact:
         The same at the best value ∓ the constraint's width, if that was asked for and there is a constraint.
     pull, constraint
         The best value less the constraint's mean, and the distances from there down and up to the interval's
-        ends, in units of the constraint's width. Both are None without a constraint.
+        ends, in units of the constraint's width on each side of its mean. Both are None without a
+        constraint.
     contribution
         Its constraint's part of the Hessian error of the parameter of interest. None without a constraint.
     failure
@@ -117,6 +119,8 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
     error = math.sqrt(best.covariance[tested.index, tested.index])
     if error == math.inf:
         raise FitError(f"nothing determines {tested.name}, so nothing has an impact on it")
+    if best.undetermined[tested.index]:
+        raise FitError(f"{tested.name} has no one best value for others to move: {best.degeneracy}")
     if tested.best in tested.limits:
         warn(
             f"{tested.name} is at its limit of {tested.best:g}, "
@@ -128,6 +132,8 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
     )
     if warning:
         warn(warning)
+    if tested.best not in tested.limits:
+        tested.warn_if_cut_off((low, high))
     others = [name for name in core.parameters if name != tested.name]
     varied = [name for name in others if not core.parameters[name].fixed]
     compute = partial(_from_covariance if quick else _from_fits, core, best, tested.index, prefit)
@@ -139,10 +145,11 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
         value = float(x[core.index[name]])
         row = found.get(name) or Impact(name, value, (value, value), (0.0, 0.0))
         if constraint := core.parameters[name].constraint:
-            down, up = (abs(end - value) / constraint.sigma for end in row.interval)
+            own = pull(constraint, value)
+            down, up = (abs(pull(constraint, end) - own) for end in row.interval)
             row = replace(
                 row,
-                pull=(value - constraint.mean) / constraint.sigma,
+                pull=own,
                 constraint=(down, up),
                 contribution=float(parts[core.index[name]]),
             )
@@ -160,15 +167,18 @@ def _from_covariance(core: Core, best: BestFit, tested: int, prefit: bool, name:
     """Take log L for a parabola, along whose profile all parameters move in proportion."""
     index, constraint = core.index[name], core.parameters[name].constraint
     value, error = float(best.maximum.point[index]), math.sqrt(best.covariance[index, index])
-    shift = float(best.covariance[tested, index]) / error
-    wider = shift * constraint.sigma / error if prefit and constraint else None
-    return Impact(
-        name,
-        value,
-        (value - error, value + error),
-        (-shift, shift),
-        None if wider is None else (-wider, wider),
-    )
+    if best.undetermined[index]:
+        return Impact(name, value, (float(core.low[index]), float(core.high[index])), (0.0, 0.0))
+    shift, wider = float(best.covariance[tested, index]) / error, None
+    if prefit and constraint:
+        down, up = _one_width_away(constraint, value)
+        wider = shift * (down - value) / error, shift * (up - value) / error
+    return Impact(name, value, (value - error, value + error), (-shift, shift), wider)
+
+
+def _one_width_away(constraint: AnyConstraint, value: float) -> Pair:
+    own = pull(constraint, value)
+    return value_at(constraint, own - 1), value_at(constraint, own + 1)
 
 
 def _from_fits(core: Core, best: BestFit, tested: int, prefit: bool, name: str) -> Impact:
@@ -192,7 +202,7 @@ def _from_fits(core: Core, best: BestFit, tested: int, prefit: bool, name: str) 
             return noted(error)
         return float(profile.at(value).point[tested] - best.maximum.point[tested])
 
-    if not core.free[profile.index]:  # nothing depends on it
+    if not core.free[profile.index] or best.is_open(profile.index):  # nothing depends on it, or on it alone
         return Impact(name, profile.best, profile.limits, (0.0, 0.0))
     try:
         low, high, _ = profile_interval(core, profile, ONE_SIGMA)
@@ -201,8 +211,6 @@ def _from_fits(core: Core, best: BestFit, tested: int, prefit: bool, name: str) 
         return Impact(name, profile.best, _UNKNOWN, _UNKNOWN, failure=failures[0])
     shifts, prefit_shifts = (shift(low), shift(high)), None
     if prefit and constraint:
-        prefit_shifts = (
-            shift(max(profile.best - constraint.sigma, profile.limits[0])),
-            shift(min(profile.best + constraint.sigma, profile.limits[1])),
-        )
+        down, up = _one_width_away(constraint, profile.best)
+        prefit_shifts = shift(max(down, profile.limits[0])), shift(min(up, profile.limits[1]))
     return Impact(name, profile.best, (low, high), shifts, prefit_shifts, failure=next(iter(failures), None))

@@ -30,7 +30,8 @@ class Interval(NamedTuple):
 def profile_interval(core: Core, profile: Profile, cl: float) -> Interval:
     """Follow a profile to both sides, and look for a separate region that is as good."""
     name, best, level = profile.name, profile.fit, sigmas(cl)
-    if name in core.unconstrained and best.covariance[profile.index, profile.index] == math.inf:
+    is_idle = name in core.unconstrained and best.covariance[profile.index, profile.index] == math.inf
+    if is_idle or best.is_open(profile.index):
         return Interval(*profile.limits)
     low, high = profile.end(level, -1), profile.end(level, +1)
     others = list(best.maximum.others)

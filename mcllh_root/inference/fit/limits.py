@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
@@ -11,10 +12,9 @@ import numpy as np
 
 from ..._arrays import Floats
 from ..._display import Displayed
-from ...errors import warn
+from ...errors import listing, warn
 from ...model.compiled import Observation
 from ...model.core import Core
-from .minimiser import minimise
 from .newton import Objective
 from .profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
 
@@ -25,7 +25,7 @@ _FEWEST_EVENTS = 10.0
 
 @dataclass(frozen=True, repr=False)
 class UpperLimit(Displayed):
-    """An upper limit by CLs. One that the parameter's own upper limit cuts short equals that limit.
+    """An upper limit by CLs.
 
     Attributes
     ----------
@@ -41,6 +41,9 @@ class UpperLimit(Displayed):
         If pseudo-events have moved the limit, the warning that was given. Otherwise None.
     asimov
         If the data are Asimov data, their values. `observed` is then what is expected there.
+    cut_off
+        Which of ``"observed"``, ``"-2"``, ``"-1"``, ``"expected"``, ``"+1"`` and ``"+2"`` are only the
+        parameter's own upper limit, at which nothing is excluded yet.
     """
 
     parameter: str
@@ -50,10 +53,28 @@ class UpperLimit(Displayed):
     band: tuple[float, ...]
     warning: str | None = field(default=None, kw_only=True)
     asimov: dict[str, float] | None = field(default=None, kw_only=True)
+    cut_off: tuple[str, ...] = field(default=(), kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes by name."""
-        return {"asimov": self.asimov} | vars(self)
+        return {"asimov": self.asimov} | vars(self) | {"cut_off": list(self.cut_off)}
+
+
+def cut_off_by(top: float, observed: float, band: Sequence[float]) -> tuple[str, ...]:
+    """Name the limits that are only the `top` of their parameter's range."""
+    names = ["observed", *(f"{n:+d}" if n else "expected" for n in (BANDS if len(band) > 1 else (0,)))]
+    return tuple(
+        name for name, x in zip(names, (observed, *band), strict=True) if x >= top and top < math.inf
+    )
+
+
+def cut_off_message(limit: UpperLimit) -> str:
+    """Say which limits are cut off, if any are."""
+    which = listing(name + "σ" * name[-1].isdigit() for name in limit.cut_off)
+    return which and (
+        f"the upper limit on {limit.parameter} is cut off by the parameter's own limit of "
+        f"{max(limit.observed, *limit.band):g} ({which}), and is truly higher; widen its range"
+    )
 
 
 def asimov_observation(core: Core, x: Floats) -> Observation:
@@ -70,7 +91,7 @@ def asymptotic_limit(
     null = background_only(observed)
     objective = replace(observed.fit.objective, observation=asimov_observation(core, null))
     for _ in range(MOST_RESTARTS):
-        expected = asimov_profile(objective, null, observed.index)
+        expected = asimov_profile(observed, objective, null)
         try:
             return replace(_limits(observed, expected, cl, bands), asimov=core.asimov_values), expected
         except FitError as error:
@@ -88,12 +109,12 @@ def background_only(observed: Profile) -> Floats:
     return null
 
 
-def asimov_profile(objective: Objective, start: Floats, index: int) -> Profile:
-    """Fit Asimov data from a `start` near their maximum, and give their profile in one parameter."""
-    maximum = minimise(objective, start, near=True, derivatives=True)
-    if maximum.failure:
-        raise FitError(f"the fit to the Asimov data failed: {maximum.failure}")
-    return Profile(BestFit.of(objective, maximum), index)
+def asimov_profile(observed: Profile, objective: Objective, start: Floats) -> Profile:
+    """Fit Asimov data from a `start` near their maximum, and give their profile in the same parameter."""
+    fit = BestFit.near(objective, start, observed.fit.rivals)
+    if fit.maximum.failure:
+        raise FitError(f"the fit to the Asimov data failed: {fit.maximum.failure}")
+    return Profile(fit, observed.index)
 
 
 def band_level(deviations: float, cl: float) -> float:
@@ -143,7 +164,8 @@ def _limits(observed: Profile, expected: Profile, cl: float, bands: tuple[int, .
     band = tuple(expected_at(deviations) for deviations in bands)
     median = band[bands.index(0)]
     step = 2 * observed.step if start > 0 or not 0 < median < math.inf else 0.8 * median
-    return UpperLimit(observed.name, cl, crossing(excess, start, step, top), median, band)
+    found = crossing(excess, start, step, top)
+    return UpperLimit(observed.name, cl, found, median, band, cut_off=cut_off_by(top, found, band))
 
 
 def warn_if_unreliable(core: Core, expected: Profile, limit: UpperLimit) -> None:

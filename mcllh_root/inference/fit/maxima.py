@@ -28,6 +28,8 @@ _COARSE_SCAN = 7
 _MANY_EVENTS = 100_000
 _MOST_PEAKS = 3
 _MOST_LIMITS = 8
+_NEAR_LIMIT = 8.0  # in errors
+_HOPELESS = 12.5  # below the best log L
 _WORTH_RELEASING = 2.0  # below the best log L
 _FEW_PARAMETERS = 24  # with which fits are cheap
 
@@ -44,8 +46,12 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
         best = best.or_better(other)
     if best.logl == -math.inf:
         return best, []
-    if _has_fluctuations(core):
-        best = _from_near_limits(core, objective, best)
+    corners, first = _on_near_limits(core, objective, best) if _has_fluctuations(core) else [], best
+    for corner in (corner for corner in corners if corner.logl > first.logl - _WORTH_RELEASING):
+        best = best.or_better(minimise(objective, corner.point, near=True, derivatives=True))
+    on_limit = norms & (first.point == objective.low)
+    if corners and (best.point is not first.point or on_limit.any()):
+        corners += [first, replace(first, point=start)]
     costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
     if objective.free.sum() <= _FEW_PARAMETERS and not costly:
         best = _from_variations(core, objective, best)
@@ -56,25 +62,27 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
             for other in found:
                 best = best.or_better(other) if other.logl > best.logl else best
     rivals = [other for other in found if other.point is not best.point and not other.failure]
-    return replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)]), rivals
+    return replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)]), rivals + corners
 
 
-def _from_near_limits(core: Core, objective: Objective, best: Maximum) -> Maximum:
-    """Try the limits that lie within the error of a parameter that has no constraint, and is hardly held."""
+def _on_near_limits(core: Core, objective: Objective, best: Maximum) -> list[Maximum]:
+    """Hold each parameter that has no constraint on a limit that is a few of its errors away.
+
+    Where one thin sample is gone, the fluctuations of another stand in for it. That branch may be the highest
+    only at some other strength of the signal.
+    """
     x, loose = best.point, objective.free & core.without_constraint
     if best.failure or loose.sum() < 2:
-        return best
+        return []
     errors = np.sqrt(covariance_at(objective, best).matrix.diagonal())
-    near = [
-        (i, end[i])
+    near = sorted(
+        (abs(x[i] - end[i]) / errors[i], i, end[i])
         for end in (objective.low, objective.high)
-        for i in np.flatnonzero(loose & (abs(x - end) < errors) & (x != end)).tolist()
-    ]
-    for i, limit in near[:_MOST_LIMITS]:
-        held = newton(objective.holding([i]), _moved(x, i, limit))
-        if held.logl > best.logl + HIGHER:
-            best = best.or_better(minimise(objective, held.point, near=True, derivatives=True))
-    return best
+        for i in np.flatnonzero(loose & (abs(x - end) < _NEAR_LIMIT * errors) & (x != end)).tolist()
+    )
+    start = np.where(loose, objective.start, x)  # the others may be on limits of their own
+    held = (newton(objective.holding([i]), _moved(start, i, limit)) for _, i, limit in near[:_MOST_LIMITS])
+    return [each for each in held if not each.failure and each.logl > best.logl - _HOPELESS]
 
 
 def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum:

@@ -18,6 +18,7 @@ from ...model.binning import Binning
 from ...model.blas import one_thread
 from ...model.core import Core
 from .auxiliary import prefit_covariance
+from .profile import BestFit
 from .propagation import Spread, cell_spreads, cell_values
 
 
@@ -141,18 +142,18 @@ class FitYields(Displayed, Mapping[str, RegionYields]):
 
 def prefit_yields(core: Core) -> FitYields:
     """Give the yields at the start values, with the errors of the constraints and of the simulation."""
-    return _yields(core, core.start, prefit_covariance(core), prefit=True)
+    return _yields(core, core.start, prefit_covariance(core), np.zeros((0, len(core.start))), prefit=True)
 
 
-def postfit_yields(core: Core, x: Floats, covariance: Floats) -> FitYields:
-    """Give the yields at a fit's values `x`, with the errors of its `covariance` and of the simulation."""
-    return _yields(core, x, covariance, prefit=False)
+def postfit_yields(core: Core, best: BestFit) -> FitYields:
+    """Give the yields at a fit's values, with the errors of its covariance and of the simulation."""
+    return _yields(core, best.maximum.point, best.covariance, best.flat, prefit=False)
 
 
-def _yields(core: Core, x: Floats, covariance: Floats, *, prefit: bool) -> FitYields:
+def _yields(core: Core, x: Floats, covariance: Floats, flat: Floats, *, prefit: bool) -> FitYields:
     values, pseudo, regions = cell_values(core, x), core.yields(x).pseudo, {}
     with one_thread:
-        spreads = cell_spreads(core, x, covariance, fitted=not prefit)
+        spreads = cell_spreads(core, x, covariance, flat, fitted=not prefit)
         for region, cells, counts, spread in zip(
             core.regions, core.model.cells, core.data, spreads, strict=True
         ):

@@ -9,10 +9,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..._arrays import Floats
-from .covariance import covariance_at
+from ..._arrays import Flags, Floats
+from ...errors import warn
+from ...model.core import Core
+from .covariance import combination, covariance_at
+from .maxima import best_maximum
 from .minimiser import minimise
-from .newton import HIGHER, Maximum, Objective
+from .newton import HIGHER, Maximum, Objective, newton
 
 ONE_SIGMA = 0.6827
 MOST_RESTARTS = 8  # from a higher maximum that a profile has come upon
@@ -46,18 +49,59 @@ def sigmas(cl: float) -> float:
 
 @dataclass(frozen=True)
 class BestFit:
-    """The maximum of an objective, with its covariance and the `rivals`: other maxima to start from."""
+    """The maximum of an objective.
+
+    Attributes
+    ----------
+    rivals
+        Other maxima, from which conditional fits start too.
+    covariance, steps, kinked, flat, failure
+        Those of `Covariance`.
+    """
 
     objective: Objective
     maximum: Maximum
+    rivals: Sequence[Maximum]
     covariance: Floats
-    rivals: Sequence[Maximum] = ()
+    steps: Floats
+    kinked: Flags
+    flat: Floats
+    failure: str
 
     @classmethod
-    def of(cls, objective: Objective, maximum: Maximum, rivals: Sequence[Maximum] = ()) -> BestFit:
-        """Turn the derivatives at a `maximum` into its covariance."""
-        covariance = covariance_at(objective, maximum).matrix
-        return cls(objective, replace(maximum, derivatives=None), covariance, rivals)
+    def find(cls, core: Core, start: Floats | None = None) -> BestFit:
+        """Search for the highest maximum of a likelihood, from its own start by default."""
+        objective = Objective.of(core)
+        return cls._of(objective, *best_maximum(core, objective, core.start if start is None else start))
+
+    @classmethod
+    def near(cls, objective: Objective, x: Floats, rivals: Sequence[Maximum] = ()) -> BestFit:
+        """Climb to the maximum that `x` is close to."""
+        return cls._of(objective, minimise(objective, x, near=True, derivatives=True), rivals)
+
+    @classmethod
+    def _of(cls, objective: Objective, maximum: Maximum, rivals: Sequence[Maximum]) -> BestFit:
+        return cls(objective, replace(maximum, derivatives=None), rivals, *covariance_at(objective, maximum))
+
+    @property
+    def undetermined(self) -> Flags:
+        """The parameters of which the data determine only combinations."""
+        return self.flat.any(axis=0)  # type: ignore[return-value]
+
+    @property
+    def degeneracy(self) -> str:
+        """Name those parameters in a message."""
+        return combination(np.array(self.objective.observation.model.names)[self.undetermined])
+
+    def is_open(self, index: int) -> bool:
+        """Tell whether a parameter is undetermined, even if all that have two limits are held."""
+        if not self.undetermined[index]:
+            return False
+        bounded = np.isfinite(self.objective.high - self.objective.low) & self.undetermined
+        bounded[index] = False
+        flat = self.flat / np.maximum(np.linalg.norm(self.flat, axis=0), 1e-300)
+        explained = flat[:, bounded] @ np.linalg.lstsq(flat[:, bounded], flat[:, index], rcond=1e-6)[0]
+        return bool(np.linalg.norm(flat[:, index] - explained) > 1e-3)
 
     def conditional(self, held: Mapping[int, float], neighbour: Maximum | None = None) -> Maximum:
         """Fit with some parameters `held`, by their places, starting from a `neighbour` or the best fit."""
@@ -78,8 +122,19 @@ class BestFit:
             starts.append(holding(plain + np.nan_to_num((self.covariance[:, indices] * pulls).sum(axis=1))))
         found = minimise(objective, max(starts, key=objective.logl), near=True)
         for point in [rival.point for rival in self.rivals] + [objective.start] * bool(found.failure):
-            found = found.or_better(minimise(objective, holding(np.where(objective.free, point, plain))))
+            start = holding(np.where(objective.free, point, plain))
+            found = found.or_better(minimise(objective, start))
+            # The branch of a rival on a limit is easily left while the others are still far from it.
+            if (cornered := objective.free & ((start == objective.low) | (start == objective.high))).any():
+                corner = newton(objective.holding(np.flatnonzero(cornered).tolist()), start)
+                if corner.logl > found.logl + HIGHER:
+                    found = found.or_better(minimise(objective, corner.point, near=True))
         return found
+
+
+def degeneracy_warning(fit: BestFit) -> str:
+    """Say what is not determined by a fit that is valid all the same."""
+    return f"{fit.degeneracy}. Their values are one choice of many, and their errors are infinite"
 
 
 class Profile:
@@ -89,9 +144,28 @@ class Profile:
         self.fit, self.index, self.name = fit, index, fit.objective.observation.model.names[index]
         self.best = float(fit.maximum.point[index])
         self.limits = float(fit.objective.low[index]), float(fit.objective.high[index])
-        variance = fit.covariance[index, index]
-        self.step = math.sqrt(variance) if 0 < variance < math.inf else max(abs(self.best), 1.0)
+        self.step = float(fit.steps[index]) if 0 < fit.steps[index] < math.inf else max(abs(self.best), 1.0)
         self._fits = {self.best: fit.maximum}
+
+    def determined(self) -> Profile:
+        """Give this profile, unless the data say nothing of its parameter. Warn if they say only a range."""
+        if self.fit.is_open(self.index):
+            raise FitError(self.fit.degeneracy)
+        if self.fit.undetermined[self.index]:
+            warn(degeneracy_warning(self.fit))
+        return self
+
+    def cut_off(self, ends: Sequence[float]) -> tuple[bool, bool]:
+        """Tell for each end of an interval whether it is a limit of the parameter, and not the data's."""
+        low, high = (
+            math.isfinite(end) and end == limit for end, limit in zip(ends, self.limits, strict=True)
+        )
+        return low, high
+
+    def warn_if_cut_off(self, ends: Sequence[float]) -> None:
+        """Warn of an end that a limit has set. One at 0 is what a strength's interval should have."""
+        for end in (end for end, is_cut in zip(ends, self.cut_off(ends), strict=True) if is_cut and end != 0):
+            warn(f"the interval of {self.name} is cut off by its limit of {end:g}; the data allow more")
 
     def at(self, value: float) -> Maximum:
         """Give the conditional fit with the parameter at `value`."""

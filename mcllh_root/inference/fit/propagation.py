@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._arrays import Flags, Floats
+from ..._arrays import Floats
 from ...errors import InputError
 from ...model.core import Core
 from ...model.methods import BinParameters
@@ -34,8 +34,8 @@ class Spread:
         By parameter and yield: its change, and the covariance of its own fluctuation with log L's gradient.
     variances
         Each yield's Σw².
-    correlations, unknown
-        Those of the parameters, and flags for the ones whose error is infinite.
+    correlations, flat
+        Those of the parameters, and a row for each direction of them that nothing determines.
     from_data, from_method, from_bin_parameters
         What the correlations owe to the data, and to the simulation as the method or its parameters see it.
     from_simulation
@@ -46,7 +46,7 @@ class Spread:
     drifts: Floats
     variances: Floats
     correlations: Floats
-    unknown: Flags
+    flat: Floats
     from_data: Floats
     from_method: Floats
     from_bin_parameters: Floats
@@ -77,9 +77,9 @@ class Spread:
         simulation = self.variances + 2 * form(self.correlations, self.drifts) + form(self.from_simulation)
         whole = rest + np.maximum(simulation, 0.0)
         part = np.clip(simulation + form(self.from_bin_parameters), 0.0, whole)
-        return np.where((self.changes[self.unknown] != 0).any(axis=0), math.inf, np.sqrt(whole)), np.sqrt(
-            part
-        )
+        # Along a flat direction the changes of a yield that is determined cancel, as well as chords can.
+        along, sizes = (np.tensordot(f(self.flat), f(self.changes), 1) for f in (np.positive, np.abs))
+        return np.where((np.abs(along) > 0.2 * sizes).any(axis=0), math.inf, np.sqrt(whole)), np.sqrt(part)
 
 
 def cell_values(core: Core, x: Floats) -> Floats:
@@ -95,7 +95,9 @@ def bin_information(core: Core, x: Floats, allowed: Floats) -> Floats:
     return np.divide(counts, widths, out=np.zeros(len(widths)), where=widths > 0)
 
 
-def cell_spreads(core: Core, x: Floats, covariance: Floats, *, fitted: bool) -> Iterator[Spread]:
+def cell_spreads(
+    core: Core, x: Floats, covariance: Floats, flat: Floats, *, fitted: bool
+) -> Iterator[Spread]:
     """Give the spread of each region's flat cells. A `fitted` point has followed the simulation."""
     model, errors = core.model, np.sqrt(covariance.diagonal())
     units = np.where((errors > 0) & (errors < math.inf), errors, math.inf)
@@ -125,7 +127,7 @@ def cell_spreads(core: Core, x: Floats, covariance: Floats, *, fitted: bool) -> 
             -np.tile(total * information[bins], own.shape[1] // total.shape[1]) * variances[cells],
             variances[cells],
             correlations[np.ix_(acting, acting)],
-            errors[acting] == math.inf,
+            np.vstack([np.eye(len(acting))[errors[acting] == math.inf], (flat / units)[:, acting]]),
             from_data,
             from_method,
             by_constraint[acting] @ by_constraint[acting].T,

@@ -22,10 +22,7 @@ from ...model.likelihood import Likelihood
 from ...model.region import Region
 from ...model.yields import CellYields
 from ..arguments import is_signal_strength, parameter_of_interest
-from .covariance import covariance_at
 from .limits import UpperLimit, asymptotic_limit
-from .maxima import best_maximum
-from .minimiser import minimise
 from .newton import Objective
 from .profile import BestFit, FitError, Profile, sigmas
 
@@ -111,12 +108,9 @@ class PseudoEvents:
 
     def __init__(self, likelihood: Likelihood, fit: BestFit) -> None:
         self._likelihood, self._core, self._fit = likelihood, likelihood.core, fit
-        self._errors = np.sqrt(fit.covariance.diagonal())
+        self._errors = np.where(fit.undetermined, math.inf, np.sqrt(fit.covariance.diagonal()))
         self._bare = with_options(self._core, empty_bins="none")
-        objective = Objective.of(self._bare)
-        maximum = minimise(objective, fit.maximum.point, derivatives=True)
-        covariance, _, self._failure = covariance_at(objective, maximum)
-        self.without = BestFit(objective, replace(maximum, derivatives=None), covariance, fit.rivals)
+        self.without = BestFit.near(Objective.of(self._bare), fit.maximum.point, fit.rivals)
 
     def on_fit(self, parameter: str | None = None) -> PseudoEventEffect | None:
         """Check the free parameters and that of interest, which is `parameter` if that is given."""
@@ -147,7 +141,7 @@ class PseudoEvents:
         """Give the move of one `parameter`'s `quantity`: its value, its significance or its error."""
         index, fits = self._core.index[parameter], (self._fit, self.without)
         (own, bare), error = (fit.maximum.point for fit in fits), float(self._errors[index])
-        if self._failure:
+        if self.without.failure or self.without.is_open(index):
             return Move(math.inf, parameter, "value", (own, own))
         if quantity == "value":
             return Move(abs(own[index] - bare[index]) / error, parameter, quantity, (own, bare))
@@ -200,12 +194,10 @@ class PseudoEvents:
     def _recommended(self) -> tuple[Core, BestFit]:
         core = self._core.changed(method=RECOMMENDED)
         # From its own start, so that choosing that method gives the user the same numbers.
-        objective = Objective.of(core)
-        maximum, rivals = best_maximum(core, objective, core.start)
-        covariance = covariance_at(objective, maximum)
-        if covariance.failure:
-            raise FitError(covariance.failure)
-        return core, BestFit(objective, maximum, covariance.matrix, rivals)
+        fit = BestFit.find(core)
+        if fit.failure:
+            raise FitError(fit.failure)
+        return core, fit
 
     def _recommended_fit(self, name: str) -> str:
         try:

@@ -18,16 +18,13 @@ from ...errors import InputError, warn
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
 from .breakdown import Breakdown, breakdown
-from .covariance import covariance_at
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .impacts import Impacts, impacts
 from .intervals import profile_interval
-from .limits import UpperLimit, asymptotic_limit, warn_if_unreliable
+from .limits import UpperLimit, asymptotic_limit, cut_off_message, warn_if_unreliable
 from .matrix import NamedMatrix, NamedMinuit
-from .maxima import best_maximum
-from .newton import Objective
 from .predictions import FitYields, postfit_yields, prefit_yields
-from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile
+from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, degeneracy_warning
 from .pseudo_events import PseudoEventEffect, PseudoEvents
 
 Found = TypeVar("Found")
@@ -47,7 +44,8 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     -------
     FitResult
         A fit that fails gives an `AnalysisWarning`, and a result that is not `valid` and has the `reason`.
-        Another warning comes if pseudo-events move a free parameter or its significance by over 0.3σ.
+        Others come if the data determine only a combination of some nuisance parameters, and if
+        pseudo-events move a free parameter or its significance by over 0.3σ.
 
     Examples
     --------
@@ -61,12 +59,14 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     result = FitResult(likelihood, start)
     if not result.valid:
         warn(f"the fit failed: {result.reason}")
-    warn_of_pseudo_events(result)
+    warn_of_doubts(result)
     return result
 
 
-def warn_of_pseudo_events(result: FitResult, parameter: str | None = None) -> None:
+def warn_of_doubts(result: FitResult, parameter: str | None = None) -> None:
     """Check a fit that a user will see, and note in it what is found. `parameter` is that of interest."""
+    if result.undetermined:
+        warn(degeneracy_warning(result.best))
     if result.pseudo_check and (effect := result.pseudo_check.on_fit(parameter)):
         result.pseudo_events = effect
         warn(effect.message)
@@ -85,6 +85,8 @@ class FitResult(Displayed):
         By name. Errors come from the Hessian: 0 if fixed, and ∞ if nothing determines the parameter.
     unconstrained
         The free parameters on which no bin depends, anywhere or at the best values of the others.
+    undetermined
+        Those of which the data determine only a combination. Their values are one choice of many.
     at_limit
         The free parameters whose best value is one of their limits. Quote their intervals, not their errors.
     on_kink
@@ -99,39 +101,46 @@ class FitResult(Displayed):
 
     def __init__(self, likelihood: Likelihood, start: Mapping[str, float] | None = None) -> None:
         self.likelihood, core = likelihood, likelihood.core
-        point, objective = start_point(likelihood, start), Objective.of(core)
+        point = start_point(likelihood, start)
         likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
-        maximum, rivals = best_maximum(core, objective, point)
-        matrix, kinked, self.reason = covariance_at(objective, maximum)
+        self.best = best = BestFit.find(core, point)
+        maximum, matrix, self.reason = best.maximum, best.covariance, best.failure
         if not core.observation.kept.any():
             self.reason = "no bin takes part, as all are masked or have no simulation"
+        elif len(best.flat) and best.is_open(core.index[parameter_of_interest(likelihood, None) or ""]):
+            self.reason = self.reason or best.degeneracy
+        if self.reason:
             matrix[np.ix_(core.free, core.free)] = math.nan
         idle = [name for name in core.unconstrained if not core.parameters[name].fixed]
         for i in (core.index[name] for name in idle if not core.free[core.index[name]]):
             matrix[i, i] = math.inf
-        self.best = BestFit(objective, replace(maximum, derivatives=None), matrix, rivals)
         self._profiles: dict[str, Profile] = {}
         self.pseudo_events: PseudoEventEffect | None = None
         self.valid, self.logl, self.values = not self.reason, maximum.logl, core.model.named(maximum.point)
+        self.undetermined = tuple(x for x, i in core.index.items() if self.valid and best.undetermined[i])
         self.errors = core.model.named(np.sqrt(matrix.diagonal()))
         self.unconstrained = tuple(
             name for name, error in self.errors.items() if name in idle or error == math.inf
         )
+        self.errors |= dict.fromkeys(self.undetermined, math.inf)
         on_limit = core.free & ((maximum.point == core.low) | (maximum.point == core.high))
-        self.at_limit = tuple(x for x, i in core.index.items() if on_limit[i] and x not in self.unconstrained)
-        self.on_kink = tuple(name for name, i in core.index.items() if kinked[i])
+        self.at_limit = tuple(x for x, i in core.index.items() if on_limit[i] and self.errors[x] != math.inf)
+        self.on_kink = tuple(name for name, i in core.index.items() if best.kinked[i])
 
     @property
     def covariance(self) -> NamedMatrix:
         """The covariance of all parameters, which takes their names as indices."""
-        return self._matrix(self.best.covariance)
+        matrix, places = self._matrix(self.best.covariance), self.best.undetermined & self.valid
+        np.asarray(matrix)[places] = np.asarray(matrix)[:, places] = 0.0
+        np.fill_diagonal(matrix, np.where(places, math.inf, self.best.covariance.diagonal()))
+        return matrix
 
     @property
     def correlations(self) -> NamedMatrix:
         """The correlations of all parameters, which take their names as indices."""
-        errors = np.sqrt(self.best.covariance.diagonal())
+        errors = np.array(list(self.errors.values()))
         errors[(errors == 0) | (errors == math.inf)] = 1.0
-        correlations = self.best.covariance / np.outer(errors, errors)
+        correlations = np.asarray(self.covariance) / np.outer(errors, errors)
         np.fill_diagonal(correlations, 1.0)
         return self._matrix(correlations)
 
@@ -162,7 +171,7 @@ class FitResult(Displayed):
     def interval(self, parameter: str, cl: float = ONE_SIGMA) -> tuple[float, float]:
         """Give the profile-likelihood interval around the best value, by Wilks's theorem.
 
-        It warns if a separate region of the parameter is as good.
+        It warns if a separate region of the parameter is as good, or if a limit other than 0 cuts it off.
 
         Parameters
         ----------
@@ -184,9 +193,14 @@ class FitResult(Displayed):
         cl = checked_level(cl)
         if parameter in self.values and self.likelihood.parameters[parameter].fixed:
             return self.values[parameter], self.values[parameter]
-        low, high, warning = profile_interval(self.likelihood.core, self.profile(parameter), cl)
+        profile = self.profile(parameter)
+        low, high, warning = profile_interval(self.likelihood.core, profile, cl)
         if warning:
             warn(warning)
+        if parameter in self.undetermined:
+            warn(degeneracy_warning(self.best))
+        elif parameter not in self.unconstrained:
+            profile.warn_if_cut_off((low, high))
         return low, high
 
     def significance(self, parameter: str) -> float:
@@ -210,7 +224,8 @@ class FitResult(Displayed):
         """Give the asymptotic CLs upper limit, observed and expected.
 
         The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It
-        warns if there are too few events for the formulas, or if pseudo-events move the result.
+        warns if there are too few events for the formulas, if pseudo-events move the result, or if the
+        parameter's own upper limit cuts it off.
 
         Parameters
         ----------
@@ -229,6 +244,8 @@ class FitResult(Displayed):
         if self.pseudo_check and (effect := self.pseudo_check.on_limit(limit)):
             limit = replace(limit, warning=effect.message)
             warn(effect.message)
+        if limit.cut_off:
+            warn(cut_off_message(limit))
         warn_if_unreliable(core, expected, limit)
         return limit
 
@@ -349,7 +366,7 @@ class FitResult(Displayed):
         if prefit:
             return prefit_yields(self.likelihood.core)
         self._require_valid()
-        return postfit_yields(self.likelihood.core, self.best.maximum.point, self.best.covariance)
+        return postfit_yields(self.likelihood.core, self.best)
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         """Test the fit against the saturated model, in which each bin has a free factor on all its weights.
@@ -385,7 +402,8 @@ class FitResult(Displayed):
         if name is None:
             raise InputError("the likelihood has no free parameter")
         self._require_valid()
-        return Profile(self.best, self.likelihood.core.index[name])  # anew, so that no earlier call counts
+        # Anew, so that no earlier call counts.
+        return Profile(self.best, self.likelihood.core.index[name]).determined()
 
     def profile(self, parameter: str) -> Profile:
         """Give the profile in one free `parameter`, for this package alone. It may change in any release."""
@@ -400,7 +418,7 @@ class FitResult(Displayed):
         low, high = profile.limits
         if not low <= 0 <= high:
             raise InputError(f"parameter {name!r} cannot be 0: its limits are [{low:g}, {high:g}]")
-        return profile
+        return profile.determined()
 
     def to_dict(self) -> dict[str, Any]:
         """Give `asimov`, `pseudo_events`, `valid`, `reason`, `logl`, `parameters` and `correlations`."""
@@ -411,6 +429,7 @@ class FitResult(Displayed):
                 "fixed": self.likelihood.parameters[name].fixed,
                 "at_limit": name in self.at_limit,
                 "unconstrained": name in self.unconstrained,
+                "undetermined": name in self.undetermined,
             }
             for name, value in self.values.items()
         }
@@ -424,6 +443,12 @@ class FitResult(Displayed):
             "parameters": parameters,
             "correlations": {name: dict(zip(parameters, row, strict=True)) for name, row in rows},
         }
+
+
+def cut_off(result: FitResult, name: str, ends: Sequence[float]) -> tuple[bool, bool]:
+    """Tell for each end of a parameter's interval whether one of its limits has set it."""
+    is_free = not result.likelihood.parameters[name].fixed
+    return result.profile(name).cut_off(ends) if result.valid and is_free else (False, False)
 
 
 def best_fit(

@@ -22,7 +22,7 @@ from . import scan_points
 from .cls import ClsScan
 from .discovery import discovery_tests, measure_discovery
 from .experiment import METHOD, Experiment, toy_core
-from .fingerprint import edition, fingerprint
+from .fingerprint import edition, fingerprint, former_fingerprints, model_mark
 from .hypothesis import Hypothesis
 from .methods import MethodToys, usable_methods
 from .runner import Job, Runner
@@ -96,6 +96,8 @@ class Calibration:
     ----------
     parameter, seed
         As given.
+    limits
+        Those of the parameter.
     toys
         The indices of the toys at each tested value.
     asimov
@@ -128,19 +130,23 @@ class Calibration:
         self._scan_points: dict[int, list[float]] = {}
         core = toy_core(llh.core)
         self._experiment = Experiment(core, parameter)
-        self._limits = self._experiment.profile.limits
+        self.limits = self._experiment.profile.limits
         # Saved toys are filed under this. It must change if a seed and an index would give another toy.
         self._edition = edition(core)
 
         merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
-        analysis = fingerprint(core) if save is not None or merge else None
-        store = Store({"analysis": analysis, "parameter": parameter, "seed": self.seed}, save, merge)
+        run = {"analysis": None, "parameter": parameter, "seed": self.seed}
+        if save is None and not merge:
+            store = Store(run)
+        else:
+            former = former_fingerprints(core, self._experiment.profile)
+            store = Store(run | {"analysis": fingerprint(core)}, save, merge, model_mark(core), former)
         ours = [f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name, _ in store.keys]
         self._saved_values = {value for _, value in store.keys}
-        if not all(ours):
+        if store.set_aside or not all(ours):
             warn(
-                "some saved toys were drawn from another model, such as that of release 0.1.0, which dropped "
-                "a variation's yield in empty cells; they stay in their file, and new ones are run"
+                "some saved toys were drawn from another model, which a later release has corrected; they "
+                "stay in their file, and new ones are run"
             )
         self.toys = toys or (store.indices if merge else None) or range(DEFAULT_TOYS)
         self._runner = Runner(store, self.toys, self.seed, executor)
@@ -190,7 +196,8 @@ class Calibration:
         Returns
         -------
         low, high : Estimate
-            An end that the data do not set is the parameter's limit, which may be infinite.
+            An end that the data do not set is the parameter's limit, which may be infinite. One that is
+            finite, and not 0, comes with a warning.
         """
         level, least = 1 - checked_level(cl), 1 / (len(self.toys) + 1)
         if least > level + 1e-12:
@@ -198,7 +205,9 @@ class Calibration:
             raise InputError(
                 f"an interval at {cl:g} needs at least {needed} toys, and ten times that is better"
             )
-        return self._end(-1, max(level, least)), self._end(1, max(level, least))
+        ends = self._end(-1, max(level, least)), self._end(1, max(level, least))
+        self._experiment.profile.warn_if_cut_off(ends)
+        return ends
 
     def upper_limit(self, cl: float = 0.95) -> ToyLimit:
         """Give the CLs upper limit from toys, observed and expected.
@@ -332,7 +341,7 @@ class Calibration:
     @cached_property
     def _central_value(self) -> float:
         value = scan_points.rounded(self.value, self._experiment.error_scale(), self._saved_values)
-        return float(np.clip(value, *self._limits))
+        return float(np.clip(value, *self.limits))
 
     def _points(self, side: int) -> list[float]:
         if side not in self._scan_points:
@@ -345,7 +354,7 @@ class Calibration:
         def pvalue(value: float) -> float:
             return asked.setdefault(value, self.pvalue(value))
 
-        limit = self._limits[side > 0]
+        limit = self.limits[side > 0]
         error = math.sqrt(level * (1 - level) / len(self.toys))
         # The error is how far the end moves when the level moves by the error of a p-value.
         levels = (level, max(level - error, 1 / (len(self.toys) + 1)), min(level + error, (1 + level) / 2))
@@ -356,7 +365,7 @@ class Calibration:
         )
 
     def _checked(self, value: float) -> float:
-        low, high = self._limits
+        low, high = self.limits
         if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
             raise InputError(
                 f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"

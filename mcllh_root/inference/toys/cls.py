@@ -20,7 +20,7 @@ from ...errors import InputError, warn
 from ...model.compiled import Observation
 from ...model.priors import EMPTY_SOURCE_COUNT
 from ..calibration_results import ClsPoint, Estimate, ToyLimit
-from ..fit.limits import BANDS, asimov_profile, band_level
+from ..fit.limits import BANDS, asimov_profile, band_level, cut_off_by, cut_off_message
 from ..fit.profile import FitError, Profile, sigmas
 from .scan_points import rounded
 from .search import Search
@@ -73,9 +73,7 @@ class ClsScan:
         counts, events, auxiliary = world.expected
         kept = world.objective.observation.kept
         asimov = Observation(world.model, counts, kept, auxiliary, np.maximum(events, EMPTY_SOURCE_COUNT))
-        profile = asimov_profile(
-            replace(world.objective, observation=asimov), world.point, self._profile.index
-        )
+        profile = asimov_profile(self._profile, replace(world.objective, observation=asimov), world.point)
         self._expected, self._observed = _Grid(profile), _Grid(self._profile)
         self._measured: dict[float, _Measured] = {}
 
@@ -93,7 +91,7 @@ class ClsScan:
         self._measure(values)
         observed, *band = (self._crossing(row, *guess, cl, values) for row, guess in enumerate(guesses))
         points = tuple(self._point(value) for value in sorted(values & self._measured.keys()))
-        return ToyLimit(
+        limit = ToyLimit(
             self._profile.name,
             cl,
             observed,
@@ -102,7 +100,11 @@ class ClsScan:
             toys,
             points,
             asimov=self._search.experiment.core.asimov_values,
+            cut_off=cut_off_by(self._profile.limits[1], observed, band),
         )
+        if limit.cut_off:
+            warn(cut_off_message(limit))
+        return limit
 
     def _guesses(self, cl: float) -> list[tuple[_Grid, int]]:
         """Give the step below the asymptotic limit, for the data and for the band."""

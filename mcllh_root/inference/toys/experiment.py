@@ -13,9 +13,6 @@ from ...errors import InputError
 from ...model.compiled import Observation
 from ...model.core import Core
 from ...model.methods import BinParameters
-from ..fit.maxima import best_maximum
-from ..fit.minimiser import minimise
-from ..fit.newton import Objective
 from ..fit.profile import BestFit, FitError, Profile
 
 METHOD = "barlow_beeston_weighted"
@@ -36,16 +33,15 @@ class Experiment:
     """
 
     def __init__(self, core: Core, parameter: str) -> None:
-        self.core, objective = core, Objective.of(core)
-        maximum, rivals = best_maximum(core, objective, core.start)
-        if maximum.logl == -math.inf:
+        self.core, fit = core, BestFit.find(core)
+        if fit.maximum.logl == -math.inf:
             raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
-        if (model := core.model.about(maximum.point)) is not core.model:
-            objective = replace(objective, observation=core.observation.under(model))
-            maximum = minimise(objective, maximum.point, near=True, derivatives=True)
-        if maximum.failure:
-            raise FitError(f"the fit to the data failed: {maximum.failure}")
-        self.profile = Profile(BestFit.of(objective, maximum, rivals), core.index[parameter])
+        if (model := core.model.about(fit.maximum.point)) is not core.model:
+            objective = replace(fit.objective, observation=core.observation.under(model))
+            fit = BestFit.near(objective, fit.maximum.point, fit.rivals)
+        if fit.maximum.failure:
+            raise FitError(f"the fit to the data failed: {fit.maximum.failure}")
+        self.profile = Profile(fit, core.index[parameter]).determined()
 
     def error_scale(self) -> float:
         """Give a rough error of the parameter, from its own information alone."""

@@ -8,22 +8,31 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ...model.constraints import Constraint
+from ...expressions.steps import render
+from ...model.constraints import Constraint, table_row
 from ...model.core import Core, Declared
 from ...model.region import Region
 from ...model.terms import TypicalTerms
 from ..fit.newton import Objective
+from ..fit.profile import Profile
+
+_PYHF_BOUND = 10.0
+_FAR_STEPS = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 
 
-def fingerprint(core: Core) -> str:
-    """Hash the data, the simulation, the parameters, and each cell's weight at three points."""
-    points, kept, events = _points(core), core.observation.kept, []
+def fingerprint(core: Core, limits: tuple[Floats, Floats] | None = None) -> str:
+    """Hash the data, the simulation, the parameters with any other `limits`, and weights at three points."""
+    bounds = _bounds(core, limits)
+    points, kept, events = _points(core, bounds), core.observation.kept, []
     for layout, bins in zip(core.model.layouts, core.model.bins, strict=True):
         for row in np.flatnonzero(layout.region.filled.any(axis=1)).tolist():
             if isinstance(terms := layout.terms.get(row), TypicalTerms):
@@ -36,11 +45,51 @@ def fingerprint(core: Core) -> str:
         core.observation.counts[kept],
         *events,
         points,
-        *_bounds(core),
+        *bounds,
         *measured,
         *_weights(core, points),
     ]
     return _digest(repr(core.model.names), parts)
+
+
+def former_fingerprints(core: Core, tested: Profile) -> list[tuple[dict[str, object], bool]]:
+    """Give those of a workspace as release 0.2.0 read it, and whether its toys still hold.
+
+    That stopped each norm at 0, and a `poi` without bounds at 10. A bound that no toy reaches does no harm.
+    """
+    factors = [core.index[name] for region in core.regions for norm in region.norms for name in norm.factors]
+    low, high = core.low.copy(), core.high.copy()
+    low[factors] = np.maximum(low[factors], 0.0)
+    poi = core.index.get(core.declared.poi or "", tested.index)
+    high[poi] = _PYHF_BOUND if high[poi] == np.inf else high[poi]
+    x, errors = tested.fit.maximum.point, np.sqrt(tested.fit.covariance.diagonal())
+    room = np.minimum(np.where(low > core.low, x - low, np.inf), np.where(high < core.high, high - x, np.inf))
+    is_far = (room >= 10 * errors).all()
+    return [({"analysis": fingerprint(core, (low, high))}, bool(is_far))]
+
+
+def model_mark(core: Core) -> str:
+    """Hash how the parameters act at any values, where the `fingerprint` looks only near the start."""
+    words: list[object] = [
+        [(name, p.constraint and np.array(table_row(p.constraint), np.float32).tolist())
+         for name, p in core.parameters.items() if not p.fixed],
+        [group.parameters for group in core.correlated],
+    ]  # fmt: skip
+    numbers: list[Any] = [group.array for group in core.correlated]
+    for layout in core.model.layouts:
+        region, rates = layout.region, layout.region.inputs.modifiers.rates
+        words += [[render(norm.expression.steps, len(norm.expression.steps) - 1) for norm in region.norms]]
+        words += [rates.parameters, [(entry.kind, entry.samples, names) for entry, names in region.per_bin]]
+        numbers += [rates.samples, rates.down, rates.up, rates.blended, *(x.unit for x, _ in region.per_bin)]
+        for shapes in region.inputs.modifiers.shapes.values():
+            words += [shapes.parameters, shapes.morphing.log, shapes.morphing.normalise]
+            numbers += [shapes.blends, shapes.down, shapes.up, np.array(shapes.morphing.floor)]
+        for row, reweight in region.reweights.items():  # which may be a callable
+            for name, step, sign in product(reweight.parameters, _FAR_STEPS, (-1, 1)):
+                x = core.start + sign * step * np.where(np.array(core.model.names) == name, 1.0, 0.01)
+                with suppress(InputError):
+                    numbers.append(layout.jets(row, core.model.named(np.clip(x, *_bounds(core))), 0)[0])
+    return _digest(repr(words), numbers)
 
 
 def edition(core: Core) -> str:
@@ -53,18 +102,18 @@ def edition(core: Core) -> str:
             x.counts_events and not region.per_bin and not region.fills_empty.any() for region, x in regions
         ):
             return "1"
-    logl = np.array([Objective.of(core).logl(point) for point in _points(core)])
+    logl = np.array([Objective.of(core).logl(point) for point in _points(core, _bounds(core))])
     return f"2 {_digest(repr(core.methods), [logl])}"
 
 
-def _bounds(core: Core) -> tuple[Floats, Floats]:
+def _bounds(core: Core, limits: tuple[Floats, Floats] | None = None) -> tuple[Floats, Floats]:
     fixed = np.array([p.fixed for p in core.parameters.values()], dtype=bool)
-    low, high = np.where(fixed, core.start, np.stack([core.low, core.high]))
+    low, high = np.where(fixed, core.start, np.stack(limits or (core.low, core.high)))
     return low, high
 
 
-def _points(core: Core) -> Floats:
-    start, bounds = core.start, _bounds(core)
+def _points(core: Core, bounds: tuple[Floats, Floats]) -> Floats:
+    start = core.start
     elsewhere = np.clip(start + np.linspace(0.11, 0.23, len(start)), *bounds)
     return np.stack([start, elsewhere, np.clip(2 * start - elsewhere, *bounds)])
 

@@ -12,7 +12,7 @@ import logging
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,6 +57,15 @@ class Store:
         A file to resume from, if it exists, and to append to. Several processes may share it.
     merge
         Files to read only.
+    model
+        The mark of each new batch, which any mark in a file must equal. Releases up to 0.2.0 set none.
+    former
+        Other runs whose files are read too, each with whether its batches without a mark may be used.
+
+    Attributes
+    ----------
+    set_aside
+        Whether any batch may not be used.
     """
 
     def __init__(
@@ -64,8 +73,11 @@ class Store:
         run: Mapping[str, object],
         save: str | os.PathLike[str] | None = None,
         merge: Iterable[str | os.PathLike[str]] = (),
+        model: str | None = None,
+        former: Sequence[tuple[Mapping[str, object], bool]] = (),
     ) -> None:
         self._header = {"format": FORMAT, "version": VERSION, **run}
+        self._model, self._former, self.set_aside = model, former, False
         self._batches: dict[tuple[str, float], list[Batch]] = {}
         self._path = None if save is None else Path(save).absolute()
         for path in merge:
@@ -102,7 +114,8 @@ class Store:
         if self._path is not None:
             ratio, cost = ([_encode(x) for x in column] for column in batch.results.T.tolist())
             place = {"statistic": batch.statistic, "value": batch.value, "first": batch.first}
-            self._append(_line({**place, "ratio": ratio, "cost": cost}))
+            mark = {"model": self._model} if self._model else {}
+            self._append(_line({**place, "ratio": ratio, "cost": cost, **mark}))
         self._keep(batch)
 
     def _keep(self, batch: Batch) -> None:
@@ -113,7 +126,7 @@ class Store:
         assert self._path is not None
         try:
             with _locked(self._path, to_write=True) as file:
-                if not self._has_header(file, self._path):
+                if self._first_line(file, self._path) is None:
                     line = _line(self._header) + line
                 if line:
                     _cut_unfinished_line(file)
@@ -124,25 +137,33 @@ class Store:
     def _read(self, path: Path) -> None:
         try:
             with _locked(path, to_write=False) as file:
-                for number, line in enumerate(file if self._has_header(file, path) else (), 2):
+                is_trusted = self._first_line(file, path)
+                for number, line in enumerate(() if is_trusted is None else file, 2):
                     # Release 0.1.0 went on after a failed write, so a batch may follow a part of another.
                     start = max(line.rfind(_BATCH_START), 0)
                     if start or not line.endswith(b"\n"):
                         _log.warning("%s has an unfinished line, whose toys will be run again", path)
                     if line.endswith(b"\n"):
-                        self._keep(_decode(line[start:], f"line {number} of {path}"))
+                        batch, model = _decode(line[start:], f"line {number} of {path}")
+                        if model not in (None, self._model):
+                            raise InputError(
+                                f"the toys in {path} are for another analysis, whose model differs"
+                            )
+                        if model or is_trusted:
+                            self._keep(batch)
+                        else:
+                            self.set_aside = True
         except OSError as error:
             raise InputError(f"cannot read toys from {path}: {error.strerror or error}") from None
 
-    def _has_header(self, file: IO[bytes], path: Path) -> bool:
-        """Read and check the first line. A job may have been killed before it had written all of it."""
+    def _first_line(self, file: IO[bytes], path: Path) -> bool | None:
+        """Check the header, and tell whether unmarked toys count. A killed job may have left a part."""
         first = file.readline(_BLOCK)
         if not first.endswith(b"\n") and _line(self._header).startswith(first):
-            return False
-        self._check(first, path)
-        return True
+            return None
+        return self._check(first, path)
 
-    def _check(self, line: bytes, path: Path) -> None:
+    def _check(self, line: bytes, path: Path) -> bool:
         try:
             header = json.loads(line)
         except (ValueError, RecursionError):
@@ -154,11 +175,15 @@ class Store:
                 f"{path} has version {header.get('version')} of the format for toys, and this mcllh-root "
                 f"reads version {VERSION}; upgrade it"
             )
+        for run, is_trusted in self._former:
+            if header == self._header | dict(run) != self._header:
+                return is_trusted
         for key, ours in self._header.items():
             if header.get(key) != ours:
                 raise InputError(
                     f"the toys in {path} are for another {key}: {header.get(key)!r}, not {ours!r}"
                 )
+        return True
 
 
 @contextmanager
@@ -196,7 +221,7 @@ def _encode(number: float) -> float | str | None:
     return number if math.isfinite(number) else None if math.isnan(number) else str(number)
 
 
-def _decode(line: bytes, where: str) -> Batch:
+def _decode(line: bytes, where: str) -> tuple[Batch, object]:
     try:
         record: dict[str, Any] = json.loads(line)
         results = np.array([record["ratio"], record["cost"]], dtype=np.float64).T
@@ -210,4 +235,4 @@ def _decode(line: bytes, where: str) -> Batch:
         or batch.first < 0
     ):
         raise InputError(f"{where} is damaged")
-    return batch
+    return batch, record.get("model")

@@ -145,7 +145,7 @@ class _Reader:
         import pyarrow as pa
 
         if start == stop:
-            return self._file.read_row_groups([], self._leaves).column(self._name)
+            return pa.array([], self._file.schema_arrow.field(self._name).type)
         group = int(np.searchsorted(self._starts, start, "right")) - 1
         if start < self._first or self._first + len(self._batch) < self._starts[group]:
             self._batches, self._batch, self._first = self._from_group(group), (), self._starts[group]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -90,8 +91,10 @@ class Predicted:
         core = self.llh.core
         if self.result is None:
             return prefit_yields(core)
-        covariance = self.result.best.covariance
-        return postfit_yields(core, self.point, np.zeros_like(covariance) if self.failed else covariance)
+        best = self.result.best
+        return postfit_yields(
+            core, replace(best, covariance=np.zeros_like(best.covariance)) if self.failed else best
+        )
 
     def errors(self, panel: Panel) -> Floats:
         """Give the error of the total in each drawn bin, from the parameters and the simulation."""

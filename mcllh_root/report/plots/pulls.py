@@ -10,6 +10,7 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError, held_back_warnings
 from ...inference.fit.result import FitResult
+from ...model.constraints import pull
 from .bin_maps import BinFigure
 from .canvas import BLUE, POINTS, checked_count, framed, prepared, require_kind, sigma_bands
 from .names import LETTER, LONGEST_PARAMETER, texts
@@ -48,14 +49,14 @@ def pulls(
     predicted = Predicted(require_kind(result, FitResult, "mc.fit"))
     rows = {
         name: (
-            (result.values[name] - p.constraint.mean) / p.constraint.sigma,
+            pull(p.constraint, result.values[name]),
             result.errors[name] / p.constraint.sigma,
         )
         for name, p in result.likelihood.parameters.items()
         if p.constraint and not p.fixed
     }
     # Twice the Kullback–Leibler divergence of the fitted Gaussian from the constraint.
-    news = {name: pull**2 + x**2 - 1 - 2 * math.log(x if x > 0 else 1.0) for name, (pull, x) in rows.items()}
+    news = {name: z**2 + x**2 - 1 - 2 * math.log(x if x > 0 else 1.0) for name, (z, x) in rows.items()}
     chosen = set(sorted(rows, key=lambda name: -news[name])[: checked_count(top, "top")])
     columns = min(math.ceil(len(chosen) / _ROWS_IN_A_COLUMN), 2)
     bins = BinFigure(result.likelihood)

@@ -25,10 +25,11 @@ def test_a_new_run_has_the_same_fingerprint_values_and_toys(name, tmp_path):
         numbers = {key: pytest.approx(saved[key], abs=2e-3) for key in ("ratio", "cost") if key in saved}
         if "value" in saved:  # one is on the edge between two roundings
             numbers["value"] = pytest.approx(saved["value"], abs=1.01e-4 * (name == "fractions"))
-        assert found == saved | numbers
+        assert {key: x for key, x in found.items() if key != "model"} == saved | numbers
     assert run(ANALYSES[name](), merge=[old]).toys_run == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*is cut off")
 def test_a_saved_run_resumes_with_more_toys_and_a_limit(tmp_path):
     path, llh = Path(shutil.copy(FOLDER / "fractions.jsonl", tmp_path)), ANALYSES["fractions"]()
     before, value = path.read_bytes(), records(path)[1]["value"]

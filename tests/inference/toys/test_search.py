@@ -145,7 +145,8 @@ def test_the_limit_is_that_of_the_yield_however_the_strength_enters(norm, limits
 
 
 def test_a_limit_stops_at_the_parameters_own():
-    limit = mc.calibrate(counting(3, 3, parameters={"mu": {"limits": [0, 4.5]}}), "mu").upper_limit()
+    with pytest.warns(mc.AnalysisWarning, match="cut off"):
+        limit = mc.calibrate(counting(3, 3, parameters={"mu": {"limits": [0, 4.5]}}), "mu").upper_limit()
     assert (limit.observed, limit.band[-1]) == (4.5, 4.5)
     assert_within_errors(limit.band[1], counting_limit(1, 3), 0.02)
 
