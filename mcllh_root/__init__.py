@@ -36,7 +36,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Dataset": "model.dataset",
+    "Dataset": "histograms.dataset",
     "Likelihood": "model.likelihood",
     "get_method": "model.methods",
     "logl_bins": "model.plain",
@@ -45,25 +45,25 @@ _HOMES = {
     "load": "config.api",
     "build": "config.api",
     "fit": "inference.fit.result",
-    "FitError": "inference.fit.profile",
+    "FitError": "inference.minimise.profile",
     "scan": "inference.scan",
     "diagnose": "inference.diagnosis",
     "calibrate": "inference.toys.calibration",
-    "fit_resimulated": "inference.resimulation",
+    "fit_resimulated": "inference.resimulation.fit",
     "upper_limits": "signal_points",
 }
 
 if TYPE_CHECKING:
     from . import distributions, plots, studies
     from .config.api import build, load
+    from .histograms.dataset import Dataset
     from .inference.diagnosis import diagnose
-    from .inference.fit.profile import FitError
     from .inference.fit.result import fit
-    from .inference.resimulation import fit_resimulated
+    from .inference.minimise.profile import FitError
+    from .inference.resimulation.fit import fit_resimulated
     from .inference.scan import scan
     from .inference.toys.calibration import calibrate
     from .io.read import read_data, read_dataset
-    from .model.dataset import Dataset
     from .model.likelihood import Likelihood
     from .model.methods import get_method
     from .model.plain import logl_bins

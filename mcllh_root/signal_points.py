@@ -18,8 +18,8 @@ from .errors import InputError, warn
 from .inference.arguments import checked_level
 from .inference.limit_list import LimitList, LimitSetter, Signal
 from .inference.toys.streams import whole_number
+from .model.description.parameters import as_number
 from .model.likelihood import Likelihood
-from .model.parameters import as_number
 
 _READING = ("method", "options", "measurement", "asimov")
 

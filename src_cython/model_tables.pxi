@@ -1,4 +1,4 @@
-# The flat tables of a model, and the memory that one evaluation works in. mcllh_root/model/tables.py fills
+# The flat tables of a model, and the memory that one evaluation works in. mcllh_root/model/compiled/tables.py fills
 # the tables. A cell's yield is
 #     norm · Π rates · Π bin factors · morph(nominal + Σ shift · basis).
 # The norm times the rates is the sample's `factor`. In a filled cell the yield over the nominal one

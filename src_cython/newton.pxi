@@ -174,16 +174,18 @@ cdef bint leave_barriers(Solver* solver, double* x, double cost) noexcept nogil:
     That holds only as far as the limit is near, so it cannot tell that there is nothing to gain.
     """
     cdef Py_ssize_t size = solver.work.tables.parameters, i, k
-    cdef double step, found
+    cdef double gradient, room, length
     for i in range(solver.size):
         k = solver.moving[i]
-        step = GOOD_ENOUGH / solver.work.gradient[k]
-        if not 100.0 * (x[k] - solver.low[k] if step > 0 else solver.high[k] - x[k]) < math.fabs(step) < 1:
-            continue
-        clear(solver.vector, size)
-        solver.vector[k] = step
-        if go_along(solver, x, solver.vector, cost - GOOD_ENOUGH / 10):
-            return True
+        gradient = solver.work.gradient[k]
+        room = x[k] - solver.low[k] if gradient > 0 else solver.high[k] - x[k]
+        length = 1e-6
+        while 0 < room < 1e-3 and length < 1 and math.fabs(gradient) > GOOD_ENOUGH:
+            clear(solver.vector, size)
+            solver.vector[k] = math.copysign(length, gradient)
+            if go_along(solver, x, solver.vector, cost - GOOD_ENOUGH / 10):
+                return True
+            length *= 100.0
     return False
 
 

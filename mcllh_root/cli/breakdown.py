@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the parts."""
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..report.postfit import breakdown_blocks
 
     patterns = common.assignments("--group", arguments.group)

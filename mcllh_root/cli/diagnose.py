@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Diagnose, and print the verdict and the tables. Too little simulation is no failure of the command."""
     from ..inference.diagnosis import METHODS, diagnose
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..inference.variants import read_methods
 
     fitting.check_picture(arguments.plot)

@@ -66,7 +66,7 @@ def summary(llh: Likelihood, given: Mapping[str, float]) -> str:
 def _bins(region: Likelihood, all_values: Mapping[str, float]) -> dict[str, Any]:
     import numpy as np
 
-    from ..model.counts import is_asimov
+    from ..histograms.counts import is_asimov
 
     values = {name: all_values[name] for name in region.parameters}
     yields = region.yields(**values)

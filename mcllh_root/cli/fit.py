@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the result."""
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
@@ -134,7 +134,7 @@ class Report:
         self, what: str, compute: Callable[..., Found], *given: object, needed: bool = True
     ) -> Found | None:
         """Call `compute`. If it cannot give a result, that is a failure if `needed`, and else a warning."""
-        from ..inference.fit.profile import FitError
+        from ..inference.minimise.profile import FitError
 
         try:
             return compute(*given)

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the test."""
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..report.postfit import goodness_blocks
 
     fitting.check_picture(arguments.plot)

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the ranking."""
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..report.postfit import impact_blocks
 
     if arguments.top < 1:

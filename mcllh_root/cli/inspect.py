@@ -11,9 +11,9 @@ from . import common
 
 if TYPE_CHECKING:
     from .._tables import Table
+    from ..histograms.dataset import Dataset
+    from ..histograms.tally import Report
     from ..io.description import RegionDescription
-    from ..model.dataset import Dataset
-    from ..model.report import Report
 
 _COLUMNS = {
     "read": "read",
@@ -55,8 +55,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _is_analysis(source: str) -> bool:
     from ..config.loading import is_root_file
+    from ..config.saved.reader import holds_templates
     from ..io.sources import split_source
-    from ..io.templates_reader import holds_templates
     from ..io.trees import file_format
 
     path, object_name = split_source(source)
@@ -92,7 +92,7 @@ def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[objec
 def _region(region: RegionDescription) -> dict[str, Any]:
     import numpy as np
 
-    from ..model.counts import is_asimov
+    from ..histograms.counts import is_asimov
 
     counts = region.data.counts
     data: dict[str, Any] = {"sumw": None, "empty_bins": None, "asimov": True}
@@ -115,7 +115,7 @@ def _region(region: RegionDescription) -> dict[str, Any]:
 
 def _entries(report: Report | None) -> dict[str, Any]:
     """Give the report's numbers. A histogram does not know what was read and selected for it."""
-    from ..model.report import Report
+    from ..histograms.tally import Report
 
     report = report or Report()
     row: dict[str, Any] = asdict(report) | {"dropped": sum(getattr(report, key) for key in _REASONS)}

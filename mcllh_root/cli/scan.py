@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from ..inference.arguments import parameter_of_interest
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..inference.scan import checked_points, scan
 
     fitting.check_picture(arguments.plot)

@@ -56,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Run the toys, and print the results."""
     from ..inference.arguments import parameter_of_interest
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..inference.toys.calibration import calibrate
 
     toys = arguments.toys if arguments.range is None else _indices(arguments.range)

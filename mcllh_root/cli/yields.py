@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Print the yields."""
     from ..inference.fit.predictions import prefit_yields
-    from ..inference.fit.profile import FitError
+    from ..inference.minimise.profile import FitError
     from ..report.postfit import yield_blocks
 
     fitting.check_picture(arguments.plot)

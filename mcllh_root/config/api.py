@@ -13,11 +13,11 @@ from typing import Any
 from ..errors import InputError, held_back_warnings, listing, warn
 from ..io.description import OWN_METHOD, Description
 from ..io.request import named
-from ..io.templates_writer import check_output, write_templates
 from ..model.likelihood import Likelihood
 from ..model.methods import get_method
 from .assembly import assemble
 from .loading import Paths, open_analysis
+from .saved.writer import check_output, write_templates
 
 _log = logging.getLogger(__name__)
 

@@ -15,9 +15,9 @@ from typing import Any, TypeAlias
 from ..errors import InputError, warn
 from ..io.description import OWN_METHOD, Description, Keys
 from ..io.sources import is_url
-from ..io.templates_reader import SavedTemplates, open_templates
+from ..model.description.parameters import as_number
 from ..model.methods import Method, get_method
-from ..model.parameters import as_number
+from .saved.reader import SavedTemplates, open_templates
 from .texts import decode, read_bytes, without_collection
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -177,10 +177,10 @@ def _imported(read: Callable[[], Description]) -> OpenAnalysis:
 
 
 def _analysis_file(file: Path, content: bytes, blind: bool) -> OpenAnalysis:
-    from .analysis_file import describe
-    from .documents import read_document
-    from .outline import Outline
-    from .reading import read_templates
+    from .analysis.describe import describe
+    from .analysis.documents import read_document
+    from .analysis.outline import Outline
+    from .analysis.reading import read_templates
 
     outline = Outline(read_document(file, content))
 
@@ -204,9 +204,9 @@ def _saved(saved: SavedTemplates, name: str) -> OpenAnalysis:
 
 def _saved_in_format_1(saved: SavedTemplates, name: str) -> OpenAnalysis:
     """Open a file that holds the keys of an analysis file and its templates, not yet put together."""
-    from .analysis_file import describe
-    from .documents import Document
-    from .outline import Outline
+    from .analysis.describe import describe
+    from .analysis.documents import Document
+    from .analysis.outline import Outline
 
     outline = Outline(Document(name, saved.analysis))
     reweighted = {sample for sample, keys in outline.analysis.samples.items() if keys.reweight}

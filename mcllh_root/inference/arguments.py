@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from .._arrays import Floats
 from ..errors import InputError, unknown_name
+from ..model.description.parameters import as_mapping, as_number, require_known
 from ..model.likelihood import Likelihood
-from ..model.parameters import as_mapping, as_number, require_known
 
 
 def require_likelihood(given: object) -> None:

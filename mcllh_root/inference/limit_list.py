@@ -17,8 +17,8 @@ from ..errors import InputError, held_back_warnings, listing, warn
 from ..model.likelihood import Likelihood
 from .arguments import is_signal_strength, parameter_of_interest, require_likelihood
 from .fit.limits import UpperLimit
-from .fit.profile import FitError
 from .fit.result import best_fit
+from .minimise.profile import FitError
 from .toys.calibration import calibrate
 
 

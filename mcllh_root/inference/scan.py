@@ -19,9 +19,9 @@ from ..errors import InputError, listing, warn
 from ..model.likelihood import Likelihood
 from .arguments import require_free, require_likelihood
 from .fit.intervals import profile_interval
-from .fit.newton import HIGHER
-from .fit.profile import BestFit, FitError, degeneracy_warning
 from .fit.result import FitResult, best_fit
+from .minimise.objective import HIGHER
+from .minimise.profile import BestFit, FitError, degeneracy_warning
 from .variants import Methods, read_methods, under
 
 MOST_POINTS = 1_000_000

@@ -20,10 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import warn
-from ..model.axes import axis_label, root_edges
-from ..model.binning import Binning
-from ..model.histogram import Contents
-from ..model.histogram_libraries import HAS_RANGE
+from ..histograms.axes import axis_label, root_edges
+from ..histograms.binning import Binning
+from ..histograms.histogram import Contents
+from ..histograms.histogram_libraries import HAS_RANGE
 from .files import find_object, object_key, open_unlisted, reading
 
 # The class versions of ROOT 5.27 to 6.40. They differ only in members that follow those that are read here.

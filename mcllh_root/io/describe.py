@@ -9,7 +9,7 @@ from typing import Any
 
 from .._tables import Table
 from ..errors import InputError, unknown_name
-from ..model.histogram import Contents
+from ..histograms.histogram import Contents
 from .files import HISTOGRAM_CLASS, TREE_CLASSES, find_object, object_classes, reading
 from .sources import source_parts
 from .trees import as_tree, open_source

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..expressions import parse
-from ..model.binning import Binning
-from ..model.dataset import Dataset
-from ..model.report import Report
+from ..histograms.binning import Binning
+from ..histograms.dataset import Dataset
+from ..histograms.tally import Report
 from .one_pass import Data
 from .sources import is_url
 

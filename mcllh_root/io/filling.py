@@ -14,12 +14,12 @@ from ..expressions import Expression
 from ..expressions.arithmetic import Array, numeric
 from ..expressions.jagged import Column, align, either, event_of
 from ..expressions.tokens import abbreviate
+from ..histograms.binning import NAN, OVERFLOW, UNDERFLOW, Binning
+from ..histograms.dataset import Dataset
+from ..histograms.events import Events
+from ..histograms.histogram import refuse_bins
+from ..histograms.tally import Report
 from ..kernels import kernels
-from ..model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
-from ..model.dataset import Dataset
-from ..model.events import Events
-from ..model.histogram import refuse_bins
-from ..model.report import Report
 from .chunks import Chunk, Quantity
 
 _SMALLEST_MAPPING = 2**17

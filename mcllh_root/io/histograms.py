@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Floats
-from ..model.axes import BIN_LABELS, bin_keys
-from ..model.binning import Binning
+from ..histograms.axes import BIN_LABELS, bin_keys
+from ..histograms.binning import Binning
 
 if TYPE_CHECKING:
     import hist

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 from .._arrays import Floats
 from ..errors import InputError, warn
 from ..expressions import Expression
-from ..model.alignment import on_bins
-from ..model.axes import unit_of, with_unit
-from ..model.binning import Binning
-from ..model.dataset import Dataset, from_contents
-from ..model.histogram import Contents
-from ..model.rebinning import Rebinner
-from ..model.report import Report
-from ..model.selection import selected
+from ..histograms.alignment import on_bins
+from ..histograms.axes import unit_of, with_unit
+from ..histograms.binning import Binning
+from ..histograms.dataset import Dataset, from_contents
+from ..histograms.histogram import Contents
+from ..histograms.rebinning import Rebinner
+from ..histograms.selection import selected
+from ..histograms.tally import Report
 from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
 from .histograms import data_hist

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from ..model.dataset import Dataset
-from ..model.selection import Selection
+from ..histograms.dataset import Dataset
+from ..histograms.selection import Selection
 from .one_pass import Data, read_all
 from .request import Request
 

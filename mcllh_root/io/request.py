@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..expressions import Expression, parse
-from ..model.binning import check_flow
+from ..histograms.binning import check_flow
 from .chunks import Quantity, arguments_of
 from .scales import summed_terms
 from .sources import Directory, Part, friend_sources, source_parts

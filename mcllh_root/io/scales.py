@@ -15,8 +15,8 @@ from ..expressions.jagged import align
 from ..expressions.operations import OPERATIONS
 from ..expressions.steps import quote_name, render
 from ..expressions.tokens import abbreviate
-from ..model.categories import places
-from ..model.histogram import Contents, is_histogram
+from ..histograms.categories import places
+from ..histograms.histogram import Contents, is_histogram
 from .chunks import Block, Chunk, Numbering
 from .files import find_object, holds_object, is_readable_class, object_classes
 from .trees import as_tree

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 from unicodedata import normalize
 
 from ..errors import InputError, unknown_name
-from ..model.histogram import is_histogram
+from ..histograms.histogram import is_histogram
 from .files import find_object, holds_object, is_from_h5py, is_from_uproot
 from .trees import held_object, open_source, origin
 from .urls import FILE_SUFFIX, anchored, local_path, matching_urls, same_file_key, url_splits

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._parallel import ordered_map
 from ..errors import InputError
-from ..model.histogram import Contents, is_histogram
+from ..histograms.histogram import Contents, is_histogram
 from .bulk import HistogramFile, open_histograms
 from .chunks import no_branch
 from .files import find_object, is_from_h5py, is_from_uproot, reading

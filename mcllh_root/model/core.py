@@ -12,11 +12,12 @@ import numpy as np
 
 from .._arrays import Flags, Floats, freeze
 from ..errors import InputError, listing
-from .compiled import Model, Observation
-from .constraints import Constraint, Correlated, auxiliary_datum, with_datum
-from .dataset import Dataset
-from .methods import Method, get_method
-from .parameters import (
+from ..histograms.dataset import Dataset
+from .compiled.model import Model, Observation
+from .compiled.region import Region
+from .compiled.yields import CellYields
+from .description.constraints import Constraint, Correlated, auxiliary_datum, with_datum
+from .description.parameters import (
     Declarations,
     Uses,
     as_mapping,
@@ -26,8 +27,7 @@ from .parameters import (
     require_known,
     resolve,
 )
-from .region import Region
-from .yields import CellYields
+from .methods import Method, get_method
 
 LARGEST_PSEUDO_SHARE = 0.1
 

@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._arrays import Flags, Floats
 from ..errors import InputError, listing, warn
-from .binning import Binning
-from .compiled import Observation, Point
+from ..histograms.binning import Binning
+from ..histograms.dataset import Dataset
+from .compiled.model import Observation, Point
+from .compiled.region import Region
+from .compiled.yields import Sensitivity, Yields, sensitivities
 from .core import Core, Declared
-from .dataset import Dataset
-from .inputs import read_inputs
-from .methods import Method
-from .parameters import (
+from .description.description import read_inputs
+from .description.parameters import (
     Parameter,
     as_mapping,
     read_declarations,
@@ -29,9 +30,8 @@ from .parameters import (
     read_joint_constraint,
     require_known,
 )
-from .region import Region
+from .methods import Method
 from .summary import describe, describe_html
-from .yields import Sensitivity, Yields, sensitivities
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 

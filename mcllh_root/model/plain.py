@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Floats, as_floats
 from ..errors import InputError, warn
+from ..histograms.counts import as_counts
+from ..histograms.dataset import Dataset
+from .compiled.region import Region
 from .core import Core, Declared
-from .counts import as_counts
-from .dataset import Dataset
-from .inputs import read_inputs
+from .description.description import read_inputs
 from .methods import Method
-from .region import Region
 
 
 def logl_bins(

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator
 
 from ..errors import listing
+from ..histograms.counts import is_asimov
 from .core import Core
-from .counts import is_asimov
 
 
 def _headlines(core: Core) -> Iterator[str]:

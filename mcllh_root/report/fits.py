@@ -11,9 +11,9 @@ import numpy as np
 from .._tables import Table
 from ..errors import listing
 from ..inference.fit.limits import BANDS, UpperLimit, cut_off_message
-from ..inference.fit.profile import ONE_SIGMA
 from ..inference.fit.result import FitResult, cut_off
-from ..model.constraints import pull
+from ..inference.minimise.profile import ONE_SIGMA
+from ..model.description.constraints import pull
 from .blocks import Block, Strong, blocks
 from .rounding import Rounded, rounded
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 from .._tables import Table
 from ..errors import listing
-from ..inference.calibration_results import Estimate
 from ..inference.fit.limits import BANDS
 from ..inference.limit_list import LimitList, SignalPoint
+from ..inference.toys.results import Estimate
 from .blocks import Block, blocks
 from .fits import asimov_blocks
 from .toys import with_error

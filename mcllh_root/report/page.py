@@ -17,8 +17,8 @@ from .._tables import Table
 from .._version import __version__
 from ..errors import held_back_warnings
 from ..inference.diagnosis import Diagnosis
-from ..inference.fit.profile import FitError
 from ..inference.fit.result import FitResult
+from ..inference.minimise.profile import FitError
 from ..inference.scan import Scan, scan_from
 from . import verdict
 from .blocks import Block, Strong, html

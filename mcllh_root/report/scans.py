@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._tables import Table
-from ..inference.resimulation import ResimulatedFit
+from ..inference.resimulation.fit import ResimulatedFit
 from ..inference.scan import Scan
 from .blocks import Block, blocks
 from .fits import asimov_blocks

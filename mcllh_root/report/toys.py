@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from .._tables import Table
-from ..inference.calibration_results import Coverage, Discovery, Estimate, ToyLimit
 from ..inference.fit.limits import BANDS
+from ..inference.toys.results import Coverage, Discovery, Estimate, ToyLimit
 from .blocks import Block, blocks
 from .fits import asimov_blocks, cut_off_blocks
 from .rounding import rounded

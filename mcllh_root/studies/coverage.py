@@ -9,11 +9,11 @@ import numpy as np
 
 from .._arrays import Floats
 from ..errors import InputError
-from ..inference.fit.profile import FitError
 from ..inference.fit.pseudo_events import RECOMMENDED
 from ..inference.fit.result import FitResult
+from ..inference.minimise.profile import FitError
 from ..inference.toys.calibration import Calibration, calibrate
-from ..inference.toys.methods import likelihood_ratio
+from ..inference.toys.coverage import likelihood_ratio
 from ..inference.toys.streams import stream
 from ..model.likelihood import Likelihood
 from . import figures

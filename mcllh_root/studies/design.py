@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..errors import InputError, unknown_name
-from ..model.dataset import Dataset
+from ..histograms.dataset import Dataset
 from ..model.likelihood import Likelihood
 
 TRUTH = {"signal": 1.0, "background": 1.0, "index": 2.0}

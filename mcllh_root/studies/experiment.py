@@ -10,8 +10,8 @@ import numpy as np
 from typing_extensions import override
 
 from .._arrays import Floats
-from ..model.binning import Binning
-from ..model.dataset import Dataset
+from ..histograms.binning import Binning
+from ..histograms.dataset import Dataset
 from .design import Design
 
 _DECADES = 2.0

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._arrays import Floats
 from ..errors import InputError
-from ..inference.calibration_results import Estimate
-from ..inference.fit.profile import sigmas
 from ..inference.fit.pseudo_events import RECOMMENDED
-from ..inference.toys.methods import likelihood_ratio
+from ..inference.minimise.profile import sigmas
+from ..inference.toys.coverage import likelihood_ratio
+from ..inference.toys.results import Estimate
 from ..inference.toys.streams import stream
 from ..model.core import Core
 from ..model.methods import get_method

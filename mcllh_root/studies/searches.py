@@ -10,7 +10,7 @@ import numpy as np
 from typing_extensions import override
 
 from .._arrays import Floats
-from ..model.dataset import Dataset
+from ..histograms.dataset import Dataset
 from .design import Design
 
 

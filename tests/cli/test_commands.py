@@ -11,7 +11,7 @@ from support.small_analysis import DATA, POINT, TEXT
 
 import mcllh_root as mc
 from mcllh_root.cli import COMMANDS, main
-from mcllh_root.config.schema import json_schema
+from mcllh_root.config.analysis.schema import json_schema
 
 SET = ["--set", *(f"{name}={value}" for name, value in POINT.items())]
 

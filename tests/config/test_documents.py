@@ -5,8 +5,8 @@ import tomllib
 import pytest
 
 from mcllh_root import InputError
-from mcllh_root.config._yaml import MOST_VALUES
-from mcllh_root.config.documents import MOST_BYTES, read_document
+from mcllh_root.config.analysis._yaml import MOST_VALUES
+from mcllh_root.config.analysis.documents import MOST_BYTES, read_document
 from mcllh_root.errors import unknown_name
 
 VALUES = {"data": "données.root:h", "samples": {"no": {"source": "a.root", "scale": 0.001, "exact": False}}}
@@ -35,7 +35,7 @@ SAVED = {
 @pytest.fixture(params=["ruamel.yaml", "libyaml"])
 def read(tmp_path, monkeypatch, request):
     if request.param == "libyaml":  # which otherwise reads only long files
-        monkeypatch.setattr("mcllh_root.config._yaml._LONG_TEXT", 0)
+        monkeypatch.setattr("mcllh_root.config.analysis._yaml._LONG_TEXT", 0)
 
     def read(content, suffix="yaml"):
         path = tmp_path / f"analysis.{suffix}"

@@ -6,10 +6,10 @@ import pytest
 from pydantic import ValidationError
 
 from mcllh_root import AnalysisWarning, InputError
-from mcllh_root.config.documents import read_document
-from mcllh_root.config.outline import Outline
-from mcllh_root.config.schema import Analysis, json_schema
-from mcllh_root.model.binning import Binning
+from mcllh_root.config.analysis.documents import read_document
+from mcllh_root.config.analysis.outline import Outline
+from mcllh_root.config.analysis.schema import Analysis, json_schema
+from mcllh_root.histograms.binning import Binning
 
 START = "data: d.root\nsamples:\n  top: {source: t.root, norm: mu}\n"
 

@@ -9,8 +9,8 @@ from scipy import optimize
 from support.toy_analyses import exact
 
 import mcllh_root as mc
-from mcllh_root.inference.fit import profile
 from mcllh_root.inference.fit.result import best_fit
+from mcllh_root.inference.minimise import profile
 
 SIGNAL, BACKGROUND, DATA = np.array([[2.0, 10, 20], [60, 40, 15], [70, 55, 38]])
 NAMES = ("mu", "k", "lumi", "tail")

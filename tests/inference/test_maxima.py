@@ -11,7 +11,7 @@ from support.lopsided import Lopsided
 from support.toy_analyses import exact, quietly
 
 import mcllh_root as mc
-from mcllh_root.inference.fit.profile import crossing
+from mcllh_root.inference.minimise.profile import crossing
 
 
 def best_on_grid(function, low, high):

@@ -8,7 +8,7 @@ from scipy import stats
 from support.toy_analyses import exact
 
 import mcllh_root as mc
-from mcllh_root.inference.resimulation_surface import Box, Parabola
+from mcllh_root.inference.resimulation.surface import Box, Parabola
 
 EDGES = np.linspace(-4, 4, 9)
 DATA = np.round(2000 * np.diff(stats.norm.cdf(EDGES, 0.4)))

@@ -10,11 +10,11 @@ import uproot
 from support.root_histograms import in_versions, saved, th1
 
 from mcllh_root import AnalysisWarning, InputError, load
+from mcllh_root.histograms.histogram import Contents
 from mcllh_root.io import bulk
 from mcllh_root.io.bulk import open_histograms
 from mcllh_root.io.one_pass import read_all
 from mcllh_root.io.request import Request
-from mcllh_root.model.histogram import Contents
 
 
 def weighted(kind="f8", bins=40):

@@ -8,9 +8,9 @@ from scipy import stats
 from support.root_histograms import saved, th1
 
 from mcllh_root import AnalysisWarning, Dataset, InputError, Likelihood, read_data, read_dataset
+from mcllh_root.histograms.alignment import aligned, aligned_sumw
 from mcllh_root.io.one_pass import read_all
 from mcllh_root.io.request import Request
-from mcllh_root.model.alignment import aligned, aligned_sumw
 
 YIELDS = {"ee": 10, "mm": 30, "em": 5, "tt": 2}
 

@@ -6,7 +6,7 @@ import pytest
 from support.trees import assert_same, entries, random_events, write_tree
 
 import mcllh_root as mc
-from mcllh_root.model.report import Report
+from mcllh_root.histograms.tally import Report
 
 EVENTS = {
     "x": [5.5, 0.0, -2.5],

@@ -6,7 +6,7 @@ from scipy.stats import poisson
 from support.root_histograms import saved, th1
 
 from mcllh_root import AnalysisWarning, Dataset, InputError, Likelihood, read_data, read_dataset
-from mcllh_root.model.binning import Binning
+from mcllh_root.histograms.binning import Binning
 
 RANDOM = np.random.default_rng(3)
 POINTS = RANDOM.uniform(-2, 8, (3, 4000))

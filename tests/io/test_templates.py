@@ -10,7 +10,7 @@ from support import rich_analysis, small_analysis
 from support.small_analysis import DATA, POINT, TEXT
 
 import mcllh_root as mc
-from mcllh_root.io import templates_writer
+from mcllh_root.config.saved import writer as templates_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*seudo-events:mcllh_root.AnalysisWarning")
 

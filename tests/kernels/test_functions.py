@@ -14,7 +14,7 @@ from mcllh_root.expressions.operations import OPERATIONS
 from mcllh_root.expressions.programs import INSTRUCTIONS, lower
 from mcllh_root.expressions.steps import Step
 from mcllh_root.kernels import BUILDS
-from mcllh_root.model.event_programs import EventCompiler
+from mcllh_root.model.reweighting.programs import EventCompiler
 
 SIZE = 300
 TINY, HUGE = 5e-324, np.finfo(float).max
@@ -23,7 +23,7 @@ SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, -3.0, 0.5, -2.5, TINY, HUGE, -HUGE, 1e3, n
 
 @pytest.fixture(params=BUILDS)
 def kernels(request):
-    with mock.patch("mcllh_root.model.event_programs.kernels", module_of(request.param)) as module:
+    with mock.patch("mcllh_root.model.reweighting.programs.kernels", module_of(request.param)) as module:
         yield module
 
 

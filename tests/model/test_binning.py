@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mcllh_root import InputError, read_data
-from mcllh_root.model.axes import MOST_BINS
-from mcllh_root.model.binning import NAN, OVERFLOW, UNDERFLOW, Binning
+from mcllh_root.histograms.axes import MOST_BINS
+from mcllh_root.histograms.binning import NAN, OVERFLOW, UNDERFLOW, Binning
 
 TENTHS = np.linspace(0, 1, 11)
 

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from mcllh_root import AnalysisWarning, Dataset, InputError, Likelihood, fit
-from mcllh_root.model.alignment import aligned
-from mcllh_root.model.counts import as_counts, is_asimov
+from mcllh_root.histograms.alignment import aligned
+from mcllh_root.histograms.counts import as_counts, is_asimov
 
 
 def with_variances(values, variances):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mcllh_root import AnalysisWarning, Dataset, InputError
-from mcllh_root.model.report import Report
+from mcllh_root.histograms.tally import Report
 
 
 def weighted(values, variances):

@@ -13,11 +13,11 @@ from support.builds import module_of
 
 from mcllh_root import InputError
 from mcllh_root.expressions import parse
+from mcllh_root.histograms.events import Events
 from mcllh_root.kernels import BUILDS
-from mcllh_root.model.events import Events
-from mcllh_root.model.jets import jet_indices
-from mcllh_root.model.parameters import Parameter
-from mcllh_root.model.reweighting import Reweight
+from mcllh_root.model.description.parameters import Parameter
+from mcllh_root.model.reweighting.jets import jet_indices
+from mcllh_root.model.reweighting.reweight import Reweight
 
 TEXT = "E^g * (1 - s * sin(L / E * m)^2)"
 PARAMETERS = {"g": Parameter(0, (-1, 1)), "s": Parameter(0.5, (0, 1)), "m": Parameter(2, (1, 4), fixed=True)}
@@ -74,7 +74,7 @@ def expected_moments(events, point):
 @pytest.mark.parametrize("repeated", [False, True])
 def test_moments_of_an_expression(build, repeated):
     events = make_events(repeated=repeated)
-    with mock.patch("mcllh_root.model.event_programs.kernels", module_of(build)):
+    with mock.patch("mcllh_root.model.reweighting.programs.kernels", module_of(build)):
         factor = reweight(TEXT, events)
         assert_allclose(factor.moments(POINT, 2, PARAMETERS), expected_moments(events, POINT), 1e-12, 1e-12)
         assert_allclose(

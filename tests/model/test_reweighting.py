@@ -9,9 +9,9 @@ from support.exact_likelihood import exact_bins, logl_bins
 from support.samples import VARIANTS, assert_exact, likelihood, variant_id
 
 import mcllh_root as mc
-from mcllh_root.inference.fit.newton import Objective, newton
-from mcllh_root.model.factors import CompiledFactor
+from mcllh_root.inference.minimise.objective import Objective, newton
 from mcllh_root.model.methods import METHODS
+from mcllh_root.model.reweighting.factors import CompiledFactor
 
 COUNTS = [3, 9, 4, 2]
 WEIGHTS, ENERGIES = [[1.0, 2.0, 0.5], [], [4.0], [0.7, 0.7]], [[9.0, 1.0, 2.0], [], [0.5], [3.0, 4.0]]

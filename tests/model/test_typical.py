@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mcllh_root.model.typical import nearest_filled, typical_weights
+from mcllh_root.model.methods.typical import nearest_filled, typical_weights
 
 
 def line(size):

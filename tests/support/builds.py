@@ -16,7 +16,7 @@ def compiled_on(build):
     """Likelihoods that are evaluated first inside run on this build."""
     assert build in BUILDS
     with (
-        mock.patch("mcllh_root.model.layout.kernels", module_of(build)),
-        mock.patch("mcllh_root.model.compiled.kernels", module_of(build)),
+        mock.patch("mcllh_root.model.compiled.layout.kernels", module_of(build)),
+        mock.patch("mcllh_root.model.compiled.model.kernels", module_of(build)),
     ):
         yield

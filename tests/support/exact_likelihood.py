@@ -10,7 +10,7 @@ import mpmath as mp
 import numpy as np
 from support.exact_counts import log_probability, profile, profile_with_model_error
 
-from mcllh_root.model.typical import typical_weights
+from mcllh_root.model.methods.typical import typical_weights
 
 DEFAULTS = {
     "gen2": {"empty_bins": "partial", "mean_adjustment": True},

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
+from ...histograms.dataset import from_contents
 from ...io.description import Keys, RegionDescription
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model.dataset import from_contents
 from .auto_stats import Process, bin_parameters
 from .card import POI, AutoStats, Card, Entry, Row
 from .columns import Templates

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
+from ...histograms.binning import Binning
+from ...histograms.histogram import Contents
+from ...histograms.tally import Report
 from ...io.request import named
-from ...model.binning import Binning
-from ...model.histogram import Contents
-from ...model.report import Report
 from .card import GAMMAS, LOG_NORMALS, Card, Column, Entry, Row
 from .histograms import Files, Source
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
+from ...histograms.counts import RawData, as_counts
+from ...histograms.tally import Report
 from ...io.description import OWN_METHOD, Description, RegionDescription, counted_bins, file_record, no_data
 from ...io.one_pass import Data
 from ...io.request import named
 from ...io.urls import same_file_key
-from ...model.counts import RawData, as_counts
-from ...model.parameters import as_number
-from ...model.report import Report
+from ...model.description.parameters import as_number
 from .card import DATA, POI, Card, Entry, Row
 from .channels import Channel
 from .columns import Templates, left_out, read_column

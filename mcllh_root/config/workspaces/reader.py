@@ -10,11 +10,11 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError, listing
 from ...expressions.steps import quote_name
+from ...histograms.dataset import Dataset, effective_count
+from ...histograms.tally import Report
 from ...io.description import OWN_METHOD, Description, Keys, RegionDescription, counted_bins, file_record
 from ...io.one_pass import Data
 from ...io.request import named
-from ...model.dataset import Dataset, effective_count
-from ...model.report import Report
 from .channels import Channel, Sample, read_channels
 from .parameters import Parameters
 from .patches import patched, split_patch

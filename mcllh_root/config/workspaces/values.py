@@ -15,8 +15,8 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, unknown_name
-from .._json import parse_json
 from .._keys import Fault, place_error
+from ..analysis._json import parse_json
 from ..texts import decode, read_bytes
 
 LARGEST = 1e100  # so that sums and squares stay finite

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Flags, Floats
-from ...model.binning import bin_label
+from ...histograms.binning import bin_label
+from ...model.compiled.layout import Layout
 from ...model.core import Core
-from ...model.layout import Layout
 from ...model.methods import Poisson
 from ..fit.pseudo_events import sum_by_sample, with_options
 from .comparison import MethodFit

@@ -11,9 +11,9 @@ from ...model.core import Core
 from ...model.likelihood import likelihood_of
 from ...model.methods import BinParameters
 from ..arguments import is_signal_strength
-from ..fit.profile import ONE_SIGMA, FitError, sigmas
 from ..fit.pseudo_events import sum_by_sample
 from ..fit.result import FitResult, best_fit
+from ..minimise.profile import ONE_SIGMA, FitError, sigmas
 
 # The thresholds. Simulation of ten times the data, in equal weights, widens an interval by 5%.
 LARGEST_SHIFT = 0.3

@@ -14,8 +14,8 @@ from ...errors import InputError, warn
 from ...model.core import Core
 from ...model.methods import Method, get_method
 from ..arguments import is_signal_strength
-from ..fit.profile import FitError
 from ..fit.pseudo_events import LARGEST_MOVE, RECOMMENDED, Move
+from ..minimise.profile import FitError
 from .comparison import MethodFit, fit_method, largest_logl_change, same_result
 from .result import Untested
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._arrays import Flags, Floats
-from ...model.binning import bin_label
+from ...histograms.binning import bin_label
+from ...histograms.dataset import Dataset
+from ...model.compiled.region import Region
+from ...model.compiled.yields import Yields
 from ...model.core import Core
-from ...model.dataset import Dataset
-from ...model.region import Region
-from ...model.yields import Yields
 from .blame import BinEffect
 from .comparison import MethodFit, compare, fit_method, same_result
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
-from ...model.constraints import PoissonConstraint, SplitConstraint
 from ...model.core import Core
+from ...model.description.constraints import PoissonConstraint, SplitConstraint
 
 
 def simulation_parameters(core: Core) -> list[str]:

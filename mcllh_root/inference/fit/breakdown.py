@@ -15,13 +15,13 @@ from ..._display import Displayed
 from ..._parallel import ordered_map
 from ...errors import InputError, listing, warn
 from ...model.core import Core
-from ...model.parameters import read_groups
+from ...model.description.parameters import read_groups
+from ..minimise.minimiser import minimise
+from ..minimise.objective import Objective
+from ..minimise.profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
 from .auxiliary import simulation_parameters
 from .held_simulation import with_simulation_held
 from .intervals import profile_interval
-from .minimiser import minimise
-from .newton import Objective
-from .profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
 
 # By how much of the error holding something may seem to widen it, before that is more than rounding.
 _SLACK = 2e-3

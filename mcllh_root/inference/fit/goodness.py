@@ -13,11 +13,11 @@ from ..._arrays import Flags, Floats
 from ..._display import Displayed
 from ...errors import warn
 from ...kernels import kernels
+from ...model.compiled.layout import Layout
 from ...model.core import Core
-from ...model.layout import Layout
+from ..minimise.profile import BestFit
 from .auxiliary import constraint_statistic
 from .held_simulation import bin_variances
-from .profile import BestFit
 
 # The usual rule for χ²: at most a fifth of the bins expect fewer than five events.
 FEW_EVENTS = 5.0

@@ -8,12 +8,12 @@ import numpy as np
 from typing_extensions import override
 
 from ..._arrays import Floats
-from ...model.compiled import Model, Observation
+from ...model.compiled.layout import Layout
+from ...model.compiled.model import Model, Observation
+from ...model.compiled.region import Region
 from ...model.core import Core
-from ...model.layout import Layout
 from ...model.methods import CellForm, Poisson
-from ...model.priors import Cells
-from ...model.region import Region
+from ...model.methods.cells import Cells
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

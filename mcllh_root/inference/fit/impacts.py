@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._display import Displayed
 from ...errors import listing, warn
-from ...model.constraints import AnyConstraint, pull, value_at
 from ...model.core import Core
+from ...model.description.constraints import AnyConstraint, pull, value_at
+from ..minimise.profile import ONE_SIGMA, BestFit, FitError, Profile
 from .auxiliary import error_contributions
 from .intervals import for_each_parameter, profile_interval
-from .profile import ONE_SIGMA, BestFit, FitError, Profile
 
 Pair = tuple[float, float]
 

@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 
 from ..._parallel import ordered_map
 from ...model.core import Core
-from .maxima import FINE_SCAN, curved_parameters, other_peaks
-from .profile import BestFit, FitError, Profile, sigmas
+from ..minimise.maxima import FINE_SCAN, curved_parameters, other_peaks
+from ..minimise.profile import BestFit, FitError, Profile, sigmas
 
 Found = TypeVar("Found")
 

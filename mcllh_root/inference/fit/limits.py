@@ -13,10 +13,10 @@ import numpy as np
 from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import listing, warn
-from ...model.compiled import Observation
+from ...model.compiled.model import Observation
 from ...model.core import Core
-from .newton import Objective
-from .profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
+from ..minimise.objective import Objective
+from ..minimise.profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
 
 BANDS = (-2, -1, 0, 1, 2)
 # At the expected limit. One bin with a background of 4 has about so many, and its limit is then 10% too low.

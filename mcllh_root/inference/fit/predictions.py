@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from ..._arrays import Flags, Floats, as_floats
 from ..._display import Displayed
 from ...errors import InputError
-from ...model.binning import Binning
-from ...model.blas import one_thread
+from ...histograms.binning import Binning
+from ...model.compiled.blas import one_thread
 from ...model.core import Core
+from ..minimise.profile import BestFit
 from .auxiliary import prefit_covariance
-from .profile import BestFit
 from .propagation import Spread, cell_spreads, cell_values
 
 

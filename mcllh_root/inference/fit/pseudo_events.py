@@ -16,15 +16,15 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
-from ...model.binning import bin_label
+from ...histograms.binning import bin_label
+from ...model.compiled.region import Region
+from ...model.compiled.yields import CellYields
 from ...model.core import Core
 from ...model.likelihood import Likelihood
-from ...model.region import Region
-from ...model.yields import CellYields
 from ..arguments import is_signal_strength, parameter_of_interest
+from ..minimise.objective import Objective
+from ..minimise.profile import BestFit, FitError, Profile, sigmas
 from .limits import UpperLimit, asymptotic_limit
-from .newton import Objective
-from .profile import BestFit, FitError, Profile, sigmas
 
 RECOMMENDED = "barlow_beeston_weighted"
 LARGEST_MOVE = 0.3  # in standard deviations

@@ -17,6 +17,7 @@ from ..._display import Displayed
 from ...errors import InputError, warn
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
+from ..minimise.profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, degeneracy_warning
 from .breakdown import Breakdown, breakdown
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .impacts import Impacts, impacts
@@ -24,7 +25,6 @@ from .intervals import profile_interval
 from .limits import UpperLimit, asymptotic_limit, cut_off_message, warn_if_unreliable
 from .matrix import NamedMatrix, NamedMinuit
 from .predictions import FitYields, postfit_yields, prefit_yields
-from .profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, degeneracy_warning
 from .pseudo_events import PseudoEventEffect, PseudoEvents
 
 Found = TypeVar("Found")

@@ -16,17 +16,17 @@ from ..._arrays import Floats
 from ...errors import InputError, warn
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood
-from ..calibration_results import Coverage, Discovery, Estimate, ToyLimit
-from ..fit.profile import ONE_SIGMA, FitError, sigmas
+from ..minimise.profile import ONE_SIGMA, FitError, sigmas
 from . import scan_points
 from .cls import ClsScan
+from .coverage import MethodToys, usable_methods
 from .discovery import discovery_tests, measure_discovery
-from .experiment import METHOD, Experiment, toy_core
 from .fingerprint import edition, fingerprint, former_fingerprints, model_mark
 from .hypothesis import Hypothesis
-from .methods import MethodToys, usable_methods
+from .observed import METHOD, Experiment, toy_core
+from .one_sided import Search
+from .results import Coverage, Discovery, Estimate, ToyLimit
 from .runner import Job, Runner
-from .search import Search
 from .store import Store
 from .streams import whole_number
 from .tails import TIE

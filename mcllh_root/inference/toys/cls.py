@@ -17,13 +17,13 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, warn
-from ...model.compiled import Observation
-from ...model.priors import EMPTY_SOURCE_COUNT
-from ..calibration_results import ClsPoint, Estimate, ToyLimit
+from ...model.compiled.model import Observation
+from ...model.methods.cells import EMPTY_SOURCE_COUNT
 from ..fit.limits import BANDS, asimov_profile, band_level, cut_off_by, cut_off_message
-from ..fit.profile import FitError, Profile, sigmas
+from ..minimise.profile import FitError, Profile, sigmas
+from .one_sided import Search
+from .results import ClsPoint, Estimate, ToyLimit
 from .scan_points import rounded
-from .search import Search
 from .tails import FEWEST_IN_TAIL, Tails
 
 _SPACING = 0.5

@@ -6,9 +6,9 @@ import math
 
 from ..._arrays import Floats
 from ...errors import warn
-from ..calibration_results import Discovery, Estimate
+from .one_sided import OneSidedTest, Search
+from .results import Discovery, Estimate
 from .scan_points import rounded
-from .search import OneSidedTest, Search
 from .tails import FEWEST_IN_TAIL, TIE, Tails
 
 

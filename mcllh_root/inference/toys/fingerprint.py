@@ -18,12 +18,12 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...expressions.steps import render
-from ...model.constraints import Constraint, table_row
+from ...model.compiled.region import Region
 from ...model.core import Core, Declared
-from ...model.region import Region
-from ...model.terms import TypicalTerms
-from ..fit.newton import Objective
-from ..fit.profile import Profile
+from ...model.description.constraints import Constraint, table_row
+from ...model.methods.terms import TypicalTerms
+from ..minimise.objective import Objective
+from ..minimise.profile import Profile
 
 _PYHF_BOUND = 10.0
 _FAR_STEPS = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...kernels import kernels
-from ...model.blas import one_thread
-from ...model.compiled import Observation
-from ...model.priors import EMPTY_SOURCE_COUNT
-from ..fit.maxima import curved_parameters
-from ..fit.minimiser import minimise
-from ..fit.newton import Objective
-from .experiment import Experiment
-from .world import Toys, World
+from ...model.compiled.blas import one_thread
+from ...model.compiled.model import Observation
+from ...model.methods.cells import EMPTY_SOURCE_COUNT
+from ..minimise.maxima import curved_parameters
+from ..minimise.minimiser import minimise
+from ..minimise.objective import Objective
+from .generator import Toys, World
+from .observed import Experiment
 
 _FEW_PARAMETERS = 50
 

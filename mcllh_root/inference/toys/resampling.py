@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Floats, Integers
-from ...model.dataset import Dataset
-from ...model.events import Events, cell_sums
-from ...model.layout import Layout
-from ...model.terms import TypicalTerms
+from ...histograms.dataset import Dataset
+from ...histograms.events import Events, cell_sums
+from ...model.compiled.layout import Layout
+from ...model.methods.terms import TypicalTerms
 
 
 def simulate(layout: Layout, row: int, expected: Floats, drawn: Floats, rng: np.random.Generator) -> Dataset:

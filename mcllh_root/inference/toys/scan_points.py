@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from ..fit.profile import sigmas
-from .experiment import Experiment
+from ..minimise.profile import sigmas
+from .observed import Experiment
 
 # Scan points are this many nominal standard deviations apart, up to the highest.
 SPACING = 0.25

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._arrays import Floats
-from ...model.axes import unit_of
-from ...model.binning import Binning
+from ...histograms.axes import unit_of
+from ...histograms.binning import Binning
 from .canvas import framed, plain_logarithms
 from .names import text, texts
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ...model.parameters import as_mapping
+from ...model.description.parameters import as_mapping
 from .canvas import BLUE, GREY, PALE_BLUE, RED
 from .names import texts
 from .panels import matching

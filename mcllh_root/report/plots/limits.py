@@ -12,11 +12,11 @@ import numpy as np
 from ..._arrays import Floats, as_floats
 from ...errors import InputError, unknown_name
 from ...inference.arguments import checked_level, parameter_of_interest
-from ...inference.calibration_results import ToyLimit
 from ...inference.fit.cls_curve import ClsCurve, cls_curve
 from ...inference.fit.limits import UpperLimit
 from ...inference.fit.result import FitResult
 from ...inference.limit_list import LimitList
+from ...inference.toys.results import ToyLimit
 from .canvas import POINTS, RED, framed, legend, plain_logarithms, prepared, require_kind
 from .names import text, texts
 from .predicted import data_label

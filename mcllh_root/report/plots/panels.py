@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._arrays import Flags, Floats, Integers
 from ...errors import InputError, unknown_name
-from ...model.binning import Binning
+from ...histograms.binning import Binning
 from ...model.likelihood import Likelihood
 from .bin_axis import BinAxis, axis_name, bin_name
 from .names import text, texts, without_common_ends

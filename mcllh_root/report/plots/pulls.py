@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError, held_back_warnings
 from ...inference.fit.result import FitResult
-from ...model.constraints import pull
+from ...model.description.constraints import pull
 from .bin_maps import BinFigure
 from .canvas import BLUE, POINTS, checked_count, framed, prepared, require_kind, sigma_bands
 from .names import LETTER, LONGEST_PARAMETER, texts

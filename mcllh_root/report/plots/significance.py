@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...errors import InputError
-from ...inference.calibration_results import Coverage, Discovery
 from ...inference.fit.goodness import GoodnessOfFit
+from ...inference.toys.results import Coverage, Discovery
 from .canvas import BLUE, PALE_BLUE, RED, framed, legend, method_styles, prepared, require_kind
 from .names import text
 from .predicted import data_label

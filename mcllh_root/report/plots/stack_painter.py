@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ...model.parameters import as_number
+from ...model.description.parameters import as_number
 from .canvas import POINTS, RED, framed, grid_of, legend
 from .layers import Groups, Layer, layers_of
 from .names import text

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...errors import InputError
 from ...inference.fit.result import FitResult
+from ...model.description.parameters import as_mapping, require_known
 from ...model.likelihood import Likelihood
-from ...model.parameters import as_mapping, require_known
 from .canvas import checked_count, detached_figure, prepared
 from .layers import Groups
 from .panels import Panel, region_panels, summary_panel

@@ -3,9 +3,9 @@ import pytest
 from support.toy_analyses import equal_weights, everything, exact, quietly
 
 import mcllh_root as mc
-from mcllh_root.inference.toys.experiment import Experiment, toy_core
+from mcllh_root.inference.toys.coverage import MethodToys
 from mcllh_root.inference.toys.hypothesis import Hypothesis, fit_toys
-from mcllh_root.inference.toys.methods import MethodToys
+from mcllh_root.inference.toys.observed import Experiment, toy_core
 from mcllh_root.model.likelihood import likelihood_of
 
 

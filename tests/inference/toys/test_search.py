@@ -12,7 +12,7 @@ from support.searches import counting
 from support.toy_analyses import equal_weights, exact, peak, quietly
 
 import mcllh_root as mc
-from mcllh_root.inference.toys import search
+from mcllh_root.inference.toys import one_sided as search
 
 QUANTILES = stats.norm.cdf(range(-2, 3))
 

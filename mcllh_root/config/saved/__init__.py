@@ -1,0 +1,1 @@
+"""Templates that are saved in a ROOT file."""

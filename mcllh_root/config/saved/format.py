@@ -1,0 +1,76 @@
+"""What is read for an analysis file, and the parts of the saved form that writer and reader share.
+
+docs/batch.md describes the format. A change to it needs a new `VERSION`, and a reader for every older one.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Floats
+from ...histograms.dataset import Dataset
+from ...histograms.tally import Report
+from ...io.one_pass import Data
+
+VERSION = 2
+FOLDER = "mcllh"
+TREES = ("cells", "events")
+BRANCH = "value"
+# The fields of a description, and of its regions, that the manifest holds as they are.
+SHARED_KEYS = (
+    "method",
+    "parameters",
+    "constraints",
+    "groups",
+    "poi",
+    "negative",
+    "inputs",
+    "notes",
+    "analysis",
+)
+REGION_KEYS = ("norms", "reweights", "morphing", "asimov")
+
+
+class Variation(NamedTuple):
+    """One side, "up" or "down", of one entry of a shape systematic, for one sample."""
+
+    systematic: str
+    entry: int
+    sample: str
+    side: str
+
+
+@dataclass(frozen=True)
+class RegionTemplates:
+    """The data, the samples and their variations in one region."""
+
+    data: Data
+    samples: dict[str, Dataset] = field(default_factory=dict)
+    variations: dict[Variation, Dataset] = field(default_factory=dict)
+
+    def reports(self) -> dict[Variation | str | None, Report | None]:
+        """Give the report of the data (None), of each sample and of each variation."""
+        datasets: list[tuple[Variation | str, Dataset]] = [*self.samples.items(), *self.variations.items()]
+        return {None: self.data.report, **{key: dataset.report for key, dataset in datasets}}
+
+
+@dataclass(frozen=True)
+class Templates:
+    """The regions, with a record of the files that were read."""
+
+    regions: dict[str, RegionTemplates]
+    inputs: list[dict[str, Any]]
+
+
+def checksum(content: str | Floats) -> str:
+    """Give the SHA-256 of text as UTF-8, or of numbers as little-endian doubles."""
+    raw = (
+        content.encode()
+        if isinstance(content, str)
+        else np.ascontiguousarray(content, "<f8").reshape(-1).data
+    )
+    return hashlib.sha256(raw).hexdigest()

@@ -1,0 +1,220 @@
+"""Save templates in a ROOT file, whole or not at all."""
+
+from __future__ import annotations
+
+import errno
+import json
+import re
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._arrays import Floats
+from ..._files import draft_beside, replacing
+from ..._version import __version__
+from ...errors import InputError
+from ...histograms.axes import read_axes
+from ...histograms.binning import Binning
+from ...histograms.dataset import Dataset
+from ...io.description import SIDES, Description, Keys, RegionDescription
+from ...io.histograms import data_hist
+from .format import BRANCH, FOLDER, REGION_KEYS, SHARED_KEYS, TREES, VERSION, checksum
+from .reader import holds_templates
+
+BASKET_ENTRIES = 1 << 20
+MOST_DRAWN_VARIATIONS = 2000  # uproot takes a few milliseconds for each
+
+
+def check_output(path: Path) -> None:
+    """Refuse a path that cannot be written, or where a slip of the keyboard would replace an ntuple."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError) as error:
+        is_loop = getattr(error, "errno", None) == errno.ELOOP
+        cause = "it is a loop of symbolic links" if is_loop else getattr(error, "strerror", error)
+        raise InputError(f"cannot write {path}: {cause}") from None
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it is a folder or a device")
+    if path.exists() and path.stat().st_size and not _is_earlier_output(path):
+        raise InputError(
+            f"{path} exists and holds no templates that can be read; remove it, or name another file"
+        )
+    with draft_beside(path):
+        pass
+
+
+def write_templates(description: Description, path: Path) -> None:
+    """Write a new file beside `path`, which takes its place once it is complete and on the disk."""
+    with replacing(path) as draft, draft.open("r+b") as file:
+        _write(description, file)
+
+
+def _is_earlier_output(path: Path) -> bool:
+    try:
+        return holds_templates(str(path))
+    except InputError:
+        return False
+
+
+def _write(description: Description, file: IO[bytes]) -> None:
+    import uproot
+
+    cells, events = trees = [_Numbers(name) for name in TREES]
+    manifest = {
+        "written_by": f"mcllh-root {__version__}",
+        "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        **{key: getattr(description, key) for key in SHARED_KEYS},
+        "analysis": _spell_infinities(description.analysis),
+        "regions": {name: _region(region, cells, events) for name, region in description.regions.items()},
+        "entries": {tree.name: tree.entries for tree in trees},
+    }
+    text = json.dumps(manifest, allow_nan=False)
+    with uproot.recreate(file) as output:
+        output[f"{FOLDER}/version"] = str(VERSION)
+        output[f"{FOLDER}/manifest"] = text
+        output[f"{FOLDER}/checksum"] = checksum(text)
+        for tree in trees:
+            tree.write(output)
+        folders = {FOLDER}
+        drawn = {name: _variations(region) for name, region in description.regions.items()}
+        is_few = sum(map(len, drawn.values())) <= MOST_DRAWN_VARIATIONS
+        for name, region in description.regions.items():
+            histograms = _histograms(region, drawn[name] if is_few else [])
+            output.mkdir(_root_name(name, folders)).update(histograms)
+
+
+class _Numbers:
+    """Arrays laid end to end in one branch. A tree for each would be slow with thousands of variations."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.arrays: list[NDArray[Any]] = []
+        self.entries = 0
+
+    def add(self, array: NDArray[Any] | None) -> dict[str, object] | None:
+        if array is None:
+            return None
+        self.arrays.append(array.reshape(-1))
+        start, self.entries = self.entries, self.entries + array.size
+        return {"start": start, "stop": self.entries, "sha256": checksum(array)}
+
+    def write(self, output: Any) -> None:
+        tree = output.mktree(f"{FOLDER}/{self.name}", {BRANCH: np.float64})
+        basket, filled = np.empty(min(self.entries, BASKET_ENTRIES)), 0
+        for array in self.arrays:
+            while len(array):
+                piece, array = np.split(array, [len(basket) - filled])
+                basket[filled : filled + len(piece)] = piece
+                filled = (filled + len(piece)) % len(basket)
+                if filled == 0:
+                    tree.extend({BRANCH: basket})
+        if filled:
+            tree.extend({BRANCH: basket[:filled]})
+
+
+def _region(region: RegionDescription, cells: _Numbers, events: _Numbers) -> dict[str, object]:
+    rows: list[Floats] = []
+
+    def with_rows(entry: Keys) -> Keys:
+        entry = dict(entry)
+        for side in (side for side in SIDES if side in entry):
+            rows.extend(entry[side].values())
+            entry[side] = {sample: i for i, sample in enumerate(entry[side], len(rows) - len(entry[side]))}
+        return entry
+
+    return {
+        "axes": [
+            {
+                "edges": cells.add(axis.edges),
+                "label": axis.label,
+                "categories": axis.categories,
+                "circular": axis.circular,
+            }
+            for axis in read_axes(region.data.binning)
+        ],
+        "data": {"counts": cells.add(region.data.counts), "report": asdict(region.data.report)},
+        "samples": {name: _dataset(dataset, cells, events) for name, dataset in region.samples.items()},
+        "systematics": {name: [*map(with_rows, entries)] for name, entries in region.systematics.items()},
+        "variations": cells.add(np.array(rows)),
+        "mask": cells.add(region.mask),
+        **{key: getattr(region, key) for key in REGION_KEYS},
+    }
+
+
+def _dataset(dataset: Dataset, cells: _Numbers, events: _Numbers) -> dict[str, object]:
+    kept = dataset.events
+    return {
+        **{name: cells.add(getattr(dataset, name)) for name in ("count", "sumw", "sumw2", "max_weight")},
+        "exact": dataset.exact,
+        "report": None if dataset.report is None else asdict(dataset.report),
+        "events": None
+        if kept is None
+        else {
+            **{name: events.add(getattr(kept, name)) for name in ("offsets", "weights", "multiplicity")},
+            "columns": {name: events.add(column) for name, column in kept.columns.items()},
+        },
+    }
+
+
+def _variations(region: RegionDescription) -> list[tuple[str, Floats]]:
+    return [
+        (f"{sample}_{name}_{side}", yields)
+        for name, entries in region.systematics.items()
+        for entry in entries
+        for side in SIDES
+        for sample, yields in entry.get(side, {}).items()
+    ]
+
+
+def _histograms(region: RegionDescription, variations: list[tuple[str, Floats]]) -> dict[str, object]:
+    """Make the histograms that are there for people to look at."""
+    import hist
+
+    data = data_hist(region.data.counts, _drawable(region.data.binning))
+    moments = [(name, dataset.sumw, dataset.sumw2) for name, dataset in region.samples.items()]
+    moments += [(name, yields, np.zeros_like(yields)) for name, yields in variations]
+    histograms: dict[str, object] = {"data": data}
+    taken = {"data"}
+    for name, sumw, sumw2 in moments:
+        histogram: Any = hist.Hist(*data.axes, storage=hist.storage.Weight())
+        histogram.view().value = sumw.reshape(data.shape)
+        histogram.view().variance = sumw2.reshape(data.shape)
+        histograms[_root_name(name, taken)] = histogram
+    return histograms
+
+
+def _drawable(binning: Binning) -> Binning:
+    """Keep within what ROOT's histograms can be: three axes, with finite edges."""
+    if binning.ndim > 3:
+        return Binning((np.arange(binning.size + 1.0),), ("bin",))
+    axes = []
+    for edges in binning.edges:
+        finite = edges[np.isfinite(edges)] if np.isfinite(edges).any() else np.zeros(1)
+        width = np.diff(finite).max() if len(finite) > 1 else max(1.0, abs(finite[0]))
+        axes.append(edges.clip(finite[0] - width, finite[-1] + width))
+    return Binning(tuple(axes), binning.labels)
+
+
+def _root_name(name: str, taken: set[str]) -> str:
+    """Make a name that ROOT can look up, and add it to those `taken`."""
+    plain = candidate = re.sub(r"[^\w+-]", "_", name, flags=re.ASCII)[:200]
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{plain}_{number}"
+    taken.add(candidate)
+    return candidate
+
+
+def _spell_infinities(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _spell_infinities(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_spell_infinities(item) for item in value]
+    return str(value) if value in (np.inf, -np.inf) else value

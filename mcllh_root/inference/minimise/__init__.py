@@ -1,0 +1,1 @@
+"""The highest maximum of a likelihood, its covariance and its profiles."""

@@ -1,0 +1,1 @@
+"""Fits that simulate anew at every point."""

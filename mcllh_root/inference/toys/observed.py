@@ -1,0 +1,106 @@
+"""The real experiment under the toys' likelihood, and what it expects with its sources fitted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._arrays import Floats
+from ...errors import InputError
+from ...model.compiled.model import Observation
+from ...model.core import Core
+from ...model.methods import BinParameters
+from ..minimise.profile import BestFit, FitError, Profile
+
+METHOD = "barlow_beeston_weighted"
+
+
+def toy_core(core: Core) -> Core:
+    """Take `barlow_beeston_weighted`, unless the model has its own parameters for the simulation's error."""
+    return core if all(isinstance(x, BinParameters) for x in core.methods) else core.changed(method=METHOD)
+
+
+class Experiment:
+    """The best fit to the real data, with the typical weights measured there.
+
+    Attributes
+    ----------
+    core, profile
+        The likelihood, and its profile in the tested parameter.
+    """
+
+    def __init__(self, core: Core, parameter: str) -> None:
+        self.core, fit = core, BestFit.find(core)
+        if fit.maximum.logl == -math.inf:
+            raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
+        if (model := core.model.about(fit.maximum.point)) is not core.model:
+            objective = replace(fit.objective, observation=core.observation.under(model))
+            fit = BestFit.near(objective, fit.maximum.point, fit.rivals)
+        if fit.maximum.failure:
+            raise FitError(f"the fit to the data failed: {fit.maximum.failure}")
+        self.profile = Profile(fit, core.index[parameter]).determined()
+
+    def error_scale(self) -> float:
+        """Give a rough error of the parameter, from its own information alone."""
+        profile, observation = self.profile, self.profile.fit.objective.observation
+        x, widest = profile.fit.maximum.point, max(abs(profile.best), 1.0)
+        sources = fitted_sources(observation, x)
+        sides = []
+        for step in (-1e-6 * widest, 1e-6 * widest):
+            moved = profile.fit.objective.inside(x + step * (np.arange(len(x)) == profile.index))
+            moved = moved if profile.fit.objective.logl(moved) > -math.inf else x
+            means, _ = _cells(observation, moved, observation.details(moved).scales)
+            sides.append((moved[profile.index], means * sources.ratio))
+        (low, below), (high, above) = sides
+        derivative = _by_bin(observation, above - below) / ((high - low) or math.inf)
+        # The floor keeps a bin with no mean and no data from seeming infinitely informative.
+        information = float((derivative**2 / np.maximum(sources.variance, 1.0)).sum())
+        if constraint := self.core.parameters[profile.name].constraint:
+            information += constraint.sigma**-2
+        return min(information**-0.5, 1e3 * widest) if 0 < information < math.inf else widest
+
+
+class Sources(NamedTuple):
+    """The most likely true means, given the data and the simulation.
+
+    Attributes
+    ----------
+    counts, variance
+        Each bin's mean, and the variance of its data less its simulation.
+    events, ratio
+        Each cell's mean number of simulated events, and that over the number that it has.
+    """
+
+    counts: Floats
+    variance: Floats
+    events: Floats
+    ratio: Floats
+
+
+def fitted_sources(observation: Observation, x: Floats) -> Sources:
+    """Profile the sources at the values `x`."""
+    details, events = observation.details(x, gradient=True), observation.model.simulated_events
+    # A source of weight w has n/(1 + wt) events, and the derivative in the log of w is −nwt/(1 + wt).
+    is_source = (events > 0) & (details.scales > 0)
+    ratio = np.maximum(
+        1 + np.divide(details.scales * details.by_cell, events, out=0 * events, where=is_source), 0
+    )
+    means, weights = _cells(observation, x, details.scales)
+    counts = np.maximum(_by_bin(observation, means * ratio), 0.0)
+    return Sources(
+        counts, counts + _by_bin(observation, means * ratio * weights * is_source), events * ratio, ratio
+    )
+
+
+def _cells(observation: Observation, x: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Give each cell's mean and weight at `x`, where its whole factor is in `scales`."""
+    values = observation.model.named(x)
+    mean, weight = np.concatenate([layout.current(values) for layout in observation.model.layouts], axis=1)
+    return scales * mean, scales * weight
+
+
+def _by_bin(observation: Observation, cells: Floats) -> Floats:
+    return np.where(observation.kept, observation.model.by_bin(cells), 0.0)

@@ -1,0 +1,157 @@
+"""All of a region's terms in the flat arrays that a kernel takes."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from ..._arrays import Flags, Floats
+from ...errors import InputError
+from ...histograms.dataset import Dataset
+from ...kernels import kernels
+from ..description.parameters import Parameter
+from ..methods import BarlowBeestonWeighted
+from ..methods.terms import CellTerms, EventTerms, Terms, TypicalTerms, Weights
+from .region import Region
+
+# The kernels square weights, and multiply them by up to 1e70 for real counts.
+LARGEST_WEIGHT = 1e70
+_STEEPEST = 1e120  # stands for an infinite derivative, as in the kernels
+
+
+class Layout:
+    """The nominal terms of a region, one dataset (row) after another.
+
+    Parameters
+    ----------
+    region, parameters
+        The region, and the parameters of its reweightings.
+    reference
+        The values at which typical weights are measured.
+    has_known
+        End in a row of exact terms of mean 1, whose factor is each bin's known mean.
+    traced
+        The rows whose events stay apart, as those of a reweighted one do.
+
+    Attributes
+    ----------
+    terms
+        For the rows whose terms may be made anew, and for all that have typical weights.
+    """
+
+    def __init__(
+        self,
+        region: Region,
+        parameters: Mapping[str, Parameter],
+        reference: Mapping[str, float],
+        *,
+        has_known: bool,
+        traced: Collection[int] = (),
+    ) -> None:
+        self.region, self.has_known = region, has_known
+        self.reference, self._parameters = reference, parameters
+        method, cells, datasets = region.inputs.method, region.cells, list(region.datasets)
+        if has_known:
+            datasets.append(Dataset.from_moments(np.ones(region.size), np.zeros(region.size)))
+            cells = cells.with_exact_row(cells.occupied_bins | region.fills_empty)
+        live = {*region.reweights, *traced}
+        rows: list[Terms]
+        self.offsets, self.counts_events = None, isinstance(method, BarlowBeestonWeighted)
+        if method.needs_events:
+            rows = [
+                EventTerms(x, cells, row, method, merge=row not in live) for row, x in enumerate(datasets)
+            ]
+            sizes = [np.bincount(terms.cell_index(), minlength=region.size) for terms in rows]
+            self.offsets = np.cumsum(np.concatenate([[0], *sizes]))
+        elif self.counts_events:
+            rows = [
+                TypicalTerms(x, region.cells, row, method, self.weights(row, reference))
+                for row, x in enumerate(region.datasets)
+            ]
+            rows += [TypicalTerms(x, cells, -1, method, Weights.of(x)) for x in datasets[len(rows) :]]
+        else:
+            form = method.cell_form(cells)
+            rows = [CellTerms(x, cells, row, method, form) for row, x in enumerate(datasets)]
+        self.terms = {row: terms for row, terms in enumerate(rows) if row in live or self.counts_events}
+        means, scales = zip(*(terms.arrays(Weights.of(terms.dataset)) for terms in rows), strict=True)
+        stops = np.cumsum([mean.size for mean in means]).tolist()
+        self.spans = [slice(stop - mean.size, stop) for stop, mean in zip(stops, means, strict=True)]
+        self.mean, self.scale = np.concatenate(means, axis=None), np.concatenate(scales, axis=None)
+        extras = [terms.extra for terms in rows if terms.extra is not None]
+        self.extra = np.concatenate(extras) if extras else None
+        self._constant, self._options = method.constant(cells), method.kernel_options()
+        self._latest: dict[int, tuple[list[float], tuple[Floats, Floats]]] = {}
+
+    def plan(self, counts: Floats, kept: Flags, events: Floats | None = None) -> kernels.Plan:
+        """Set the terms against flat `counts`. Sources of a typical weight may have other `events`."""
+        mean, extra = self.mean, self.extra
+        if events is not None and extra is not None and self.counts_events:
+            mean, extra = np.where(extra > 0, events * self.scale, mean), np.where(extra > 0, events, 0.0)
+        family, rows, bins = self.region.inputs.method.family, len(self.spans), kept.nonzero()[0]
+        return kernels.Plan(
+            family, counts, rows, mean, self.scale, extra, self.offsets, bins, self._constant, self._options
+        )
+
+    def largest_norm(self, row: int) -> float:
+        """Give the largest factor on a dataset that the kernels can compute with."""
+        return LARGEST_WEIGHT / float(
+            max(x[self.spans[row]].max(initial=1.0) for x in (self.mean, self.scale))
+        )
+
+    def weights(
+        self, row: int, values: Mapping[str, float], order: int = 0, *, terms: Terms | None = None
+    ) -> Weights:
+        """Give a dataset's weights with derivatives up to `order`: all sums, or what its `terms` need."""
+        reweight = self.region.reweights.get(row)
+        if reweight is None:
+            return Weights.of(self.region.datasets[row])
+        squares, largest = terms is None or terms.needs_squares, terms is None or terms.has_pseudo
+        moments = reweight.moments(values, order, self._parameters, squares=squares, largest=largest)
+        if (moments.sumw if moments.sumw2 is None else moments.sumw2)[0].max() > LARGEST_WEIGHT:
+            point = [values[name] for name in reweight.parameters]
+            raise InputError(f"{reweight.where} gives weights too large to compute with, at {point}")
+        factors = None
+        if terms is not None and terms.needs_events:
+            factors = _finite(reweight.event_factors(values, order, self._parameters))
+        sumw2, heaviest = (None if jet is None else _finite(jet) for jet in moments[1:])
+        return Weights(_finite(moments.sumw), sumw2, heaviest, factors, max(len(reweight.parameters), 1))
+
+    def jets(self, row: int, values: Mapping[str, float], order: int) -> tuple[Floats, Floats]:
+        """Give a reweighted dataset's means and scales, made anew only if its own parameters have moved."""
+        parameters, terms = self.region.reweights[row].parameters, self.terms[row]
+        point, size = [values[name] for name in parameters], len(parameters)
+        length = (1, 1 + size, 1 + size + size * (size + 1) // 2)[order]
+        latest = self._latest.get(row)  # one immutable record, so threads may replace it freely
+        if latest is None or latest[0] != point or len(latest[1][0]) < length:
+            mean, scale = terms.arrays(self.weights(row, values, order, terms=terms))
+            latest = self._latest[row] = point, (np.ascontiguousarray(mean), np.ascontiguousarray(scale))
+        return latest[1][0][:length], latest[1][1][:length]
+
+    def current(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Give all means and scales, with the events reweighted."""
+        mean, scale = self.mean.copy(), self.scale.copy()
+        for row in self.region.reweights:
+            (mean[self.spans[row]],), (scale[self.spans[row]],) = self.jets(row, values, 0)
+        return mean, scale
+
+    def cell_terms(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+        """Give each cell's mean and its variance over that, both before the factor on the cell."""
+        (mean, scale), family = self.current(values), self.region.inputs.method.family
+        if self.extra is not None and family == kernels.Family.LOG_GAMMA:  # the count's own variance, s·μ
+            scale = scale + self.extra * mean
+        if self.extra is not None and family == kernels.Family.PAIR:  # two gammas' difference has w(2 + v)
+            scale = scale * (2 - self.extra)
+        means, variances = self.cell_means(mean), self.cell_means(mean * scale)
+        return means, np.divide(variances, means, out=np.zeros(len(means)), where=means > 0)
+
+    def cell_means(self, mean: Floats) -> Floats:
+        """Sum the terms' means over each cell."""
+        if self.offsets is None:
+            return mean
+        sizes = np.diff(self.offsets)
+        return np.bincount(np.repeat(np.arange(len(sizes)), sizes), mean, len(sizes)).astype(np.float64)
+
+
+def _finite(jet: Floats) -> Floats:
+    return jet if np.isfinite(jet).all() else np.nan_to_num(jet, posinf=_STEEPEST, neginf=-_STEEPEST)

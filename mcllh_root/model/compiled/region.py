@@ -1,0 +1,187 @@
+"""One region under one method: what each cell is, which parameters act on it, and what to warn of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._arrays import Flags, Floats
+from ...errors import InputError
+from ...histograms.dataset import Dataset
+from ...kernels import kernels
+from ..description.description import Inputs
+from ..description.norms import read_norm
+from ..description.parameters import Uses, join_declarations
+from ..methods import BarlowBeestonWeighted, BinParameters
+from ..methods.cells import classify
+from ..reweighting.reweight import Reweight
+
+_LARGEST_SHAPE_FACTOR = 100
+
+
+class Region:
+    """A region's simulation, whatever its data.
+
+    Attributes
+    ----------
+    datasets, norms, cells
+        By row: the samples, and then the noise of a method that has any.
+    reweights
+        By row.
+    per_bin, defaults
+        The per-bin modifiers that act under the method, each with its parameter in every bin; and what those
+        parameters are unless declared otherwise.
+    dormant
+        The parameters for the simulation's error that the method does without.
+    fills_empty
+        The bins in which a shape or a floor can give an empty cell a yield.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs, method, kept = inputs, inputs.method, inputs.mask.ravel()
+        self.name, self.size, options = inputs.name, len(kept), method.options
+        self.datasets = list(inputs.datasets.values())
+        self.cells = classify(
+            self.datasets,
+            kept,
+            empty_bins=options["empty_bins"],
+            mean_adjustment=options.get("mean_adjustment", False),
+            empty_sources=options.get("empty_sources", isinstance(method, BarlowBeestonWeighted)),
+        )
+        self.norms = [read_norm(inputs.norms.get(name, 1.0), inputs.label(name)) for name in inputs.datasets]
+        if noise := options.get("noise", 0.0):
+            self.datasets.append(Dataset.from_moments(np.full(self.size, noise), np.zeros(self.size)))
+            self.norms.append(read_norm(1.0, "the noise"))
+            self.cells = self.cells.with_exact_row(kept)
+        self.filled = self.cells.simulated | self.cells.exact
+        self.reweights: dict[int, Reweight] = {}
+        self.fills_empty = np.zeros(self.size, dtype=bool)
+        self._takes_part = [bool(cells.any()) for cells in self.filled]
+        for row, (name, dataset) in enumerate(inputs.datasets.items()):
+            self._refuse_if_unfit(row, name)
+            if name in inputs.reweights:
+                self.reweights[row] = Reweight(
+                    inputs.reweights[name], dataset, inputs.known, inputs.label(name)
+                )
+            if (
+                name in inputs.modifiers.shapes
+                and (filling := inputs.modifiers.shapes[name].fills_empty & kept).any()
+            ):
+                self.fills_empty |= filling
+                self._takes_part[row] = True
+
+        entries = [(entry, *entry.parameters(inputs.datasets)) for entry in inputs.modifiers.per_bin]
+        acting = [each for each in entries if isinstance(method, BinParameters) or not each[0].simulation]
+        self.per_bin = [(entry, names) for entry, names, _ in acting]
+        self.defaults = join_declarations(defaults for *_, defaults in acting)
+        self.dormant = {name for *_, defaults in entries for name in defaults} - self.defaults.keys()
+        self.warnings = tuple(self._warnings())
+
+    def __reduce__(self) -> tuple[type[Region], tuple[Inputs]]:
+        return Region, (self.inputs,)
+
+    def uses(self) -> Iterator[tuple[str, Uses]]:
+        """Give each use of a parameter."""
+        for norm in dict.fromkeys(self.norms):
+            yield from ((name, Uses(in_norm=True, is_factor=name in norm.factors)) for name in norm.names)
+        yield from ((name, Uses()) for reweight in self.reweights.values() for name in reweight.parameters)
+        systematic = Uses(is_systematic=True)
+        yield from ((name, systematic) for name in self.inputs.modifiers.parameters)
+        yield from ((name, Uses()) for name in self.defaults)
+
+    def acting(self) -> set[str]:
+        """Give the parameters that have any entry here."""
+        return (
+            set(self.inputs.modifiers.parameters)
+            .difference(self.inputs.modifiers.elsewhere)
+            .union(
+                *(norm.names for norm in self.norms),
+                *(x.parameters for x in self.reweights.values()),
+                self.defaults,
+            )
+        )
+
+    def nonlinear(self) -> list[str]:
+        """Give the parameters in which a norm or a reweighting is curved, which can make several maxima."""
+        in_norms = [
+            name for norm in dict.fromkeys(self.norms) for name, other in norm.second if name == other
+        ]
+        return [*in_norms, *(name for reweight in self.reweights.values() for name in reweight.nonlinear)]
+
+    def moved_by(self) -> set[str]:
+        """Give the parameters on which any bin depends."""
+        rates, shapes = self.inputs.modifiers.rates, self.inputs.modifiers.shapes
+        kept = self.inputs.mask.ravel()
+        rows = zip(rates.parameters, rates.samples.tolist(), strict=True)
+        names = {name for name, row in rows if self._takes_part[row]}
+        for row, sample in enumerate(self.inputs.datasets):
+            if self._takes_part[row]:
+                names.update(self.norms[row].names, shapes[sample].parameters if sample in shapes else ())
+                names.update(self.reweights[row].parameters if row in self.reweights else ())
+        for _, parameters in self.per_bin:
+            names.update(name for name, is_kept in zip(parameters, kept, strict=True) if name and is_kept)
+        return names
+
+    def kept_bins(self, counts: Floats, *, asimov: bool) -> Flags:
+        """Flag the flat bins that take part. Real data that only a variation could explain are left out."""
+        explained = True if asimov or isinstance(self.inputs.method, BinParameters) else counts.ravel() == 0
+        return self.cells.occupied_bins | (self.fills_empty & explained)
+
+    def _refuse_if_unfit(self, row: int, sample: str) -> None:
+        inputs, method, dataset = self.inputs, self.inputs.method, self.datasets[row]
+        label, simulated, fault = inputs.label(sample), self.cells.simulated[row], ""
+        if method.needs_events and not dataset.exact:
+            if dataset.events is None:
+                fault = f"single events, but {label} has only sums of weights" if simulated.any() else ""
+            elif (
+                np.repeat(inputs.mask.ravel(), np.diff(dataset.events.offsets)) & (dataset.events.weights < 0)
+            ).any():
+                fault = f"positive weights, but {label} has negative ones"
+        if method.needs_equal_weights and simulated.any():
+            square = dataset.sumw.ravel() ** 2
+            unequal = simulated & (
+                np.abs(dataset.sumw2.ravel() * self.cells.count[row] - square) > 1e-9 * square
+            )
+            if sample in inputs.reweights:
+                fault = f"equal weights in each cell, but {label} is reweighted"
+            elif unequal.any():
+                fault = f"equal weights in each cell, but those of {label} differ in {inputs.bins(unequal)}"
+        if fault:
+            raise InputError(f"{method.name} needs {fault}; use gen2")
+        norm = self.norms[row]
+        if not norm.names and not (value := norm.expression.evaluate({})) >= (
+            -np.inf if method.can_subtract else 0
+        ):
+            raise InputError(f"the norm of {label} is {value:g}, but must be a number of at least 0")
+
+    def _inflated(self, row: int, sample: str) -> Flags:
+        """Flag the simulated cells that a variation dwarfs, if the method uses their errors."""
+        shapes = self.inputs.modifiers.shapes.get(sample)
+        if shapes is None or not shapes.parameters or self.inputs.method.family == kernels.Family.POISSON:
+            return np.zeros(self.size, dtype=bool)
+        largest = np.maximum(shapes.up.max(axis=0), shapes.down.max(axis=0))
+        error = np.sqrt(self.datasets[row].sumw2.ravel())
+        # Only an error that would then be of a whole event or more.
+        dwarfed = (largest > _LARGEST_SHAPE_FACTOR * shapes.nominal) & (largest * error > shapes.nominal)
+        return self.cells.simulated[row] & dwarfed  # type: ignore[no-any-return]
+
+    def _warnings(self) -> Iterator[str]:
+        inputs = self.inputs
+        for row, (sample, dataset) in enumerate(inputs.datasets.items()):
+            negative = (dataset.sumw < 0) & inputs.mask
+            if negative.any():
+                fault = f"the weights of {inputs.label(sample)} sum below 0 in {inputs.bins(negative)}"
+                if inputs.negative == "error":
+                    raise InputError(fault)
+                yield f"{fault}, where it counts as empty"
+            if (inflated := self._inflated(row, sample)).any():
+                yield (
+                    f"a shape multiplies {inputs.label(sample)} by over {_LARGEST_SHAPE_FACTOR} in "
+                    f"{inputs.bins(inflated)}, and the simulation's error with it; if the yield there only "
+                    "stands in for 0, set it to 0"
+                )
+            if not self._takes_part[row] and inputs.mask.any():
+                yield f"{inputs.label(sample)} has no filled bin, and takes no part"
+        for name in () if inputs.place else inputs.modifiers.elsewhere:
+            yield f"systematic {name!r} has no effect here: `name` the likelihood as in its `regions`"

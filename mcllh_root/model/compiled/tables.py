@@ -1,0 +1,257 @@
+"""Flatten regions into the tables of the compiled model, which src_cython/model_tables.pxi describes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._arrays import Integers
+from ...expressions.programs import Program, lower
+from ...kernels import kernels
+from ..description.constraints import Correlated, table_row
+from ..description.modifiers import Shapes
+from ..description.norms import Norm
+from ..description.parameters import Parameter
+from .layout import Layout
+
+# Combine's, below which the additive errors cannot take a bin.
+TOTAL_FLOOR = 1e-9
+# Adding a panel's matrix to the whole Hessian takes as long as this many rows' products in it.
+_ROWS_A_PANEL_COSTS = 40
+
+
+class Tables:
+    """The tables of some regions.
+
+    Parameters
+    ----------
+    layouts
+        The regions with their terms.
+    signed
+        For each region and row, whether its norm may be negative.
+    parameters, correlated
+        All parameters in order, and the correlations between their constraints.
+
+    Attributes
+    ----------
+    arrays, instructions
+        What `kernels.Model` takes.
+    constant
+        What the correlations add to the normalisation of the constraints.
+    """
+
+    def __init__(
+        self,
+        layouts: Sequence[Layout],
+        signed: Sequence[Sequence[bool]],
+        parameters: Mapping[str, Parameter],
+        correlated: Sequence[Correlated],
+    ) -> None:
+        self._index = {name: i for i, name in enumerate(parameters)}
+        self._parts: dict[str, list[NDArray[Any]]] = {name: [] for name in kernels.TABLE_TYPES}
+        self._sizes = dict.fromkeys([*self._parts, "cells", "bins"], 0)
+        self._bases: list[tuple[NDArray[Any], NDArray[Any]]] = []
+        self._norms = self._add_norms([norm for layout in layouts for norm in layout.region.norms])
+        regions = [self._add_region(*pair) for pair in zip(layouts, signed, strict=True)]
+        self._add_panels(layouts, regions)
+        self._add_records("regions", regions)
+        self._add_basis()
+        self.constant = self._add_constraints(parameters, correlated)
+        reweighting = {i for part in self._parts["reweightings"] for i in part.tolist()}
+        self._add("reweighting_parameters", sorted(reweighting))
+        curved = np.zeros(len(parameters), dtype=bool)
+        for layout in layouts:
+            curved[
+                self._numbers([*layout.region.nonlinear(), *layout.region.inputs.modifiers.parameters])
+            ] = True
+        self._add("curved", curved)
+        self.arrays = {name: _joined(parts, name) for name, parts in self._parts.items()}
+
+    def _add(self, table: str, rows: Any) -> int:
+        """Append rows, and give the place of the first."""
+        start = self._sizes[table]
+        if len(rows):
+            self._parts[table].append(np.asarray(rows, kernels.TABLE_TYPES[table]).ravel())
+            self._sizes[table] += len(self._parts[table][-1])
+        return start
+
+    def _add_records(self, table: str, records: Sequence[Mapping[str, Any]]) -> int:
+        blank = dict.fromkeys(kernels.TABLE_TYPES[table].names or (), 0)
+        return self._add(table, [tuple({**blank, **record}.values()) for record in records])
+
+    def _numbers(self, names: Sequence[str]) -> NDArray[np.int64]:
+        return np.fromiter(map(self._index.__getitem__, names), np.int64, len(names))
+
+    def _add_norms(self, used: Sequence[Norm]) -> dict[Norm, dict[str, int]]:
+        """Add the program of the different norms, and give each one's entries in a sample's row."""
+        norms = list(dict.fromkeys(used))
+        program, stops = _norms_program(tuple(norms), tuple(self._index))
+        self._add("code", program.code)
+        self._add("registers", program.registers)
+        self.instructions = tuple(program.ends[stops - 1].tolist())
+        values, firsts, seconds = (iter(part.tolist()) for part in np.split(program.outputs, stops[:2]))
+        index = self._index
+        return {
+            norm: {
+                "norm": next(values),
+                "first_derivative": self._add(
+                    "derivatives", [(index[x], 0, next(firsts)) for x in norm.first]
+                ),
+                "derivatives": len(norm.first),
+                "first_second_derivative": self._add(
+                    "derivatives", [(index[x], index[y], next(seconds)) for x, y in norm.second]
+                ),
+                "second_derivatives": len(norm.second),
+            }
+            for norm in norms
+        }
+
+    def _add_region(self, layout: Layout, signed: Sequence[bool]) -> dict[str, Any]:
+        region = layout.region
+        rates, names = region.inputs.modifiers.rates, list(region.inputs.datasets)
+        table = rates.table.copy()
+        table["parameter"] = self._numbers(rates.parameters)
+        starts = (self._add("rates", table) + np.searchsorted(rates.samples, range(len(signed) + 1))).tolist()
+        samples: list[dict[str, Any]] = []
+        for row, norm in enumerate(region.norms):
+            sample: dict[str, Any] = {"first_rate": starts[row], "rates": starts[row + 1] - starts[row]}
+            sample |= self._norms[norm] | {
+                "signed_norm": signed[row],
+                "largest_norm": layout.largest_norm(row),
+            }
+            if row < len(names):
+                sample |= self._add_shapes(region.inputs.modifiers.shapes.get(names[row]))
+                sample |= self._add_bin_factors(layout, names[row])
+            if row in region.reweights:
+                parameters, span = region.reweights[row].parameters, layout.spans[row]
+                sample |= {"reweighted": 1, "first_term": span.start, "terms": span.stop - span.start}
+                sample |= {"first_reweighting": self._add("reweightings", self._numbers(parameters))}
+                sample |= {"reweightings": len(parameters)}
+            samples.append(sample)
+        first_sample = self._add_records("samples", samples)
+        additives = self._additives(layout, first_sample)
+        record = {
+            "first_sample": first_sample,
+            "samples": len(samples),
+            "first_cell": self._sizes["cells"],
+            "first_bin": self._sizes["bins"],
+            "bins": region.size,
+            "first_additive": self._add("additives", additives),
+            "additives": len(additives),
+            "has_known": layout.has_known,
+            "by_cell": layout.has_known or any(x.get("morphed") or x.get("layers") for x in samples),
+            "reweighted": bool(region.reweights),
+            "counts_events": layout.counts_events,
+            "clips_total": bool(additives) or any(signed),
+            "floor": TOTAL_FLOOR * bool(additives),
+        }
+        self._sizes["cells"] += len(layout.spans) * region.size
+        self._sizes["bins"] += region.size
+        return record
+
+    def _add_shapes(self, shapes: Shapes | None) -> dict[str, Any]:
+        if shapes is None:
+            return {}
+        nominal, shifts, (log, normalise, floor) = shapes.nominal, shapes.shifts, shapes.morphing
+        table, filled = np.zeros(len(nominal), kernels.TABLE_TYPES["nominal"]), nominal > 0
+        table["level"] = np.log(nominal, out=np.full(len(nominal), -1e3), where=filled) if log else nominal
+        np.divide(1.0, nominal, out=table["inverse"], where=filled)
+        self._bases.append((self._numbers(shapes.parameters)[shifts.shape], shifts.blend))
+        self._sizes["bases"] += len(shifts.blend)
+        return {
+            "first_basis": self._sizes["bases"] - len(shifts.blend),
+            "bases": len(shifts.blend),
+            "first_shift": self._add("shifts", shifts.values),
+            "first_nominal": self._add("nominal", table),
+            "morphed": 1,
+            "logarithmic": log,
+            "normalised": normalise,
+            "floor": floor,
+            "total": nominal.sum(),
+        }
+
+    def _add_basis(self) -> None:
+        """List each pair of a parameter and a blend once, and refer the samples to those."""
+        if not self._bases:
+            return
+        parameter, blend = (np.concatenate(column) for column in zip(*self._bases, strict=True))
+        blends = np.unique(blend)
+        keys = np.searchsorted(blends, blend) * len(self._index) + parameter
+        used = np.bincount(keys) > 0
+        self._add("bases", (np.cumsum(used) - 1)[keys])
+        kind, parameter = np.divmod(np.flatnonzero(used), max(len(self._index), 1))
+        self._add("basis", list(zip(parameter.tolist(), blends[kind].tolist(), strict=True)))
+
+    def _add_bin_factors(self, layout: Layout, sample: str) -> dict[str, Any]:
+        rows = [
+            (-1, 1.0) if name is None else (self._index[name], 1 / unit)
+            for entry, names in layout.region.per_bin
+            if entry.kind != "additive" and sample in entry.samples
+            for name, unit in zip(names, entry.unit.tolist(), strict=True)
+        ]
+        return {"first_bin_factor": self._add("bin_factors", rows), "layers": len(rows) // layout.region.size}
+
+    def _additives(self, layout: Layout, first_sample: int) -> list[tuple[int, int, int, int]]:
+        datasets, found = layout.region.inputs.datasets, []
+        numbers = {name: first_sample + row for row, name in enumerate(datasets)}
+        for entry, names in layout.region.per_bin:
+            for place, name in enumerate(names if entry.kind == "additive" else ()):
+                if name is not None:
+                    errors = [(numbers[x], datasets[x].sumw2.flat[place] ** 0.5) for x in entry.samples]
+                    errors = [pair for pair in errors if pair[1] > 0]
+                    found.append((self._index[name], place, self._add("errors", errors), len(errors)))
+        return sorted(found, key=lambda row: row[1])
+
+    def _add_panels(self, layouts: Sequence[Layout], records: Sequence[dict[str, Any]]) -> None:
+        """Let neighbouring regions share their columns of the Hessian, for as long as that saves time."""
+        panels: list[tuple[set[str], int, list[dict[str, Any]]]] = []
+        for layout, record in zip(layouts, records, strict=True):
+            names, rows = layout.region.acting(), layout.region.size * (2 + record["samples"] // 4)
+            if panels:
+                before, more, members = panels[-1]
+                apart = len(before) ** 2 * (more + _ROWS_A_PANEL_COSTS) + len(names) ** 2 * (
+                    rows + _ROWS_A_PANEL_COSTS
+                )
+                if len(before | names) ** 2 * (more + rows + _ROWS_A_PANEL_COSTS) <= 1.1 * apart:
+                    panels[-1] = before | names, more + rows, [*members, record]
+                    continue
+            panels.append((names, rows, [record]))
+        for names, _, members in panels:
+            start = self._add("columns", sorted(self._index[name] for name in names))
+            for record in members:
+                record |= {"first_column": start, "columns": len(names), "ends_panel": record is members[-1]}
+
+    def _add_constraints(
+        self, parameters: Mapping[str, Parameter], correlated: Sequence[Correlated]
+    ) -> float:
+        constraints = {name: p.constraint for name, p in parameters.items() if p.constraint}
+        self._add("constraints", [(self._index[name], *table_row(x)) for name, x in constraints.items()])
+        places, constant = {name: i for i, name in enumerate(constraints)}, 0.0
+        for group in correlated:
+            rows = [places[name] for name in group.parameters]
+            weights = np.linalg.inv(group.array) - np.eye(len(rows))
+            pairs = zip(*np.tril_indices(len(rows)), strict=True)
+            self._add("correlations", [(rows[i], rows[j], weights[i, j] / (1 + (i == j))) for i, j in pairs])
+            constant -= 0.5 * float(np.linalg.slogdet(group.array)[1])
+        return constant
+
+
+# Loops over toys and methods build many likelihoods with the same norms.
+@lru_cache(maxsize=16)
+def _norms_program(norms: tuple[Norm, ...], names: tuple[str, ...]) -> tuple[Program, Integers]:
+    """Compile the values, then the first and the second derivatives, and give where each of those stops."""
+    first = [expression for norm in norms for expression in norm.first.values()]
+    second = [expression for norm in norms for expression in norm.second.values()]
+    program = lower([*(norm.expression for norm in norms), *first, *second], list(names))
+    return program, np.cumsum([len(norms), len(first), len(second)])
+
+
+def _joined(parts: Sequence[NDArray[Any]], table: str) -> NDArray[Any]:
+    """Concatenate as bytes, because NumPy compares the fields of structured types one by one."""
+    if len(parts) < 2:
+        return np.ascontiguousarray(parts[0]) if parts else np.empty(0, kernels.TABLE_TYPES[table])
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(kernels.TABLE_TYPES[table])

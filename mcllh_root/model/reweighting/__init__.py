@@ -1,0 +1,1 @@
+"""Factors on single events that depend on the parameters."""

@@ -1,0 +1,166 @@
+"""The two sources of a reweighting's factors and their derivatives: an expression, and a callable."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from threading import Lock
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ..._arrays import Floats
+from ...expressions import Expression
+from ...expressions.blocks import Output
+from ...histograms.events import Events
+from ..description.parameters import Parameter
+from .jets import Index, compile_moments, jet_indices
+from .programs import EventCompiler, Pass
+
+Values = Mapping[str, float]
+Parameters = Mapping[str, Parameter]
+Function = Callable[[Values], Floats]
+
+# The best steps for differences of second order: about the cube root of the rounding error for a first
+# derivative, and its fourth root for a second one.
+_RELATIVE_STEPS = {1: 2.0**-17, 2: 2.0**-13}
+# For each derivative, the weight of the function so many steps away.
+_CENTRAL = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
+_ONE_SIDED = {1: {0: -1.5, 1: 2.0, 2: -0.5}, 2: {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0}}
+
+
+class CompiledFactor:
+    """An `expression` of `parameters` and the columns of `events`. Each pass is compiled on its first use."""
+
+    def __init__(self, expression: Expression, parameters: tuple[str, ...], events: Events) -> None:
+        self.parameters, self._events = parameters, events
+        self._derivatives: dict[Index, Expression] = {(): expression}
+        self.nonlinear = tuple(x for i, x in enumerate(parameters) if not self._derivative((i, i)).vanishes)
+        columns = {name: events.columns[name] for name in expression.names if name not in parameters}
+        self._compiler = EventCompiler(parameters, columns, events.offsets)
+        self._places: dict[Index, int] = {(): self._compiler.expression(expression)}
+        self._passes: dict[Hashable, Pass] = {}
+        self._lock = Lock()
+
+    @staticmethod
+    def shared(expression: Expression, parameters: tuple[str, ...], events: Events) -> CompiledFactor:
+        """Make one, unless one with these arguments exists: copies of a likelihood share its columns."""
+        key = expression, expression.steps, parameters, events  # a very long text is cut short
+        return _COMPILED.get(key) or _COMPILED.setdefault(key, CompiledFactor(expression, parameters, events))
+
+    def key(self, values: Values, parameters: Parameters) -> Hashable:
+        """Give all of `values` and `parameters` that the results depend on."""
+        return tuple(values[name] for name in self.parameters)
+
+    def rows(self, values: Values, indices: Sequence[Index], parameters: Parameters) -> Floats:
+        """Give each event's derivatives of these `indices` at `values`. `parameters` are not needed."""
+
+        def make() -> Pass:
+            outputs = [Output("store", row, (self._place(index),)) for row, index in enumerate(indices)]
+            return self._compiler.compile(outputs, len(outputs))
+
+        return self._run(tuple(indices), make, values)
+
+    def sums(
+        self, values: Values, order: int, parameters: Parameters, squares: bool, largest: bool
+    ) -> Floats:
+        """Give the rows of `compile_moments`. The arguments are those of `Reweight.moments`."""
+
+        def make() -> Pass:
+            jet = {index: self._place(index) for index in jet_indices(len(self.parameters), order)}
+            return compile_moments(self._compiler, self._events, jet, squares=squares, largest=largest)
+
+        return self._run((order, squares, largest), make, values)
+
+    def _run(self, kind: Hashable, make: Callable[[], Pass], values: Values) -> Floats:
+        if kind not in self._passes:
+            with self._lock:
+                self._passes[kind] = make()
+        return self._passes[kind].run([values[name] for name in self.parameters])
+
+    def _derivative(self, index: Index) -> Expression:
+        if index not in self._derivatives:
+            self._derivatives[index] = self._derivative(index[:-1]).derivative(self.parameters[index[-1]])
+        return self._derivatives[index]
+
+    def _place(self, index: Index) -> int:
+        if index not in self._places:
+            self._places[index] = self._compiler.expression(self._derivative(index))
+        return self._places[index]
+
+
+_COMPILED: WeakValueDictionary[Hashable, CompiledFactor] = WeakValueDictionary()
+
+
+class CalledFactor:
+    """A `function` of `parameters` for `events`, with some of its first `derivatives`.
+
+    The others come from differences that stay within the parameters' limits. The methods are those of
+    `CompiledFactor`.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        derivatives: Mapping[str, Function],
+        parameters: tuple[str, ...],
+        events: Events,
+    ) -> None:
+        self.parameters = self.nonlinear = parameters
+        self._functions = {(): function} | {(parameters.index(name),): f for name, f in derivatives.items()}
+        self._events = events
+        self._passes: dict[Hashable, Pass] = {}
+
+    def key(self, values: Values, parameters: Parameters) -> Hashable:
+        """Give all of `values` and `parameters` that the results depend on."""
+        return tuple((values[name], parameters.get(name)) for name in self.parameters)
+
+    def rows(self, values: Values, indices: Sequence[Index], parameters: Parameters) -> Floats:
+        """Give each event's derivatives of these `indices`, among which are the lower ones, at `values`."""
+        jet = np.zeros((len(indices), len(self._events)))
+        for row, index in zip(jet, indices, strict=True):
+            if index in self._functions:
+                row[:] = self._functions[index](values)
+                continue
+            given = next(((i,) for i in index if (i,) in self._functions), ())
+            names = [self.parameters[i] for i in index]
+            for i in given:
+                names.remove(self.parameters[i])
+            for moved, weight in _stencil(names, values, parameters):
+                moved_row = self._functions[given]({**values, **moved})
+                with np.errstate(all="ignore"):
+                    # The weights add up to 0, and what does not move then has a derivative of exactly 0.
+                    row += weight * (moved_row - jet[indices.index(given)])
+        return jet
+
+    def sums(
+        self, values: Values, order: int, parameters: Parameters, squares: bool, largest: bool
+    ) -> Floats:
+        """Give the rows of `compile_moments`. The arguments are those of `Reweight.moments`."""
+        indices = jet_indices(len(self.parameters), order)
+        kind = order, squares, largest
+        if kind not in self._passes:
+            compiler = EventCompiler((), {}, self._events.offsets)
+            jet = {index: compiler.later() for index in indices}
+            self._passes[kind] = compile_moments(
+                compiler, self._events, jet, squares=squares, largest=largest
+            )
+        return self._passes[kind].run([], self.rows(values, indices, parameters))
+
+
+def _stencil(names: list[str], values: Values, parameters: Parameters) -> list[tuple[Values, float]]:
+    """Give the points, other than `values` itself, and the weights of a derivative in one or two names."""
+    axes = []
+    for name in dict.fromkeys(names):
+        value, (low, high), times = values[name], parameters[name].limits, names.count(name)
+        scale = min(max(abs(value), abs(parameters[name].start) or 1.0), high - low)
+        step = _RELATIVE_STEPS[len(names)] * scale
+        weights = _CENTRAL if low <= value - step and value + step <= high else _ONE_SIDED
+        step = step if value + step <= high else -step
+        axes.append([(name, value + n * step, weight / step**times) for n, weight in weights[times].items()])
+    return [
+        ({name: value for name, value, _ in point}, math.prod(weight for *_, weight in point))
+        for point in itertools.product(*axes)
+        if any(value != values[name] for name, value, _ in point)
+    ]
