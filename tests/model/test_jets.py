@@ -16,7 +16,7 @@ from mcllh_root.expressions import parse
 from mcllh_root.histograms.events import Events
 from mcllh_root.kernels import BUILDS
 from mcllh_root.model.description.parameters import Parameter
-from mcllh_root.model.reweighting.jets import jet_indices
+from mcllh_root.model.methods.terms import jet_indices
 from mcllh_root.model.reweighting.reweight import Reweight
 
 TEXT = "E^g * (1 - s * sin(L / E * m)^2)"

@@ -19,6 +19,8 @@ from . import CellForm, Method
 from .cells import EMPTY_SOURCE_COUNT, Cells
 from .typical import nearest_filled, typical_weights
 
+Index = tuple[int, ...]  # the parameters in which a row of a jet is a derivative
+
 
 def jet_indices(size: int, order: int) -> list[Index]:
     """Give, for each row of a jet in `size` parameters up to `order`, those in which it is a derivative."""

@@ -15,7 +15,8 @@ from ...expressions import Expression
 from ...expressions.blocks import Output
 from ...histograms.events import Events
 from ..description.parameters import Parameter
-from .jets import Index, compile_moments, jet_indices
+from ..methods.terms import Index, jet_indices
+from .jets import compile_moments
 from .programs import EventCompiler, Pass
 
 Values = Mapping[str, float]

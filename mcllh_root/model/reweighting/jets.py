@@ -10,8 +10,6 @@ from ...expressions.blocks import Output
 from ...histograms.events import Events
 from .programs import EventCompiler, Pass
 
-Index = tuple[int, ...]  # the parameters in which a row of a jet is a derivative
-
 
 class Moments(NamedTuple):
     """The cells' Σw, Σw² and largest weight, each as a jet of shape (J, bins), or None if not asked for.

@@ -14,8 +14,9 @@ from ...errors import InputError, unknown_name
 from ...expressions import parse
 from ...histograms.dataset import Dataset
 from ..description.parameters import as_mapping, require_known
+from ..methods.terms import jet_indices
 from .factors import CalledFactor, CompiledFactor, Function, Parameters, Values
-from .jets import Moments, jet_indices
+from .jets import Moments
 
 # Toys start their fits from the same values, so enough passes are kept to outlast the fits of one toy.
 _MOST_PASSES = 64
