@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .._tables import Table
     from ..histograms.dataset import Dataset
     from ..histograms.tally import Report
-    from ..io.description import RegionDescription
+    from ..model.description.description import Description
 
 _COLUMNS = {
     "read": "read",
@@ -77,8 +77,10 @@ def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[objec
 
     with common.executor(arguments) as executor, open_analysis(**common.reading(arguments)) as analysis:
         description = analysis.read(False, executor)
-    regions = {name: _region(region) for name, region in description.regions.items()}
-    blocks: list[object] = [_table(name, description.regions[name], rows) for name, rows in regions.items()]
+    regions = {each.name: _region(description, i) for i, each in enumerate(description.regions)}
+    blocks: list[object] = [
+        _table(each.name, each.binning, regions[each.name]) for each in description.regions
+    ]
     for name, region in regions.items():
         for sample, row in _rows(region):
             if row["dropped"]:
@@ -86,30 +88,29 @@ def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[objec
                 blocks.append(f"Dropped from {sample}{f' in {name}' * (len(regions) > 1)}: {reasons}.")
     notes = blocks[len(regions) :]
     blocks[len(regions) :] = ["\n".join(map(str, notes))] if notes else []
-    return {"regions": regions, "inputs": description.inputs}, blocks
+    return {"regions": regions, "inputs": description.provenance.inputs}, blocks
 
 
-def _region(region: RegionDescription) -> dict[str, Any]:
-    import numpy as np
-
+def _region(description: Description, number: int) -> dict[str, Any]:
     from ..histograms.counts import is_asimov
 
-    counts = region.data.counts
+    region = description.regions[number]
+    assert region.binning is not None
     data: dict[str, Any] = {"sumw": None, "empty_bins": None, "asimov": True}
-    if region.asimov is None:
-        counts = counts[np.isfinite(counts) & (True if region.mask is None else region.mask)]
+    if region.name not in description.blind:
+        counts = description.data[number][region.mask]
         data = {
             "sumw": float(counts.sum()),
             "empty_bins": int((counts == 0).sum()),
             "asimov": is_asimov(counts),
         }
     # A mask often blinds a signal region, whose data the number of selected events would give away.
-    is_masked = region.mask is not None and not region.mask.all()
+    is_masked = not region.mask.all()
     hidden = {"selected": None, "masked": True} if is_masked else {}
     return {
-        "edges": region.data.binning.edges,
-        "data": _entries(region.data.report) | data | hidden,
-        "samples": {name: _sample(dataset) for name, dataset in region.samples.items()},
+        "edges": region.binning.edges,
+        "data": _entries(description.provenance.reports.get(region.name)) | data | hidden,
+        "samples": {name: _sample(dataset) for name, dataset in region.datasets.items()},
     }
 
 
@@ -143,8 +144,8 @@ def _rows(region: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
     return [(label, data), *region["samples"].items()]
 
 
-def _table(name: str, description: RegionDescription, region: dict[str, Any]) -> Table:
+def _table(name: str, binning: object, region: dict[str, Any]) -> Table:
     from .._tables import Table
 
     rows = [[sample, *(row.get(key) for key in _COLUMNS)] for sample, row in _rows(region)]
-    return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {description.data.binning}", digits=4)
+    return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {binning}", digits=4)

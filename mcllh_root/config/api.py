@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, held_back_warnings, listing, warn
-from ..io.description import OWN_METHOD, Description
 from ..io.request import named
-from ..model.likelihood import Likelihood
-from ..model.methods import get_method
-from .assembly import assemble
+from ..model.core import Core
+from ..model.description.description import Description
+from ..model.description.edits import with_method
+from ..model.likelihood import Likelihood, likelihood_of
+from ..model.methods import Method, get_method
+from .drafts import OWN_METHOD
 from .loading import Paths, open_analysis
 from .saved.writer import check_output, write_templates
+from .texts import without_collection
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +56,7 @@ def load(
     executor
         Any `concurrent.futures.Executor`, to read files side by side. The result is the same, bit for bit.
     mass
-        For a datacard, the value of ``$MASS``. The default is 0.
+        For a datacard, the value of ``$MASS`` and ``MH``. The defaults are 0 and 120.
     patch
         For a workspace, a JSON Patch file, ``"patchset.json:name"``, or a list of these to apply in order.
     measurement
@@ -86,7 +89,7 @@ def load(
             "events, or use gen2"
         )
     with named(_label(path)):
-        return assemble(description, chosen)
+        return _likelihood(description, chosen)
 
 
 def build(
@@ -135,13 +138,24 @@ def build(
     with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
         analysis.method()
         with held_back_warnings() as notes:
-            description = replace(analysis.read(keep_events, executor), notes=list(dict.fromkeys(notes)))
-    for note in description.notes:
+            description = analysis.read(keep_events, executor)
+    provenance = replace(description.provenance, notes=tuple(dict.fromkeys(notes)))
+    for note in provenance.notes:
         warn(note)
     with named(_label(path)):
-        assemble(description, get_method(OWN_METHOD))  # for the errors that any method would give
+        _likelihood(description, get_method(OWN_METHOD))  # for the errors that any method would give
     _log.info("writing %s", target)
-    write_templates(description, target)
+    write_templates(replace(description, provenance=provenance), target)
+
+
+@without_collection()
+def _likelihood(description: Description, method: Method) -> Likelihood:
+    core = Core.unblinded(with_method(description, method))
+    core.require_names(description.parameters, "any norm, reweight or systematic")
+    likelihood = likelihood_of(core)
+    for message in likelihood.warnings:
+        warn(message)
+    return likelihood
 
 
 def _label(path: Paths) -> str:
@@ -151,6 +165,6 @@ def _label(path: Paths) -> str:
 def _lacks_events(description: Description) -> bool:
     return any(
         sample.events is None and sample.max_weight is not None and sample.sumw2.any()
-        for region in description.regions.values()
-        for sample in region.samples.values()
+        for region in description.regions
+        for sample in region.datasets.values()
     )

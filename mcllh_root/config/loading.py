@@ -13,10 +13,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..errors import InputError, warn
-from ..io.description import OWN_METHOD, Description, Keys
 from ..io.sources import is_url
+from ..model.description.description import Description
+from ..model.description.edits import blinded
+from ..model.description.keys import Keys
 from ..model.description.parameters import as_number
 from ..model.methods import Method, get_method
+from .drafts import OWN_METHOD
 from .saved.reader import SavedTemplates, open_templates
 from .texts import decode, read_bytes, without_collection
 
@@ -168,7 +171,7 @@ def _with_asimov(analysis: OpenAnalysis, values: Mapping[str, float] | None) -> 
     if values is None:
         return analysis
     numbers = {name: as_number(value, f"the Asimov value of {name!r}") for name, value in values.items()}
-    return OpenAnalysis(analysis.method, lambda *options: analysis.read(*options).blinded(numbers))
+    return OpenAnalysis(analysis.method, lambda *options: blinded(analysis.read(*options), numbers))
 
 
 def _imported(read: Callable[[], Description]) -> OpenAnalysis:
@@ -187,7 +190,7 @@ def _analysis_file(file: Path, content: bytes, blind: bool) -> OpenAnalysis:
     def read(keep_events: bool, executor: Executor | None) -> Description:
         folder = file.parent.resolve()
         templates = read_templates(outline, folder, keep_events=keep_events, blind=blind, executor=executor)
-        return describe(outline, templates)
+        return describe(outline, templates, file)
 
     return OpenAnalysis(outline.method, read)
 
@@ -195,11 +198,7 @@ def _analysis_file(file: Path, content: bytes, blind: bool) -> OpenAnalysis:
 def _saved(saved: SavedTemplates, name: str) -> OpenAnalysis:
     if saved.version == 1:
         return _saved_in_format_1(saved, name)
-    keys = dict(saved.method())
-    return OpenAnalysis(
-        partial(get_method, keys.pop("name"), **keys),
-        lambda keep_events, executor: _noted(saved.description(keep_events)),
-    )
+    return OpenAnalysis(saved.method, lambda keep_events, executor: _noted(saved.description(keep_events)))
 
 
 def _saved_in_format_1(saved: SavedTemplates, name: str) -> OpenAnalysis:
@@ -212,11 +211,13 @@ def _saved_in_format_1(saved: SavedTemplates, name: str) -> OpenAnalysis:
     reweighted = {sample for sample, keys in outline.analysis.samples.items() if keys.reweight}
     return OpenAnalysis(
         outline.method,
-        lambda keep_events, executor: _noted(describe(outline, saved.templates(keep_events, reweighted))),
+        lambda keep_events, executor: _noted(
+            describe(outline, saved.templates(keep_events, reweighted), name)
+        ),
     )
 
 
 def _noted(description: Description) -> Description:
-    for note in description.notes:
+    for note in description.provenance.notes:
         warn(note)
     return description

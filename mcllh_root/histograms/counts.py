@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +20,30 @@ from .histogram import (
     whole_numbers,
     within_rounding,
 )
+from .tally import Report
+from .to_hist import data_hist
+
+if TYPE_CHECKING:
+    import hist
 
 # Variances this many times the contents are not those of counts.
 _OVERDISPERSED = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Observed counts in the shape of their binning, and what was left out of them.
+
+    They may be negative or NaN, which a likelihood refuses unless it masks those bins.
+    """
+
+    counts: Floats
+    binning: Binning
+    report: Report
+
+    def to_hist(self) -> hist.Hist[Any]:
+        """Put the counts in a `hist.Hist`."""
+        return data_hist(self.counts, self.binning)
 
 
 def as_counts(data: object) -> tuple[Floats, Binning | None]:

@@ -4,47 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._arrays import Floats
 from ..errors import InputError, warn
 from ..expressions import Expression
 from ..histograms.alignment import on_bins
 from ..histograms.axes import unit_of, with_unit
 from ..histograms.binning import Binning
+from ..histograms.counts import Data
 from ..histograms.dataset import Dataset, from_contents
 from ..histograms.histogram import Contents
 from ..histograms.rebinning import Rebinner
 from ..histograms.selection import selected
-from ..histograms.tally import Report
 from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
-from .histograms import data_hist
 from .request import Parsed, Request, SourceResolver, named
 from .scales import scale_value
 from .sources import file_identity
 from .survey import Survey, TreeOutline, file_of, survey
-
-if TYPE_CHECKING:
-    import hist
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """Observed counts in the shape of their binning, and what was left out of them.
-
-    They may be negative or NaN, which a likelihood refuses unless it masks those bins.
-    """
-
-    counts: Floats
-    binning: Binning
-    report: Report
-
-    def to_hist(self) -> hist.Hist[Any]:
-        """Put the counts in a `hist.Hist`."""
-        return data_hist(self.counts, self.binning)
 
 
 def read_all(

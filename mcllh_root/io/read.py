@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from ..histograms.counts import Data
 from ..histograms.dataset import Dataset
 from ..histograms.selection import Selection
-from .one_pass import Data, read_all
+from .one_pass import read_all
 from .request import Request
 
 if TYPE_CHECKING:

@@ -1,26 +1,28 @@
-"""What a `Likelihood` is made of, for the rest of this package: regions, their data, and their parameters."""
+"""A description with its compiled model: what a `Likelihood` is made of, for the rest of this package."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Flags, Floats, freeze
-from ..errors import InputError, listing
-from ..histograms.dataset import Dataset
-from .compiled.model import Model, Observation
+from ..errors import listing
+from .compiled.model import Model, Point
+from .compiled.observation import Observation
 from .compiled.region import Region
-from .compiled.yields import CellYields
-from .description.constraints import Constraint, Correlated, auxiliary_datum, with_datum
+from .compiled.state import State
+from .description import edits
+from .description.description import Description
+from .description.keys import read_pois
+from .description.measurements import Constraints
+from .description.norms import read_norm
 from .description.parameters import (
     Declarations,
     Uses,
-    as_mapping,
     as_number,
     join_declarations,
     read_declarations,
@@ -32,118 +34,126 @@ from .methods import Method, get_method
 LARGEST_PSEUDO_SHARE = 0.1
 
 
-@dataclass(frozen=True)
-class Declared:
-    """What the user has said of the parameters. It may name some that only other regions have."""
-
-    parameters: Declarations = field(default_factory=dict)
-    correlated: tuple[Correlated, ...] = ()
-    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    poi: str | None = None
-
-    @classmethod
-    def joined(cls, parts: Sequence[Declared]) -> Declared:
-        """Merge those of several likelihoods, which must not disagree."""
-        pois = list(dict.fromkeys(part.poi for part in parts if part.poi is not None))
-        if len(pois) > 1:
-            raise InputError(f"the likelihoods have different parameters of interest: {listing(pois)}")
-        groups: dict[str, tuple[str, ...]] = {}
-        for name, members in (pair for part in parts for pair in part.groups.items()):
-            groups[name] = tuple(dict.fromkeys((*groups.get(name, ()), *members)))
-        correlated = tuple(dict.fromkeys(group for part in parts for group in part.correlated))
-        names = [name for group in correlated for name in group.parameters]
-        if len(set(names)) < len(names):
-            raise InputError(f"parameter {max(names, key=names.count)!r} is in two of the `constraints`")
-        return cls(
-            join_declarations(part.parameters for part in parts), correlated, groups, next(iter(pois), None)
-        )
-
-
 class Core:
-    """Regions that share parameters. It is immutable, and compiled when it is first evaluated.
+    """A description with its parameters worked out. It is immutable, and compiled when first evaluated.
+
+    Parameters
+    ----------
+    description
+        Kept as it is.
+    like
+        A core whose regions and compiled model are taken over as far as they serve.
 
     Attributes
     ----------
-    regions, data
-        The simulation and the counts of each region.
-    parameters, index, unconstrained
-        Each parameter in order, its place, and those on which no bin depends.
+    regions, kept
+        Each region under its method, and the flat bins that take part there.
+    parameters, index, constraints
+        Each parameter in order, its place, and all auxiliary measurements.
     start, low, high
         The start values and the limits. A norm that its method cannot take below 0 stops there.
     """
 
-    def __init__(
-        self,
-        regions: Sequence[Region],
-        data: Sequence[Floats],
-        declared: Declared,
-        asimov_values: Mapping[str, float] | None = None,
-        model: Model | None = None,
-    ) -> None:
-        self.regions, self.declared, self._asimov_values = tuple(regions), declared, asimov_values
-        self._set_data(data)
-        uses: dict[str, Uses] = {}
-        for name, use in dict.fromkeys(pair for region in regions for pair in region.uses()):
+    regions: tuple[Region, ...]
+
+    def __init__(self, description: Description, like: Core | None = None) -> None:
+        self.description, self.data = description, description.data
+        made = {region.description: region for region in like.regions} if like else {}
+        self.regions = tuple(made.get(each) or Region(each) for each in description.regions)
+        self.kept: list[Flags] = []
+        for region, counts in zip(self.regions, self.data, strict=True):
+            region.description.method.check_counts(counts.ravel(), region.cells)
+            self.kept.append(region.kept_bins(counts, asimov=description.asimov is not None))
+        old = like and like.description
+        if (
+            like
+            and old
+            and self.regions == like.regions
+            and all(
+                getattr(description, key) is getattr(old, key) for key in ("parameters", "joint", "penalties")
+            )
+        ):
+            vars(self).update(vars(like) | vars(self))
+            vars(self).pop("observation", None)
+            return
+        self._resolve()
+        if like and "model" in vars(like) and like.model.serves(*self._compiled_from()):
+            self.model = like.model
+
+    def _resolve(self) -> None:
+        description, uses = self.description, dict[str, Uses]()
+        for name, use in dict.fromkeys(pair for region in self.regions for pair in region.uses()):
             uses[name] = use.joined(uses[name]) if name in uses else use
-        known = join_declarations(region.defaults for region in regions)
-        for name in uses.keys() & declared.parameters.keys():
-            known[name] = known.get(name, {}) | declared.parameters[name]
+        known = join_declarations(region.defaults for region in self.regions)
+        joint = [x for each in description.joint if (x := each.among(uses)).parameters]
+        marginals = {
+            name: x for each in joint[::-1] for name, x in zip(each.parameters, each.marginals, strict=True)
+        }
+        self._shared = {x for x in marginals if not description.parameters.get(x, {}).get("constraint")}
+        for name in uses.keys() & description.parameters.keys():
+            known[name] = known.get(name, {}) | description.parameters[name]
+        for name in self._shared:
+            known[name] = known.get(name, {}) | {"constraint": marginals[name]}
         self.parameters = {name: resolve(name, use, known.get(name)) for name, use in uses.items()}
         self.index = {name: i for i, name in enumerate(uses)}
-        self.correlated = tuple(x for group in declared.correlated if (x := group.among(uses)).parameters)
-        for name in (name for group in self.correlated for name in group.parameters):
-            if not isinstance(self.parameters[name].constraint, Constraint):
-                raise InputError(
-                    f"parameter {name!r} is in `constraints`, so its constraint must stay Gaussian"
-                )
+        own = {name: None if name in self._shared else p.constraint for name, p in self.parameters.items()}
+        self.constraints = Constraints(own, joint)
         ends = [(p.start, *p.limits) for p in self.parameters.values()]
         self.start, self.low, self.high = np.array(ends).reshape(-1, 3).T.copy()
         self._stopped = {
-            name: region.inputs.method.name
-            for region in regions
-            if not region.inputs.method.can_subtract
+            name: region.description.method.name
+            for region in self.regions
+            if not region.description.method.can_subtract
             for norm in set(region.norms)
             for name in norm.factors
             if self.low[self.index[name]] < 0 <= self.start[self.index[name]] and not uses[name].is_systematic
         }
         self.low[[self.index[name] for name in self._stopped]] = 0.0
         freeze(self.start, self.low, self.high)
-        if model is not None and model.serves(self.regions, self.parameters, self.correlated):
-            self.model = model
 
-    def _set_data(self, data: Sequence[Floats]) -> None:
-        self.data = tuple(data)
-        self.kept: list[Flags] = []
-        for region, counts in zip(self.regions, data, strict=True):
-            region.inputs.method.check_counts(counts.ravel(), region.cells)
-            self.kept.append(region.kept_bins(counts, asimov=self._asimov_values is not None))
+    @classmethod
+    def unblinded(cls, description: Description) -> Core:
+        """Make the core of a description whose regions may still ask for Asimov data."""
+        core, asked = cls(replace(description, blind={})), list(description.blind.values())
+        if len(asked) == len(core.regions) and all(values == asked[0] for values in asked):
+            return core.asimov(asked[0])
+        # Beside other data, the constraints stay where they were measured.
+        counts = {
+            region.name: core.asimov(description.blind[region.name]).data[i]
+            for i, region in enumerate(core.regions)
+            if region.name in description.blind
+        }
+        return core.changed(data=counts) if counts else core
+
+    def edited(self, description: Description) -> Core:
+        """Give the core of an edit of this description, which compiles again only what it must."""
+        return Core(description, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Core, (self.regions, self.data, self.declared, self.asimov_values)
+        return Core, (self.description,)
 
     @property
     def asimov_values(self) -> dict[str, float] | None:
         """The values whose yields the data are, or None for real data."""
-        return None if self._asimov_values is None else dict(self._asimov_values)
+        return None if self.description.asimov is None else dict(self.description.asimov)
+
+    def _compiled_from(self) -> tuple[Any, ...]:
+        return self.regions, self.parameters, self.constraints, self.description.penalties
 
     @cached_property
     def model(self) -> Model:
         """The compiled model."""
-        return Model(self.regions, self.parameters, self.correlated)
+        return Model(*self._compiled_from())
 
     @cached_property
     def observation(self) -> Observation:
         """The data and the auxiliary data."""
-        auxiliary = [auxiliary_datum(p.constraint) for p in self.parameters.values() if p.constraint]
-        counts = np.concatenate(self.data, axis=None)
-        return Observation(
-            self.model, counts, np.concatenate(self.kept), np.array(auxiliary, dtype=np.float64)
-        )
+        counts, kept = np.concatenate(self.data, axis=None), np.concatenate(self.kept)
+        return Observation(self.model, counts, kept, self.constraints.data)
 
-    @cached_property
-    def yields(self) -> CellYields:
-        """The yields of all cells, as a function of all parameters."""
-        return CellYields(self.observation)
+    def at(self, x: Point) -> State:
+        """Give what the model says at the values of all parameters."""
+        return self.observation.at(x)
 
     @cached_property
     def unconstrained(self) -> tuple[str, ...]:
@@ -152,9 +162,15 @@ class Core:
         return tuple(name for name in self.parameters if name not in moving)
 
     @cached_property
+    def penalised(self) -> tuple[str, ...]:
+        """The parameters that any penalty has."""
+        norms = (read_norm(each.expression, "a penalty") for each in self.description.penalties)
+        return tuple(dict.fromkeys(name for norm in norms for name in norm.names))
+
+    @cached_property
     def free(self) -> Flags:
         """The parameters that a fit moves: those that are not fixed, and on which log L depends."""
-        idle = set(self.unconstrained)
+        idle = set(self.unconstrained).difference(self.penalised)
         free = [not (p.fixed or (name in idle and not p.constraint)) for name, p in self.parameters.items()]
         freeze(flags := np.array(free, dtype=bool))
         return flags
@@ -165,6 +181,12 @@ class Core:
         return np.array([p.constraint is None for p in self.parameters.values()], dtype=bool)
 
     @property
+    def simulation_parameters(self) -> list[str]:
+        """The per-bin parameters that stand for the simulation's error."""
+        entries = (names for region in self.regions for entry, names in region.per_bin if entry.simulation)
+        return list(dict.fromkeys(name for names in entries for name in names if name is not None))
+
+    @property
     def has_pseudo_events(self) -> bool:
         """Whether any cell has one."""
         return any(region.cells.pseudo.any() for region in self.regions)
@@ -172,14 +194,19 @@ class Core:
     @property
     def methods(self) -> list[Method]:
         """The methods of the regions, each once."""
-        return list(dict.fromkeys(region.inputs.method for region in self.regions))
+        return list(dict.fromkeys(region.method for region in self.description.regions))
+
+    @property
+    def pois(self) -> tuple[str, ...]:
+        """The parameters of interest: those that were named, or else ``mu`` if there is one."""
+        return self.description.pois or ("mu",) * ("mu" in self.index)
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The named groups of parameters."""
         return {
             name: tuple(x for x in members if x in self.index)
-            for name, members in self.declared.groups.items()
+            for name, members in self.description.groups.items()
         }
 
     def require_names(self, names: Any, where: str) -> None:
@@ -189,12 +216,11 @@ class Core:
 
     def require_whole(self) -> None:
         """Refuse declarations that name a parameter of no region."""
-        declared = self.declared
-        self.require_names(
-            [name for group in declared.correlated for name in group.parameters], "`constraints`"
-        )
-        self.require_names([name for members in declared.groups.values() for name in members], "`groups`")
-        require_known([] if declared.poi is None else [declared.poi], self.parameters, "parameter", "`poi`")
+        description = self.description
+        self.require_names([name for each in description.joint for name in each.parameters], "`constraints`")
+        self.require_names([name for members in description.groups.values() for name in members], "`groups`")
+        require_known(description.pois, self.parameters, "parameter", "`poi`")
+        require_known(self.penalised, self.parameters, "parameter", "`penalties`")
 
     def point(self, values: Mapping[str, Any]) -> list[float]:
         """Check some values by name, and fill in the start values of the others."""
@@ -207,103 +233,66 @@ class Core:
             )
         return point
 
-    def _pinned(self, name: str) -> dict[str, Any]:
-        """Declare a parameter as it is now. The defaults of a bin's parameter go on following its samples."""
-        if any(name in region.defaults for region in self.regions):
-            return self.declared.parameters.get(name, {})
-        return vars(self.parameters[name])
+    def _updated(self, updates: Declarations) -> Description:
+        """Change some keys, and keep the others as they are now. A bin's go on following its samples."""
+        of_bins = set().union(*(region.defaults for region in self.regions))
+        pinned = {
+            name: {
+                key: x
+                for key, x in vars(self.parameters[name]).items()
+                if key != "constraint" or name not in self._shared
+            }
+            for name in updates.keys() - of_bins
+        }
+        return edits.with_parameters(
+            self.description, {x: pinned.get(x, {}) | keys for x, keys in updates.items()}
+        )
 
     def part(self, number: int) -> Core:
         """Give one region alone, with its parameters as they are here."""
-        region = self.regions[number]
-        names = {name for name, _ in region.uses()}
-        declared = Declared(
-            self.declared.parameters | {name: self._pinned(name) for name in names},
-            tuple(group.among(names) for group in self.correlated),
-            {name: tuple(x for x in members if x in names) for name, members in self.declared.groups.items()},
-            self.declared.poi if self.declared.poi in names else None,
-        )
-        return Core([region], [self.data[number]], declared, self.asimov_values)
+        names = dict.fromkeys(name for name, _ in self.regions[number].uses())
+        return self.edited(edits.one_region(self._updated({name: {} for name in names}), number, names))
 
     def changed(
         self,
         *,
         method: str | Method | None = None,
-        data: Any = None,
-        datasets: Any = None,
-        mask: Any = None,
         parameters: Mapping[str, Any] | None = None,
-        poi: str | None = None,
+        poi: object = None,
+        **contents: Any,
     ) -> Core:
-        """Do what `Likelihood.replace` does, in silence. The model is compiled again only if it must be."""
-        new_data, new_datasets, masks = (
-            self._by_region(given, key)
-            for key, given in (("data", data), ("datasets", datasets), ("mask", mask))
-        )
-        regions, all_counts, chosen = [], [], None if method is None else get_method(method)
-        for region, counts in zip(self.regions, self.data, strict=True):
-            inputs, name = region.inputs, region.name
-            if name in new_data or name in new_datasets or name in masks:
-                inputs, counts = inputs.changed(
-                    counts, new_data.get(name), new_datasets.get(name), masks.get(name)
-                )
-            if chosen not in (None, inputs.method):
-                inputs = replace(inputs, method=chosen)
-            regions.append(region if inputs is region.inputs else Region(inputs))
-            all_counts.append(counts)
-        asimov_values = None if new_data else self.asimov_values
-        if tuple(regions) == self.regions and not parameters and poi is None:
-            return self._with_data(all_counts, asimov_values)
-
+        """Do what `Likelihood.replace` does, in silence. The `contents` are its data, datasets and mask."""
         updates = read_declarations(parameters)
         require_known(updates, self.parameters, "parameter", "the likelihood")
-        updated = {name: self._pinned(name) | keys for name, keys in updates.items()}
-        declared = replace(
-            self.declared, parameters=self.declared.parameters | updated, poi=poi or self.declared.poi
-        )
-        return Core(regions, all_counts, declared, asimov_values, vars(self).get("model"))
+        description = edits.with_contents(self._updated(updates) if updates else self.description, **contents)
+        if method is not None:
+            description = edits.with_method(description, get_method(method))
+        return self.edited(replace(description, pois=read_pois(poi)) if poi else description)
 
-    def _with_data(self, data: Sequence[Floats], asimov_values: Mapping[str, float] | None) -> Core:
-        core = Core.__new__(Core)
-        vars(core).update({key: x for key, x in vars(self).items() if key not in ("observation", "yields")})
-        vars(core).update(_asimov_values=asimov_values)
-        Core._set_data(core, data)
-        return core
-
-    def _by_region(self, given: Any, key: str) -> Mapping[str, Any]:
-        if given is None:
-            return {}
-        names = [region.name for region in self.regions]
-        by_region = isinstance(given, Mapping) and not any(isinstance(x, Dataset) for x in given.values())
-        if len(names) == 1 and not (by_region and not (key == "mask" and "exclude" in given)):
-            return {names[0]: given}
-        require_known(as_mapping(given, f"`{key}` over several regions"), names, "region", f"`{key}`")
-        return given  # type: ignore[no-any-return]
+    def with_auxiliary_data(self, data: Floats) -> Description:
+        """Give the description with other measurements, one for each term of `constraints`."""
+        own, joint = self.constraints.with_data(data)
+        pinned: Declarations = {name: {} for name in self._shared}
+        pinned |= {name: {"constraint": x} for name, x in own.items()}
+        return replace(self._updated(pinned), joint=joint)
 
     def asimov(self, values: Mapping[str, Any]) -> Core:
         """Take the simulation's yields at some values for the data, and centre the constraints there."""
         x = np.array(self.point(values))
-        counts = np.maximum(self.model.by_bin(self.yields(x).sumw), 0.0)
+        counts = np.maximum(self.model.by_bin(self.at(x).yields.sumw), 0.0)
         freeze(counts)
         data = [counts[bins].reshape(old.shape) for bins, old in zip(self.model.bins, self.data, strict=True)]
-        constraints = [(name, p.constraint) for name, p in self.parameters.items() if p.constraint]
-        moved = {
-            name: self._pinned(name) | {"constraint": with_datum(constraint, datum)}
-            for (name, constraint), datum in zip(
-                constraints, self.observation.expected_auxiliary(x).tolist(), strict=True
-            )
-            if not math.isclose(datum, auxiliary_datum(constraint), rel_tol=1e-14)
-        }
-        centred = replace(self.declared, parameters=self.declared.parameters | moved)
-        return Core(
-            self.regions, data, centred, {name: float(x[self.index[name]]) for name in values}, self.model
+        centred = self.with_auxiliary_data(self.constraints.expected(x))
+        return self.edited(
+            replace(centred, data=tuple(data), asimov={name: float(x[self.index[name]]) for name in values})
         )
 
     def left_out(self) -> list[Flags]:
         """Flag for each region the bins with data and no simulation."""
         parts = zip(self.regions, self.data, self.kept, strict=True)
         return [
-            region.inputs.mask & ~kept.reshape(counts.shape) & (counts > 0) for region, counts, kept in parts
+            region.description.mask & ~kept.reshape(counts.shape) & (counts > 0)
+            for region, counts, kept in parts
         ]
 
     def cell_warnings(self) -> Iterator[str]:
@@ -312,9 +301,9 @@ class Core:
             yield from region.warnings
             if left_out.any():
                 yield (
-                    f"{counts[left_out].sum():.10g} data events{region.inputs.place} are left out, because "
-                    f"there is no simulation in {region.inputs.bins(left_out)}; merge bins, or set "
-                    "empty_bins='all'"
+                    f"{counts[left_out].sum():.10g} data events{region.description.place} are left out, "
+                    f"because there is no simulation in {region.description.bins(left_out)}; merge bins, or "
+                    "set empty_bins='all'"
                 )
         for method in dict.fromkeys(self._stopped.values()):
             names = [repr(name) for name, own in self._stopped.items() if own == method]
@@ -328,7 +317,7 @@ class Core:
         """Say where pseudo-events are a large part of the expectation at the start values."""
         if not self.has_pseudo_events:
             return
-        for region, yields in zip(self.regions, self.yields.split(self.start).values(), strict=True):
+        for region, yields in zip(self.regions, self.at(self.start).by_sample().values(), strict=True):
             total = sum(part.mean.sum() for part in yields.values())
             pseudo = {name: part.pseudo.sum() for name, part in yields.items()}
             if sum(pseudo.values()) > LARGEST_PSEUDO_SHARE * total:
@@ -338,6 +327,6 @@ class Core:
                 ]
                 yield (
                     f"pseudo-events make up {sum(pseudo.values()) / total:.0%} of the expectation"
-                    f"{region.inputs.place}, from {listing(shares)}; the result depends on them, "
+                    f"{region.description.place}, from {listing(shares)}; the result depends on them, "
                     "so use barlow_beeston_weighted, simulate more or merge bins"
                 )

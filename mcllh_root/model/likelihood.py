@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeVar, overload
@@ -17,21 +16,17 @@ from .._arrays import Flags, Floats
 from ..errors import InputError, listing, warn
 from ..histograms.binning import Binning
 from ..histograms.dataset import Dataset
-from .compiled.model import Observation, Point
-from .compiled.region import Region
-from .compiled.yields import Sensitivity, Yields, sensitivities
-from .core import Core, Declared
-from .description.description import read_inputs
-from .description.parameters import (
-    Parameter,
-    as_mapping,
-    read_declarations,
-    read_groups,
-    read_joint_constraint,
-    require_known,
-)
+from .compiled.model import Point
+from .compiled.observation import Observation
+from .compiled.sensitivities import Sensitivity, sensitivities
+from .compiled.state import Yields
+from .core import Core
+from .description.description import RegionDescription
+from .description.edits import combined
+from .description.keys import describe
+from .description.parameters import Parameter
 from .methods import Method
-from .summary import describe, describe_html
+from .summary import summary, summary_html
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -70,10 +65,14 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         For a dataset, how its shapes act: any of ``log``, ``normalise`` and ``floor``.
     constraints
         A list of joint Gaussian constraints, each with ``parameters``, ``mean`` and ``covariance``.
+        A parameter may be in several, and have a constraint of its own beside them.
+    penalties
+        A list of ``{expression, width}``, each of which adds −expression²/2·width² to log L. They are no
+        measurements, so Asimov data and toys leave them centred at 0.
     groups
         Named lists of parameters, by which a fit can split its error.
     poi
-        The parameter of interest.
+        The parameter of interest, or a list of them.
     mask
         True for the bins to keep, or ``{"exclude": [[low, high], ...]}``. False masks the region whole.
     negative
@@ -116,30 +115,26 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         systematics: Mapping[str, Any] | None = None,
         morphing: Mapping[str, Any] | None = None,
         constraints: Sequence[Mapping[str, Any]] | None = None,
+        penalties: Sequence[Mapping[str, Any]] | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
-        poi: str | None = None,
+        poi: str | Sequence[str] | None = None,
         mask: ArrayLike | Mapping[str, Any] | None = None,
         negative: str = "warn",
         name: str = "main",
     ) -> None:
-        own, asimov = read_declarations(parameters), _asimov_values(data)
-        declared = _declared(own, constraints, groups, poi)
-        inputs, counts = read_inputs(
-            data if asimov is None else None,
-            datasets,
+        own = {"data": data, "datasets": datasets, "norms": norms, "reweights": reweights, "mask": mask}
+        description = describe(
+            {name: own | {"systematics": systematics, "morphing": morphing}},
             method=method,
-            norms=norms,
-            reweights=reweights,
-            systematics=systematics,
-            morphing=morphing,
-            mask=mask,
+            parameters=parameters,
+            constraints=constraints,
+            penalties=penalties,
+            groups=groups,
+            poi=poi,
             negative=negative,
-            name=name,
-            known=tuple(declared.parameters),
         )
-        core = Core([Region(inputs)], [counts], declared)
-        core.require_names(own, "the norms, reweights or systematics")
-        self.__setstate__(core if asimov is None else core.asimov(asimov))
+        self.__setstate__(Core.unblinded(description))
+        self.core.require_names(description.parameters, "the norms, reweights or systematics")
         for message in self.warnings:
             warn(message)
 
@@ -173,23 +168,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         parts = list(likelihoods)
         if not parts or not all(isinstance(part, Likelihood) for part in parts):
             raise InputError("combine takes one or more likelihoods")
-        cores = [part.core for part in parts]
-        regions: dict[str, Region] = {}
-        for region in (region for core in cores for region in core.regions):
-            name, number = region.name, 1
-            while name in regions:
-                number += 1
-                name = f"{region.name}_{number}"
-            regions[name] = region if number == 1 else Region(replace(region.inputs, name=name))
-        asimov = [core.asimov_values for core in cores if core.asimov_values is not None]
-        values = (
-            {name: x for part in asimov for name, x in part.items()} if len(asimov) == len(cores) else None
-        )
-        data = [x for core in cores for x in core.data]
-        declared = Declared.joined([core.declared for core in cores])
-        return likelihood_of(
-            Core(list(regions.values()), data, declared, values, vars(cores[0]).get("model"))
-        )
+        return likelihood_of(parts[0].core.edited(combined([part.core.description for part in parts])))
 
     @overload
     def __add__(self, other: Likelihood) -> Likelihood: ...
@@ -209,7 +188,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         datasets: Any = None,
         mask: Any = None,
         parameters: Mapping[str, Any] | None = None,
-        poi: str | None = None,
+        poi: str | Sequence[str] | None = None,
     ) -> Likelihood:
         """Make a changed copy. New data, start values or fixed parameters compile nothing again.
 
@@ -288,7 +267,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         numpy.ndarray
             In the binning's shape; over several regions, flat and one after another.
         """
-        bins = self._observation.details(self.core.point(values)).logl_bins
+        bins = self._observation.at(self.core.point(values)).logl_bins()
         return bins.reshape(self.core.data[0].shape) if len(self.core.data) == 1 else bins
 
     def logl_gradient(self, /, **values: float) -> dict[str, float]:
@@ -397,8 +376,13 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
 
     @property
     def poi(self) -> str | None:
-        """The parameter of interest: the one that was named, or else ``mu`` if there is one."""
-        return self.core.declared.poi or ("mu" if "mu" in self.core.index else None)
+        """The first of the `pois`."""
+        return next(iter(self.pois), None)
+
+    @property
+    def pois(self) -> tuple[str, ...]:
+        """The parameters of interest: those that were named, in order, or else ``mu`` if there is one."""
+        return self.core.pois
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -451,11 +435,11 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         return (*self.core.cell_warnings(), *self.core.pseudo_warnings())
 
     @property
-    def _region(self) -> Region:
+    def _region(self) -> RegionDescription:
         if len(self.core.regions) > 1:
             names = listing(region.name for region in self.core.regions)
             raise InputError(f"this belongs to one region: take it from .regions, which has {names}")
-        return self.core.regions[0]
+        return self.core.description.regions[0]
 
     def yields(self, /, **values: float) -> dict[str, Yields]:
         """Give what each dataset of a single region expects in each bin.
@@ -471,7 +455,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
             By sample, an object with the arrays ``sumw``, ``sumw2``, ``count``, ``pseudo`` and ``mean``.
         """
         name = self._region.name
-        return self.core.yields.split(self.core.point(values))[name]
+        return self.core.at(self.core.point(values)).by_sample()[name]
 
     def sensitivities(self, /, **values: float) -> dict[str, Sensitivity]:
         """Give the derivatives of a single region's log L in each dataset.
@@ -487,7 +471,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
             By sample, an object with the derivatives in its ``norm``, its ``cells`` and its ``events``.
         """
         _ = self._region
-        return sensitivities(self._observation, self.core.parameters, self.core.point(values))
+        return sensitivities(self._observation.at(self.core.point(values)), self.core.parameters)
 
     @property
     def name(self) -> str:
@@ -497,28 +481,28 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     @property
     def data(self) -> Floats:
         """The counts of a single region."""
-        return self.core.data[self.core.regions.index(self._region)]
+        return self.core.data[self.core.description.regions.index(self._region)]
 
     @property
     def binning(self) -> Binning | None:
         """The edges of a single region, or None for plain arrays."""
-        return self._region.inputs.binning
+        return self._region.binning
 
     @property
     def mask(self) -> Flags:
         """True for the bins that a single region keeps."""
-        return self._region.inputs.mask
+        return self._region.mask
 
     @property
     def datasets(self) -> Mapping[str, Dataset]:
         """The samples of a single region."""
-        return MappingProxyType(self._region.inputs.datasets)
+        return MappingProxyType(self._region.datasets)
 
     def __repr__(self) -> str:
-        return describe(self.core)
+        return summary(self.core)
 
     def _repr_html_(self) -> str:
-        return describe_html(self.core)
+        return summary_html(self.core)
 
 
 def likelihood_of(core: Core) -> Likelihood:
@@ -526,24 +510,6 @@ def likelihood_of(core: Core) -> Likelihood:
     likelihood = Likelihood.__new__(Likelihood)
     likelihood.__setstate__(core)
     return likelihood
-
-
-def _asimov_values(data: object) -> Mapping[str, Any] | None:
-    if data is None:
-        raise InputError("the data are None; for expected results, give {'asimov': {'mu': 1}}")
-    if not isinstance(data, dict):
-        return None
-    require_known(data, ["asimov"], "key", "the data")
-    return as_mapping(data.get("asimov"), "`asimov`")
-
-
-def _declared(parameters: Any, constraints: object, groups: object, poi: object) -> Declared:
-    if not isinstance(constraints, list | tuple | None):
-        raise InputError(f"`constraints` must be a list, not {constraints!r:.60}")
-    if not isinstance(poi, str | None):
-        raise InputError(f"`poi` must be the name of a parameter, not {poi!r:.60}")
-    joint = [Declared(keys, (group,)) for keys, group in map(read_joint_constraint, constraints or ())]
-    return Declared.joined([Declared(parameters, (), read_groups(groups), poi), *joint])
 
 
 def _joined(parts: Sequence[NDArray[Scalar]]) -> NDArray[Scalar]:

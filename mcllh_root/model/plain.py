@@ -12,9 +12,8 @@ from .._arrays import Floats, as_floats
 from ..errors import InputError, warn
 from ..histograms.counts import as_counts
 from ..histograms.dataset import Dataset
-from .compiled.region import Region
-from .core import Core, Declared
-from .description.description import read_inputs
+from .core import Core
+from .description.keys import describe
 from .methods import Method
 
 
@@ -71,8 +70,11 @@ def logl_bins(
         datasets = [Dataset.from_moments(*moments) for moments in zip(*stacks, strict=True)]
     else:
         raise InputError("give either a list of `weights`, or `sumw` and `sumw2`")
-    inputs, data = read_inputs(data, {str(i): x for i, x in enumerate(datasets)}, method=method)
-    core = Core([Region(inputs)], [data], Declared())
+    core = Core(
+        describe(
+            {"main": {"data": data, "datasets": {str(i): x for i, x in enumerate(datasets)}}}, method=method
+        )
+    )
     for message in (*core.cell_warnings(), *core.pseudo_warnings()):
         warn(message)
-    return core.observation.details([]).logl_bins.reshape(data.shape)
+    return core.at([]).logl_bins().reshape(data.shape)

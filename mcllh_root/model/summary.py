@@ -12,28 +12,28 @@ from .core import Core
 
 def _headlines(core: Core) -> Iterator[str]:
     for region, data, left_out in zip(core.regions, core.data, core.left_out(), strict=True):
-        inputs, counts = region.inputs, data[region.inputs.mask]
-        notes = {"masked": (~inputs.mask).sum(), "left out": left_out.sum()}
+        description, counts = region.description, data[region.description.mask]
+        notes = {"masked": (~description.mask).sum(), "left out": left_out.sum()}
         bins = "".join(f", {number} {note}" for note, number in notes.items() if number)
         kind = "expected (Asimov) counts" if core.asimov_values is not None or is_asimov(counts) else "counts"
-        yield f"{region.name}: {inputs.method}, {data.size} bins{bins}, {counts.sum():.10g} {kind}"
+        yield f"{region.name}: {description.method}, {data.size} bins{bins}, {counts.sum():.10g} {kind}"
 
 
-def describe(core: Core) -> str:
+def summary(core: Core) -> str:
     """Give the `repr`."""
     lines = zip(_headlines(core), core.regions, strict=True)
-    parts = [f"{headline}, samples {listing(region.inputs.datasets)}" for headline, region in lines]
+    parts = [f"{headline}, samples {listing(region.description.datasets)}" for headline, region in lines]
     more = [f"and {len(parts) - 8} more regions"] * (len(parts) > 8)
     return f"<Likelihood {'; '.join(parts[:8] + more)}; parameters {listing(core.parameters) or 'none'}>"
 
 
-def describe_html(core: Core) -> str:
+def summary_html(core: Core) -> str:
     """Give a table of each region's samples at the start values, and one of the parameters."""
     from .._tables import Table
 
-    tables, yields = [], core.yields.split(core.start)
+    tables, yields = [], core.at(core.start).by_sample()
     for region, headline in zip(core.regions, _headlines(core), strict=True):
-        kept, norms = region.inputs.mask, region.inputs.norms
+        kept, norms = region.description.mask, region.description.norms
         rows: list[list[object]] = []
         for name, part in yields[region.name].items():
             error, empty = math.sqrt(part.sumw2[kept].sum()), int((part.count[kept] == 0).sum())

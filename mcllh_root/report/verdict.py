@@ -11,7 +11,6 @@ from ..inference.diagnosis import Diagnosis
 from ..inference.diagnosis.comparison import MethodFit, same_result
 from ..inference.diagnosis.remedies import FEWEST_EVENTS
 from ..inference.fit.pseudo_events import RECOMMENDED, deed
-from ..model.methods import BinParameters
 from .rounding import rounded
 
 _MOST_NAMED = 3
@@ -61,7 +60,7 @@ def sentences(diagnosis: Diagnosis) -> list[str]:
 def _toys(diagnosis: Diagnosis, parameter: str) -> str:
     """Say how to calibrate. Toys keep `bin_parameters`, and take the recommended method for any other."""
     llh, option = "llh", ""
-    if diagnosis.method == BinParameters.name:
+    if diagnosis.fits[diagnosis.method].result.likelihood.method.has_bin_parameters:
         llh, option = f"llh.replace(method={RECOMMENDED!r})", f" --method {RECOMMENDED}"
     command = f"mcllh toys ANALYSIS --parameter {shlex.quote(parameter)}{option}"
     return f"mc.calibrate({llh}, {parameter!r}), or `{command}`"

@@ -6,7 +6,6 @@ from scipy import optimize
 from support.toy_analyses import exact
 
 import mcllh_root as mc
-from mcllh_root.inference.fit.held_simulation import with_simulation_held
 from mcllh_root.model.methods import METHODS
 
 RATES = {"a": 1.004, "b": 1.003, "c": 1.002}
@@ -137,4 +136,4 @@ def test_noise_and_empty_cells_keep_the_best_value():
             [31, 55, 4], {"signal": signal, "top": top}, method=method, norms={"signal": "mu"}
         )
         x = mc.fit(llh).best.maximum.point
-        assert with_simulation_held(llh.core, x).gradient(x)[1] == pytest.approx([0], abs=1e-6)
+        assert llh.core.observation.held(x).gradient(x)[1] == pytest.approx([0], abs=1e-6)

@@ -18,5 +18,6 @@ def compiled_on(build):
     with (
         mock.patch("mcllh_root.model.compiled.layout.kernels", module_of(build)),
         mock.patch("mcllh_root.model.compiled.model.kernels", module_of(build)),
+        mock.patch("mcllh_root.model.compiled.observation.kernels", module_of(build)),
     ):
         yield

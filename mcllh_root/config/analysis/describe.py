@@ -7,14 +7,16 @@ from dataclasses import replace
 
 from ...histograms.axes import with_unit
 from ...histograms.binning import Binning
-from ...io.description import Description, Keys, RegionDescription
+from ...model.description.description import Description
+from ...model.description.keys import Keys
+from ..drafts import Draft, finished
 from ..saved.format import RegionTemplates, Templates, Variation
 from .outline import Effect, Outline, RegionOutline
 from .reading import template_name
 from .schema import Parameter
 
 
-def describe(outline: Outline, templates: Templates) -> Description:
+def describe(outline: Outline, templates: Templates, where: object) -> Description:
     """Give the description of an analysis file whose templates have been read."""
     analysis = outline.analysis
     regions = {
@@ -23,9 +25,10 @@ def describe(outline: Outline, templates: Templates) -> Description:
     for name, entries in (analysis.systematics or {}).items():
         if entries == []:  # a parameter that has only its constraint may stand in any region
             next(iter(regions.values())).systematics[name] = []
-    return Description(
+    return finished(
         regions,
-        outline.method_keys(),
+        where,
+        method=outline.method(),
         parameters={name: _parameter(keys) for name, keys in outline.parameters.items()},
         constraints=[dict(joint) for joint in analysis.constraints or ()],
         groups={group: [*map(str, names)] for group, names in (analysis.groups or {}).items()},
@@ -42,7 +45,7 @@ def describe(outline: Outline, templates: Templates) -> Description:
     )
 
 
-def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates) -> RegionDescription:
+def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates) -> Draft:
     binning = templates.data.binning
     systematics: dict[str, list[Keys]] = {}
     for effect in region.effects:
@@ -53,7 +56,7 @@ def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates)
                 raise outline.document.error((*effect.path, key), problem)
         systematics.setdefault(effect.name, []).append(_entry(effect, templates))
     samples = region.samples.items()
-    return RegionDescription(
+    return Draft(
         replace(templates.data, binning=_labelled(outline, region, binning)),
         templates.samples,
         norms={name: sample.norm for name, sample in samples if sample.norm is not None},

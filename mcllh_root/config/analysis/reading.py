@@ -14,10 +14,11 @@ from typing import Any
 from ...errors import InputError, warn
 from ...expressions import parse
 from ...histograms.binning import Binning
-from ...io.description import file_record, no_data
-from ...io.one_pass import Data, read_all
+from ...histograms.counts import Data
+from ...io.one_pass import read_all
 from ...io.request import Request, SourceResolver, named
 from ...io.sources import friend_sources
+from ..drafts import file_record, no_data
 from ..saved.format import RegionTemplates, Templates, Variation
 from .outline import Outline, RegionOutline
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Flags, Floats
-from ...io.description import Keys
+from ...model.description.keys import Keys
 from .card import AutoStats
 
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
+from ...histograms.counts import Data
 from ...histograms.dataset import from_contents
-from ...io.description import Keys, RegionDescription
-from ...io.one_pass import Data
 from ...io.request import named
+from ...model.description.keys import Keys
+from ..drafts import Draft
 from .auto_stats import Process, bin_parameters
 from .card import POI, AutoStats, Card, Entry, Row
 from .columns import Templates
@@ -40,7 +41,7 @@ class Channel:
     def __init__(self, name: str, data: Data, settings: AutoStats | None, *, is_padded: bool) -> None:
         self.lifted: list[str] = []
         self._name, self._settings, self._is_padded = name, settings, is_padded
-        self._region = RegionDescription(data, {})
+        self._region = Draft(data, {})
         self._processes: dict[str, Process] = {}
         # Entries that differ only in their samples are one.
         self._entries: dict[tuple[Row, str, Entry], Keys] = {}
@@ -93,7 +94,7 @@ class Channel:
             contents = contents * (total / np.maximum(nominal, 0.0).sum())
         self._processes[process] = Process(column.is_signal, coefficient, contents, sumw2)
 
-    def finish(self) -> RegionDescription:
+    def finish(self) -> Draft:
         """Give the region, with the parameters of ``autoMCStats``."""
         if self._settings is not None and self._settings.threshold >= 0:
             name = f"prop_bin{self._name}"

@@ -10,8 +10,9 @@ from pathlib import Path
 from ...errors import InputError
 from ...histograms.histogram import Contents
 from ...io.bulk import HistogramFile, open_histograms
-from ...io.description import Keys, file_record
 from ...io.sources import is_url
+from ...model.description.keys import Keys
+from ..drafts import file_record
 from .card import Card, ShapesLine
 
 _MOST_OPEN_FILES = 32

@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection, Iterable
 from ...errors import InputError, unknown_name
 from ...expressions import Expression, parse
 from ...expressions.steps import Builder, quote_name
-from ...io.description import Keys
 from ...io.request import named
+from ...model.description.keys import Keys
 from .card import POI, Card, Formula, Free, Limits, Measured, Place, Row, define
 
 MASS, USUAL_MASS = "MH", 120.0

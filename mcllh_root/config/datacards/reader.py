@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
-from ...histograms.counts import RawData, as_counts
+from ...histograms.counts import Data, RawData, as_counts
 from ...histograms.tally import Report
-from ...io.description import OWN_METHOD, Description, RegionDescription, counted_bins, file_record, no_data
-from ...io.one_pass import Data
 from ...io.request import named
 from ...io.urls import same_file_key
+from ...model.description.description import Description
 from ...model.description.parameters import as_number
+from ..drafts import OWN_METHOD, Draft, counted_bins, file_record, finished, no_data
 from .card import DATA, POI, Card, Entry, Row
 from .channels import Channel
 from .columns import Templates, left_out, read_column
@@ -101,9 +101,10 @@ def read_cards(
     ]
     if POI not in used:
         notes.append(f"{where}: there is no signal, and so no parameter {POI}")
-    return Description(
+    return finished(
         regions,
-        {"name": OWN_METHOD},
+        where,
+        method=OWN_METHOD,
         parameters={name: keys for name, keys in parameters.declared.items() if name in used},
         groups=parameters.groups(cards, used),
         poi=POI if POI in used else None,
@@ -227,7 +228,7 @@ def _data(card: Card, channel: str, files: Files, found: _Found) -> Data | None:
     return Data(counts, contents.binning, left_out(contents))
 
 
-def _region(name: str, read: _Read, longest: int, parameters: Parameters, found: _Found) -> RegionDescription:
+def _region(name: str, read: _Read, longest: int, parameters: Parameters, found: _Found) -> Draft:
     card, settings = read.card, read.card.auto_stats.get(read.channel)
     channel = Channel(name, read.data, settings, is_padded=read.data.counts.size < longest)
     for i, templates in read.columns.items():

@@ -12,27 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._arrays import Floats
+from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
 from ...histograms.tally import Report
-from ...io.one_pass import Data
 
 VERSION = 2
 FOLDER = "mcllh"
 TREES = ("cells", "events")
 BRANCH = "value"
-# The fields of a description, and of its regions, that the manifest holds as they are.
-SHARED_KEYS = (
-    "method",
-    "parameters",
-    "constraints",
-    "groups",
-    "poi",
-    "negative",
-    "inputs",
-    "notes",
-    "analysis",
-)
-REGION_KEYS = ("norms", "reweights", "morphing", "asimov")
+# The keywords of a region that the manifest holds as they are.
+REGION_KEYS = ("norms", "reweights", "morphing")
 
 
 class Variation(NamedTuple):

@@ -12,17 +12,19 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...histograms.binning import Binning
+from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
 from ...histograms.events import Events
 from ...histograms.tally import Report
-from ...io.description import SIDES, Description, Keys, RegionDescription
 from ...io.files import object_classes, object_key, open_file
-from ...io.one_pass import Data
+from ...model.description.description import Description
+from ...model.description.keys import Keys
+from ...model.methods import Method, get_method
+from ..drafts import SIDES, Draft, finished
 from .format import (
     BRANCH,
     FOLDER,
     REGION_KEYS,
-    SHARED_KEYS,
     TREES,
     VERSION,
     RegionTemplates,
@@ -30,6 +32,8 @@ from .format import (
     Variation,
     checksum,
 )
+
+_OF_THE_FILE = ("written_by", "written_at", "regions", "entries")
 
 
 def holds_templates(path: str) -> bool:
@@ -72,17 +76,20 @@ class SavedTemplates:
             self._manifest = json.loads(text)
             self.analysis = self._manifest["analysis"]
 
-    def method(self) -> Keys:
-        """Give the name and options of the method, from format 2 on."""
+    def method(self) -> Method:
+        """Give the method, from format 2 on."""
         with self._intact():
-            return dict(self._manifest["method"])
+            options = dict(self._manifest["method"])
+        return get_method(options.pop("name"), **options)
 
     def description(self, keep_events: bool) -> Description:
         """Read a file from format 2 on. Reweighted samples keep their events in any case."""
         with self._intact():
             self._open_trees()
             regions = {name: self._region(x, keep_events) for name, x in self._manifest["regions"].items()}
-            return Description(regions, **{key: self._manifest[key] for key in SHARED_KEYS})
+        shared = {key: x for key, x in self._manifest.items() if key not in _OF_THE_FILE}
+        shared["method"] = self.method()
+        return finished(regions, self._path, **shared)
 
     def templates(self, keep_events: bool, reweighted: Collection[str]) -> Templates:
         """Read a file of format 1. The `reweighted` samples keep their events in any case."""
@@ -118,7 +125,7 @@ class SavedTemplates:
     def _object(self, name: str) -> Any:
         return self._folder[f"{FOLDER}/{name}"]
 
-    def _region(self, saved: Any, keep_events: bool) -> RegionDescription:
+    def _region(self, saved: Any, keep_events: bool) -> Draft:
         data, samples = self._data_and_samples(saved, keep_events, saved["reweights"])
         rows = self._cell_array(saved["variations"], (-1, *data.binning.shape))
 
@@ -126,12 +133,12 @@ class SavedTemplates:
             sides = (side for side in SIDES if side in entry)
             return entry | {side: {sample: rows[i] for sample, i in entry[side].items()} for side in sides}
 
-        return RegionDescription(
+        return Draft(
             data,
             samples,
             systematics={name: [*map(with_yields, each)] for name, each in saved["systematics"].items()},
             mask=saved["mask"] and self._cell_array(saved["mask"], data.binning.shape).astype(bool),
-            **{key: saved[key] for key in REGION_KEYS},
+            **{key: saved[key] for key in (*REGION_KEYS, "asimov")},
         )
 
     def _data_and_samples(

@@ -19,10 +19,14 @@ from ..._version import __version__
 from ...errors import InputError
 from ...histograms.axes import read_axes
 from ...histograms.binning import Binning
+from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
-from ...io.description import SIDES, Description, Keys, RegionDescription
-from ...io.histograms import data_hist
-from .format import BRANCH, FOLDER, REGION_KEYS, SHARED_KEYS, TREES, VERSION, checksum
+from ...histograms.tally import Report
+from ...histograms.to_hist import data_hist
+from ...model.description.description import Description, RegionDescription
+from ...model.description.keys import Keys, keywords
+from ..drafts import SIDES, Draft, counted_bins
+from .format import BRANCH, FOLDER, REGION_KEYS, TREES, VERSION, checksum
 from .reader import holds_templates
 
 BASKET_ENTRIES = 1 << 20
@@ -66,12 +70,19 @@ def _write(description: Description, file: IO[bytes]) -> None:
     import uproot
 
     cells, events = trees = [_Numbers(name) for name in TREES]
+    keys, shared = keywords(description)
+    provenance, method = description.provenance, description.regions[0].method
+    drafts = {region.name: _draft(description, region, keys[region.name]) for region in description.regions}
     manifest = {
         "written_by": f"mcllh-root {__version__}",
         "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        **{key: getattr(description, key) for key in SHARED_KEYS},
-        "analysis": _spell_infinities(description.analysis),
-        "regions": {name: _region(region, cells, events) for name, region in description.regions.items()},
+        "method": {"name": method.name, **method.options},
+        **{key: x for key, x in shared.items() if x or key != "penalties"},
+        "poi": shared["poi"] if len(shared["poi"]) > 1 else next(iter(shared["poi"]), None),
+        "inputs": provenance.inputs,
+        "notes": provenance.notes,
+        "analysis": _spell_infinities(provenance.analysis),
+        "regions": {name: _region(region, cells, events) for name, region in drafts.items()},
         "entries": {tree.name: tree.entries for tree in trees},
     }
     text = json.dumps(manifest, allow_nan=False)
@@ -82,11 +93,23 @@ def _write(description: Description, file: IO[bytes]) -> None:
         for tree in trees:
             tree.write(output)
         folders = {FOLDER}
-        drawn = {name: _variations(region) for name, region in description.regions.items()}
+        drawn = {name: _variations(region) for name, region in drafts.items()}
         is_few = sum(map(len, drawn.values())) <= MOST_DRAWN_VARIATIONS
-        for name, region in description.regions.items():
+        for name, region in drafts.items():
             histograms = _histograms(region, drawn[name] if is_few else [])
             output.mkdir(_root_name(name, folders)).update(histograms)
+
+
+def _draft(description: Description, region: RegionDescription, keys: Keys) -> Draft:
+    report = description.provenance.reports.get(region.name, Report())
+    return Draft(
+        Data(keys["data"], region.binning or counted_bins(region.mask.size), report),
+        keys["datasets"],
+        systematics=keys["systematics"],
+        mask=None if region.mask.all() else region.mask,
+        asimov=None if region.name not in description.blind else dict(description.blind[region.name]),
+        **{key: keys[key] for key in REGION_KEYS},
+    )
 
 
 class _Numbers:
@@ -118,7 +141,7 @@ class _Numbers:
             tree.extend({BRANCH: basket[:filled]})
 
 
-def _region(region: RegionDescription, cells: _Numbers, events: _Numbers) -> dict[str, object]:
+def _region(region: Draft, cells: _Numbers, events: _Numbers) -> dict[str, object]:
     rows: list[Floats] = []
 
     def with_rows(entry: Keys) -> Keys:
@@ -143,7 +166,7 @@ def _region(region: RegionDescription, cells: _Numbers, events: _Numbers) -> dic
         "systematics": {name: [*map(with_rows, entries)] for name, entries in region.systematics.items()},
         "variations": cells.add(np.array(rows)),
         "mask": cells.add(region.mask),
-        **{key: getattr(region, key) for key in REGION_KEYS},
+        **{key: getattr(region, key) for key in (*REGION_KEYS, "asimov")},
     }
 
 
@@ -162,7 +185,7 @@ def _dataset(dataset: Dataset, cells: _Numbers, events: _Numbers) -> dict[str, o
     }
 
 
-def _variations(region: RegionDescription) -> list[tuple[str, Floats]]:
+def _variations(region: Draft) -> list[tuple[str, Floats]]:
     return [
         (f"{sample}_{name}_{side}", yields)
         for name, entries in region.systematics.items()
@@ -172,7 +195,7 @@ def _variations(region: RegionDescription) -> list[tuple[str, Floats]]:
     ]
 
 
-def _histograms(region: RegionDescription, variations: list[tuple[str, Floats]]) -> dict[str, object]:
+def _histograms(region: Draft, variations: list[tuple[str, Floats]]) -> dict[str, object]:
     """Make the histograms that are there for people to look at."""
     import hist
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...errors import InputError, unknown_name
-from ...io.description import Keys, bin_names
+from ...model.description.keys import Keys
+from ..drafts import bin_names
 from .values import by_name, items, mapping, numbers
 
 _GAMMA = {"start": 1.0, "limits": [1e-10, 10.0]}

@@ -10,11 +10,13 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError, listing
 from ...expressions.steps import quote_name
+from ...histograms.counts import Data
 from ...histograms.dataset import Dataset, effective_count
 from ...histograms.tally import Report
-from ...io.description import OWN_METHOD, Description, Keys, RegionDescription, counted_bins, file_record
-from ...io.one_pass import Data
 from ...io.request import named
+from ...model.description.description import Description
+from ...model.description.keys import Keys
+from ..drafts import OWN_METHOD, Draft, counted_bins, file_record, finished
 from .channels import Channel, Sample, read_channels
 from .parameters import Parameters
 from .patches import patched, split_patch
@@ -55,9 +57,10 @@ def read_workspace(
     if poi and poi not in parameters.declared:
         notes.append(f"nothing uses {poi!r}, the poi of {measurement!r}; a patch may add the signal")
     files = [file, *(split_patch(patch)[0] for patch in patches)]
-    return Description(
+    return finished(
         regions,
-        {"name": OWN_METHOD},
+        file,
+        method=OWN_METHOD,
         parameters=parameters.declared,
         poi=poi if poi in parameters.declared else None,
         inputs=[file_record(str(each.absolute()), file.absolute().parent) for each in files],
@@ -139,9 +142,9 @@ def _counts(observed: dict[str, Any] | None, name: str, channel: Channel) -> Flo
     return counts
 
 
-def _region(channel: Channel, counts: Floats, systematics: dict[str, list[Keys]]) -> RegionDescription:
+def _region(channel: Channel, counts: Floats, systematics: dict[str, list[Keys]]) -> Draft:
     binning = counted_bins(len(counts))
-    region = RegionDescription(Data(counts, binning, Report()), {}, systematics=systematics)
+    region = Draft(Data(counts, binning, Report()), {}, systematics=systematics)
     for name, sample in channel.items():
         errors = [*sample.modifiers["staterror"].values(), *sample.modifiers["shapesys"].values()]
         sumw2 = sum((error * error for error in errors), np.zeros(len(counts)))

@@ -7,20 +7,18 @@ with the simulation error of one sample at a time. The priors are off, so that n
 
 from __future__ import annotations
 
-import copy
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Flags, Floats
+from ..._arrays import Floats
 from ...histograms.binning import bin_label
-from ...model.compiled.layout import Layout
 from ...model.core import Core
-from ...model.methods import Poisson
-from ..fit.pseudo_events import sum_by_sample, with_options
+from ...model.description.edits import with_options
+from ..fit.pseudo_events import sum_by_sample
 from .comparison import MethodFit
 
 
@@ -132,16 +130,17 @@ class Blame:
         self, poisson: MethodFit, others: Sequence[MethodFit], points: Sequence[tuple[Floats, float]]
     ) -> None:
         self._core = core = poisson.result.likelihood.core
-        self._cells = core.yields(points[0][0])
-        self._split = core.yields.split(points[0][0])
-        samples = list(dict.fromkeys(name for region in core.regions for name in region.inputs.datasets))
+        self._cells = core.at(points[0][0]).yields
+        self._split = core.at(points[0][0]).by_sample()
+        samples = list(dict.fromkeys(name for region in core.regions for name in region.description.datasets))
         bins, distances = len(core.observation.kept), np.array([sigmas for _, sigmas in points[1:]])
         no_rows = np.zeros((len(samples) + 1, 0, bins))
         on_parameter, on_logl = [no_rows], [no_rows]
         for fit in others:
-            if isinstance(fit.result.likelihood.method, Poisson):  # it has no error of a sample alone
+            if not fit.result.likelihood.method.fluctuates:  # it has no error of a sample alone
                 continue
-            plain = with_options(fit.result.likelihood.core, empty_bins="none", mean_adjustment=False)
+            own = fit.result.likelihood.core
+            plain = own.edited(with_options(own.description, empty_bins="none", mean_adjustment=False))
             changes = _changes(plain, samples, [np.clip(x, plain.low, plain.high) for x, _ in points])
             # δ√(−2Δlog L) = −δΔlog L / √(−2Δlog L)
             on_parameter.append((changes[:, :1] - changes[:, 1:]) / distances[:, np.newaxis])
@@ -154,8 +153,8 @@ class Blame:
         sums = {sample: np.zeros(6) for sample in self.by_sample}
         largest = dict.fromkeys(self.by_sample, 0.0)
         for region in self._core.regions:
-            kept = region.inputs.mask
-            for sample, dataset in region.inputs.datasets.items():
+            kept = region.description.mask
+            for sample, dataset in region.description.datasets.items():
                 part = self._split[region.name][sample]
                 cells = kept & (dataset.sumw > 0) & (dataset.sumw2 > 0)
                 count, sumw, sumw2 = dataset.count[cells], dataset.sumw[cells], dataset.sumw2[cells]
@@ -196,7 +195,7 @@ class Blame:
                 BinEffect(
                     region=region.name,
                     index=index,
-                    label=bin_label(region.inputs.binning, index),
+                    label=bin_label(region.description.binning, index),
                     data=float(core.observation.counts[flat]),
                     expected=float(expected[flat]),
                     error=math.sqrt(variance[flat]),
@@ -210,49 +209,19 @@ class Blame:
 
 def _changes(core: Core, samples: list[str], points: Sequence[Floats]) -> Floats:
     """Give what each sample's error, and last all errors, add to log L, by point and bin."""
-    model, seen = core.model, core.observation
-    changes = np.zeros((len(samples) + 1, len(points), len(seen.kept)))
-    at_points = [(model.named(x), seen.details(x).scales) for x in points]
-    for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True):
-        states = [(*layout.current(values), scales[cells]) for values, scales in at_points]
-        names = list(layout.region.inputs.datasets)
-        uncertain = np.flatnonzero(layout.region.cells.simulated.any(axis=1)).tolist()
-        exact, *others = (
-            np.array(list(_logl_bins(layout, rows, seen.counts[bins], seen.kept[bins], states)))
-            for rows in ([], uncertain, *([row] for row in uncertain))
-        )
-        with np.errstate(invalid="ignore"):  # −∞ less itself, where nothing can produce the data
-            found = np.nan_to_num(np.array(others) - exact, posinf=0.0, neginf=0.0)
-        changes[[-1, *(samples.index(names[row]) for row in uncertain)], :, bins] = found
+    states = [core.at(x) for x in points]
+    exact, *others = (
+        [x.logl_bins(names) for x in states] for names in ([], *([each] for each in samples), samples)
+    )
+    with np.errstate(invalid="ignore"):  # −∞ less itself, where nothing can produce the data
+        changes: Floats = np.nan_to_num(np.array(others) - exact, posinf=0.0, neginf=0.0)
     return changes
-
-
-def _logl_bins(
-    layout: Layout,
-    rows: list[int],
-    counts: Floats,
-    kept: Flags,
-    states: Sequence[tuple[Floats, Floats, Floats]],
-) -> Iterator[Floats]:
-    """Evaluate a region's bins in each state, with the terms of all but some `rows` made exact."""
-    uncertain, method = np.zeros(len(layout.mean), dtype=bool), layout.region.inputs.method
-    for row in rows:
-        uncertain[layout.spans[row]] = True
-    partly = copy.copy(layout)
-    partly.scale = layout.scale * uncertain
-    if layout.extra is not None:  # as `EventTerms` and `CellTerms` have it for an exact cell
-        partly.extra = np.where(uncertain, layout.extra, float(method.needs_events and method.probabilistic))
-    plan, norms = partly.plan(counts, kept), [1.0] * len(layout.spans)
-    for mean, scale, cell_scale in states:
-        logl = np.zeros(len(counts))
-        plan.evaluate(norms, mean=mean, scale=scale * uncertain, cell_scale=cell_scale, logl=logl)
-        yield logl
 
 
 def most_skewed(fit: MethodFit) -> str:
     """Name the sample with the largest third cumulant, which is what matching two moments gets wrong."""
     core = fit.result.likelihood.core
-    cells = core.yields(fit.result.best.maximum.point)
+    cells = core.at(fit.result.best.maximum.point).yields
     used = (cells.sumw > 0) & core.observation.kept[core.model.cell_bins]
-    third = sum_by_sample(core.yields, np.divide(cells.sumw2**2, cells.sumw, out=0 * cells.sumw, where=used))
+    third = sum_by_sample(core.model, np.divide(cells.sumw2**2, cells.sumw, out=0 * cells.sumw, where=used))
     return max(third, key=third.__getitem__)

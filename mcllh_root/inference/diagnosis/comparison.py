@@ -9,7 +9,6 @@ from typing import Any
 
 from ...model.core import Core
 from ...model.likelihood import likelihood_of
-from ...model.methods import BinParameters
 from ..arguments import is_signal_strength
 from ..fit.pseudo_events import sum_by_sample
 from ..fit.result import FitResult, best_fit
@@ -59,7 +58,7 @@ class MethodFit:
     def probabilistic(self) -> bool:
         """Whether log L is the probability of the data, so that it can be compared with Poisson's."""
         method = self.result.likelihood.method
-        return method.probabilistic and not isinstance(method, BinParameters)
+        return method.probabilistic and not method.has_bin_parameters
 
     @property
     def pseudo_share(self) -> float:
@@ -137,10 +136,12 @@ def fit_method(core: Core, parameter: str | None, *, trial: bool = False) -> Met
 
 
 def _pseudo_shares(result: FitResult) -> dict[str, float]:
-    yields = result.likelihood.core.yields
-    cells = yields(result.best.maximum.point)
+    core = result.likelihood.core
+    cells = core.at(result.best.maximum.point).yields
     total = float(cells.mean.sum())
-    return {sample: x / total if total else 0.0 for sample, x in sum_by_sample(yields, cells.pseudo).items()}
+    return {
+        sample: x / total if total else 0.0 for sample, x in sum_by_sample(core.model, cells.pseudo).items()
+    }
 
 
 def compare(reference: MethodFit, others: Iterable[MethodFit]) -> list[Check]:

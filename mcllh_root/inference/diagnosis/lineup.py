@@ -61,7 +61,7 @@ def _on_bins_of(poisson: Core, core: Core) -> Core:
     A method that skips them by itself stays as it is, because a mask would change its mean adjustment.
     """
     masks = {
-        region.name: shared.reshape(region.inputs.mask.shape)
+        region.name: shared.reshape(region.description.mask.shape)
         for region, own, shared in zip(core.regions, core.kept, poisson.kept, strict=True)
         if (own & ~shared).any()
     }

@@ -16,7 +16,6 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...model.core import Core
-from ..fit.held_simulation import bin_variances
 from ..fit.propagation import bin_information, cell_values
 from ..fit.result import FitResult
 
@@ -24,7 +23,7 @@ from ..fit.result import FitResult
 # 0.3σ of the other tests.
 LARGEST_BIAS = 0.5
 _MOST_NAMED = 3
-_SLOPE_STEP = 1e-3
+_GRADIENT_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,11 +55,11 @@ def lopsided_bias(result: FitResult, parameter: str) -> LopsidedBias | None:
         return None
 
     centre = cell_values(core, x)
-    step = _SLOPE_STEP if x[index] + _SLOPE_STEP * error < core.high[index] else -_SLOPE_STEP
+    step = _GRADIENT_STEP if x[index] + _GRADIENT_STEP * error < core.high[index] else -_GRADIENT_STEP
     if (moved := _cells_at(core, x + step * along)) is None:
         return None
-    slope = core.model.by_bin(moved - centre) / step
-    pull_per_event = (slope * bin_information(core, x, bin_variances(core, x)))[core.model.cell_bins]
+    gradient = core.model.by_bin(moved - centre) / step
+    pull_per_event = (gradient * bin_information(core, x, core.at(x).bin_variances))[core.model.cell_bins]
     parts = {
         name: -float(np.sum(pull_per_event * _mean_change(core, x, i, widths[i], centre)))
         for name, i in core.index.items()

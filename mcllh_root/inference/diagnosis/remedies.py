@@ -12,9 +12,9 @@ import numpy as np
 from ..._arrays import Flags, Floats
 from ...histograms.binning import bin_label
 from ...histograms.dataset import Dataset
-from ...model.compiled.region import Region
-from ...model.compiled.yields import Yields
+from ...model.compiled.state import Yields
 from ...model.core import Core
+from ...model.description.description import RegionDescription
 from .blame import BinEffect
 from .comparison import MethodFit, compare, fit_method, same_result
 
@@ -71,8 +71,8 @@ def thin_samples(core: Core) -> list[ThinSample]:
     """Find each sample and region with some simulated events, but under `FEWEST_EVENTS` effective ones."""
     found = [
         ThinSample(sample, region.name, _effective(*_simulated_sums(region, sample)))
-        for region in core.regions
-        for sample in region.inputs.datasets
+        for region in core.description.regions
+        for sample in region.datasets
     ]
     return [each for each in found if 0 < each.effective_events < FEWEST_EVENTS]
 
@@ -92,7 +92,9 @@ def events_needed(
     that, it must agree with its own result for exact `samples`. The answer is ∞ if no factor will do.
     """
     chosen = {
-        (region.name, sample) for region in poisson.result.likelihood.core.regions for sample in samples
+        (region.name, sample)
+        for region in poisson.result.likelihood.core.description.regions
+        for sample in samples
     }
     step = 0
     for fit in differing:
@@ -121,10 +123,10 @@ def _with_more(
     datasets = {
         region.name: {
             sample: _enlarged(dataset, factor)
-            for sample, dataset in region.inputs.datasets.items()
+            for sample, dataset in region.datasets.items()
             if (region.name, sample) in chosen
         }
-        for region in core.regions
+        for region in core.description.regions
     }
     return fit_method(
         core.changed(datasets={x: own for x, own in datasets.items() if own}), parameter, trial=True
@@ -151,9 +153,9 @@ def _enlarged(dataset: Dataset, factor: float) -> Dataset:
 def merges(poisson: MethodFit, bins: Sequence[BinEffect]) -> list[Merge]:
     """Grow each of the `bins` whose worst sample is sparse there, until its single events matter little."""
     core, found = poisson.result.likelihood.core, list[Merge]()
-    yields = core.yields.split(poisson.result.best.maximum.point)
-    regions = {region.name: region for region in core.regions}
-    free = {region.name: region.inputs.mask.ravel().copy() for region in core.regions}
+    yields = core.at(poisson.result.best.maximum.point).by_sample()
+    regions = {region.name: region for region in core.description.regions}
+    free = {region.name: region.mask.ravel().copy() for region in core.description.regions}
     for worst in bins:
         region, usable = regions[worst.region], free[worst.region]
         if usable[worst.index] and (merge := _merge(region, yields[region.name], worst, usable)):
@@ -162,14 +164,16 @@ def merges(poisson: MethodFit, bins: Sequence[BinEffect]) -> list[Merge]:
     return found
 
 
-def _merge(region: Region, yields: Mapping[str, Yields], worst: BinEffect, free: Flags) -> Merge | None:
-    binning, own = region.inputs.binning, yields[worst.sample]
+def _merge(
+    region: RegionDescription, yields: Mapping[str, Yields], worst: BinEffect, free: Flags
+) -> Merge | None:
+    binning, own = region.binning, yields[worst.sample]
     if (binning is not None and binning.categories[-1]) or not own.sumw2.any():
         return None
     sumw, sumw2 = _simulated_sums(region, worst.sample)
     total = np.sum([part.sumw.ravel() for part in yields.values()], axis=0)
     heaviest = np.divide(own.sumw2, own.sumw, out=np.zeros(own.sumw.shape), where=own.sumw > 0).max()
-    low, high = _free_run(free, worst.index, region.inputs.mask.shape[-1])
+    low, high = _free_run(free, worst.index, region.mask.shape[-1])
     run = _shortest_run(
         low, worst.index, high, lambda bins: _effective(sumw[bins], sumw2[bins]) / MERGED_EVENTS
     ) or _shortest_run(low, worst.index, high, lambda bins: total[bins].sum() / (MERGED_WEIGHTS * heaviest))
@@ -202,9 +206,9 @@ def _shortest_run(low: int, index: int, high: int, richness: Callable[[slice], f
     return richest(lengths[place]) if place < len(lengths) else None
 
 
-def _simulated_sums(region: Region, sample: str) -> tuple[Floats, Floats]:
-    dataset = region.inputs.datasets[sample]
-    simulated = region.cells.simulated[list(region.inputs.datasets).index(sample)]
+def _simulated_sums(region: RegionDescription, sample: str) -> tuple[Floats, Floats]:
+    dataset = region.datasets[sample]
+    simulated = (region.mask & (dataset.sumw > 0) & (dataset.sumw2 != 0)).ravel()
     return dataset.sumw.ravel() * simulated, dataset.sumw2.ravel() * simulated
 
 

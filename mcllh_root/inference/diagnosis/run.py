@@ -217,7 +217,7 @@ def _largest(sizes: Mapping[Key, float]) -> list[Key]:
 
 def _less_poisson(fit: MethodFit, poisson: MethodFit) -> np.ndarray:
     x = poisson.result.best.maximum.point
-    own, plain = (each.result.likelihood.core.observation.details(x).logl_bins for each in (fit, poisson))
+    own, plain = (each.result.likelihood.core.at(x).logl_bins() for each in (fit, poisson))
     return np.asarray(own - plain)
 
 
@@ -228,7 +228,7 @@ def _unsimulated_data(poisson: Core) -> dict[str, float]:
 
 def _absent_samples(core: Core) -> tuple[str, ...]:
     filled: dict[str, bool] = {}
-    for region in (region for region in core.regions if region.inputs.mask.any()):
-        for sample, cells in zip(region.inputs.datasets, region.filled, strict=False):
+    for region in (region for region in core.regions if region.description.mask.any()):
+        for sample, cells in zip(region.description.datasets, region.filled, strict=False):
             filled[sample] = filled.get(sample, False) or bool(cells.any())
     return tuple(sample for sample, present in filled.items() if not present)

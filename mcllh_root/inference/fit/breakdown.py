@@ -19,8 +19,6 @@ from ...model.description.parameters import read_groups
 from ..minimise.minimiser import minimise
 from ..minimise.objective import Objective
 from ..minimise.profile import ONE_SIGMA, BestFit, FitError, Profile, sigmas
-from .auxiliary import simulation_parameters
-from .held_simulation import with_simulation_held
 from .intervals import profile_interval
 
 # By how much of the error holding something may seem to widen it, before that is more than rounding.
@@ -95,16 +93,14 @@ def breakdown(
     if best.covariance[tested.index, tested.index] == math.inf:
         raise FitError(f"nothing determines {name}, so it has no error to split")
     chosen = core.groups if groups is None else _checked_groups(core, groups, name)
-    per_bin = set(simulation_parameters(core))
+    per_bin = set(core.simulation_parameters)
     constrained = {each for each, parameter in core.parameters.items() if parameter.constraint}
     systematics = constrained.union(*chosen.values()) - per_bin
 
     def holding(names: Collection[str]) -> Objective:
         return best.objective.holding([i for each, i in core.index.items() if each in names and each != name])
 
-    exact = replace(
-        holding(systematics | per_bin), observation=with_simulation_held(core, best.maximum.point)
-    )
+    exact = replace(holding(systematics | per_bin), observation=core.observation.held(best.maximum.point))
     objectives = [holding(systematics), exact, *map(holding, chosen.values())]
     statistics, data, *without = ordered_map(
         partial(_errors, best, tested.index), objectives, executor, "breakdown"

@@ -3,30 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._arrays import Flags, Floats
+from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import warn
-from ...kernels import kernels
-from ...model.compiled.layout import Layout
 from ...model.core import Core
 from ..minimise.profile import BestFit
-from .auxiliary import constraint_statistic
-from .held_simulation import bin_variances
 
 # The usual rule for χ²: at most a fifth of the bins expect fewer than five events.
 FEW_EVENTS = 5.0
 _LARGEST_SPARSE_SHARE = 0.2
 # Data and a mean below this are a floor or a stand-in for 0. Such a bin measures nothing.
 _NOTHING = 1e-3
-_GRID = np.linspace(-6.0, 6.0, 25)
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_GOLDEN_STEPS = 36
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -78,14 +70,11 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
     from scipy.special import chdtrc
 
     model, seen, x = core.model, core.observation, best.maximum.point
-    details, values, means = seen.details(x), model.named(x), core.model.by_bin(core.yields(x).mean)
-    saturated, variances = np.zeros(len(means)), bin_variances(core, x)
-    for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True):
-        factors = np.maximum(details.scales[cells], 0.0)
-        saturated[bins] = _saturated(layout, values, factors, seen.counts[bins], seen.kept[bins])
+    state = seen.at(x)
+    means, variances = state.bin_means, state.bin_variances
     counted = seen.kept & (seen.counts + means > _NOTHING)
-    parts = np.where(counted, np.maximum(2 * (saturated - details.logl_bins), 0.0), math.nan)
-    constraints = constraint_statistic(core, x)
+    parts = np.where(counted, np.maximum(2 * (state.saturated() - state.logl_bins()), 0.0), math.nan)
+    constraints = core.constraints.given(core.free).statistic(x)
     statistic = float(np.nansum(parts)) + constraints
 
     # A constrained parameter brings its own measurement, so only the others use up a degree of freedom.
@@ -109,7 +98,7 @@ def goodness_of_fit(core: Core, best: BestFit) -> GoodnessOfFit:
         sparse,
         left_out,
         {
-            region.name: residuals[bins].reshape(region.inputs.mask.shape)
+            region.name: residuals[bins].reshape(region.description.mask.shape)
             for region, bins in zip(core.regions, model.bins, strict=True)
         },
         constraints,
@@ -125,41 +114,3 @@ def _doubts(ndof: int, bins: int, sparse: int, left_out: float) -> list[str]:
         f"it does not see the {left_out:.10g} data events in bins without simulation": left_out > 0,
     }
     return [doubt for doubt, holds in doubts.items() if holds]
-
-
-def _saturated(
-    layout: Layout, values: dict[str, float], factors: Floats, counts: Floats, kept: Flags
-) -> Floats:
-    """Give each bin's highest log L under a free factor on all its weights."""
-    region, method = layout.region, layout.region.inputs.method
-    if method.family in (kernels.Family.POISSON, kernels.Family.PROFILE):
-        # The mean is then the count, and every source has its own events.
-        constant = method.constant(region.cells)
-        return kernels.log_poisson_peak(counts) + (0.0 if constant is None else constant)
-    plan, (mean, scale) = layout.plan(counts, kept), layout.current(values)
-    factors = factors.reshape(-1, region.size)
-    total = (factors * layout.cell_means(mean).reshape(factors.shape)).sum(axis=0)
-    matched = np.divide(np.maximum(counts, 1e-20), total, out=np.ones(len(total)), where=total > 0)
-
-    def logl(log_factor: Floats) -> Floats:
-        found, scaled = np.zeros(region.size), factors * (matched * np.exp(log_factor))
-        plan.evaluate([1.0] * len(factors), mean=mean, scale=scale, cell_scale=scaled.ravel(), logl=found)
-        return found
-
-    return _highest(logl, region.size)
-
-
-def _highest(function: Callable[[Floats], Floats], size: int) -> Floats:
-    """Maximise `size` functions of one variable at once: on a grid, and then by golden sections."""
-    on_grid = np.array([function(np.full(size, point)) for point in _GRID])
-    spacing, centre = _GRID[1] - _GRID[0], _GRID[on_grid.argmax(axis=0)]
-    near, far = centre - spacing, centre + spacing
-    inner = near + _GOLDEN * (far - near)
-    highest = function(inner)
-    for _ in range(_GOLDEN_STEPS):
-        trial = far + _GOLDEN * (near - far)
-        found = function(trial)
-        better = found > highest
-        near, far = np.where(better, near, far), np.where(better, inner, trial)
-        inner, highest = np.where(better, trial, inner), np.maximum(found, highest)
-    return np.maximum(highest, on_grid.max(axis=0))  # type: ignore[no-any-return]

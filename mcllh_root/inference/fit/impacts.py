@@ -16,7 +16,6 @@ from ...errors import listing, warn
 from ...model.core import Core
 from ...model.description.constraints import AnyConstraint, pull, value_at
 from ..minimise.profile import ONE_SIGMA, BestFit, FitError, Profile
-from .auxiliary import error_contributions
 from .intervals import for_each_parameter, profile_interval
 
 Pair = tuple[float, float]
@@ -139,7 +138,7 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
     compute = partial(_from_covariance if quick else _from_fits, core, best, tested.index, prefit)
     found = for_each_parameter(compute, varied, None if quick else executor, "impacts")
 
-    parts = error_contributions(core, x, best.covariance[tested.index])
+    parts = core.constraints.given(core.free).contributions(x, best.covariance[tested.index])
     rows = {}
     for name in others:
         value = float(x[core.index[name]])

@@ -13,7 +13,6 @@ import numpy as np
 from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import listing, warn
-from ...model.compiled.model import Observation
 from ...model.core import Core
 from ..minimise.objective import Objective
 from ..minimise.profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
@@ -77,19 +76,12 @@ def cut_off_message(limit: UpperLimit) -> str:
     )
 
 
-def asimov_observation(core: Core, x: Floats) -> Observation:
-    """Give the mean of the method's own data at `x`, with the auxiliary data that `x` expects."""
-    seen, counts = core.observation, core.model.by_bin(core.yields(x).mean)
-    counts[counts < 1e-30] = 0.0  # as good as 0, and whole counts are quicker
-    return Observation(core.model, counts, seen.kept, seen.expected_auxiliary(x))
-
-
 def asymptotic_limit(
     core: Core, observed: Profile, cl: float, bands: tuple[int, ...] = BANDS
 ) -> tuple[UpperLimit, Profile]:
     """Give the limit from the profile of the data, in silence, and the profile of its Asimov data."""
     null = background_only(observed)
-    objective = replace(observed.fit.objective, observation=asimov_observation(core, null))
+    objective = replace(observed.fit.objective, observation=core.observation.asimov(null))
     for _ in range(MOST_RESTARTS):
         expected = asimov_profile(observed, objective, null)
         try:
@@ -189,7 +181,7 @@ def _deciding_events(core: Core, expected: Profile, limit: UpperLimit) -> float:
     x = expected.fit.maximum.point.copy()
     x[expected.index] = limit.expected
     without = expected.fit.objective.observation.counts
-    with_signal = core.model.by_bin(core.yields(x).mean)
+    with_signal = core.at(x).bin_means
     weights = np.abs(np.log(np.maximum(with_signal, 1e-3) / np.maximum(without, 1e-3)))
     second, third = ((with_signal * weights**power).sum() for power in (2, 3))
     return float(second**3 / third**2) if third > 0 else math.inf

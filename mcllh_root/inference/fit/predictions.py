@@ -18,7 +18,6 @@ from ...histograms.binning import Binning
 from ...model.compiled.blas import one_thread
 from ...model.core import Core
 from ..minimise.profile import BestFit
-from .auxiliary import prefit_covariance
 from .propagation import Spread, cell_spreads, cell_values
 
 
@@ -142,7 +141,13 @@ class FitYields(Displayed, Mapping[str, RegionYields]):
 
 def prefit_yields(core: Core) -> FitYields:
     """Give the yields at the start values, with the errors of the constraints and of the simulation."""
-    return _yields(core, core.start, prefit_covariance(core), np.zeros((0, len(core.start))), prefit=True)
+    return _yields(
+        core,
+        core.start,
+        core.constraints.given(core.free).covariance(),
+        np.zeros((0, len(core.start))),
+        prefit=True,
+    )
 
 
 def postfit_yields(core: Core, best: BestFit) -> FitYields:
@@ -151,24 +156,24 @@ def postfit_yields(core: Core, best: BestFit) -> FitYields:
 
 
 def _yields(core: Core, x: Floats, covariance: Floats, flat: Floats, *, prefit: bool) -> FitYields:
-    values, pseudo, regions = cell_values(core, x), core.yields(x).pseudo, {}
+    values, pseudo, regions = cell_values(core, x), core.at(x).yields.pseudo, {}
     with one_thread:
         spreads = cell_spreads(core, x, covariance, flat, fitted=not prefit)
         for region, cells, counts, spread in zip(
             core.regions, core.model.cells, core.data, spreads, strict=True
         ):
-            inputs = region.inputs
-            sums = partial(_with_sums, len(region.datasets), inputs.mask)
+            description = region.description
+            sums = partial(_with_sums, len(region.datasets), description.mask)
             whole = spread.arranged(sums)
             table = np.stack([sums(values[cells]), *whole.errors(), sums(pseudo[cells])], axis=1)
             rows = [
                 Prediction(*row[:, :-1].reshape(-1, *counts.shape), *row[:, -1].tolist()) for row in table
             ]
             regions[region.name] = RegionYields(
-                inputs.binning,
-                inputs.mask,
-                np.where(inputs.mask, counts, math.nan),
-                dict(zip(inputs.datasets, rows, strict=False)),
+                description.binning,
+                description.mask,
+                np.where(description.mask, counts, math.nan),
+                dict(zip(description.datasets, rows, strict=False)),
                 rows[-1],
                 whole.arranged(lambda table: table[..., -1, :-1].copy()),
             )

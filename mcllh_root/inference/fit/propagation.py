@@ -17,9 +17,6 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...model.core import Core
-from ...model.methods import BinParameters
-from .auxiliary import inverse_widths, simulation_parameters
-from .held_simulation import bin_variances
 
 _MOST_HALVINGS = 30
 
@@ -84,7 +81,7 @@ class Spread:
 
 def cell_values(core: Core, x: Floats) -> Floats:
     """Give each cell's mean under its method, or its sum of weights where the bin takes no part."""
-    found = core.yields(x)
+    found = core.at(x).yields
     return np.where(core.observation.kept[core.model.cell_bins], found.mean, found.sumw)
 
 
@@ -103,10 +100,12 @@ def cell_spreads(
     units = np.where((errors > 0) & (errors < math.inf), errors, math.inf)
     correlations = np.nan_to_num(covariance, posinf=0.0) / np.outer(units, units)
     changes, variances = _changes(core, x, errors), _own_variances(core, x)
-    totals = [cells.reshape(len(acting), len(layout.spans), layout.region.size).sum(axis=1)
-              for (acting, cells), layout in zip(changes, model.layouts, strict=True)]  # fmt: skip
+    totals = [
+        cells.reshape(len(acting), cells.shape[1] // region.size, region.size).sum(axis=1)
+        for (acting, cells), region in zip(changes, core.regions, strict=True)
+    ]
 
-    allowed = bin_variances(core, x)
+    allowed = core.at(x).bin_variances
     information = bin_information(core, x, allowed) * fitted
     # How one event more in each bin would move the parameters.
     moves = np.hstack(
@@ -115,8 +114,12 @@ def cell_spreads(
     shares = np.array(
         [1 - allowed * information, allowed * information, core.model.by_bin(variances) * information]
     )
-    per_bin = np.isin(list(core.index), simulation_parameters(core)) & np.isfinite(units)
-    by_constraint = correlations[:, per_bin] * (units[per_bin] * inverse_widths(core, x)[per_bin])
+    per_bin = np.isin(list(core.index), core.simulation_parameters) & np.isfinite(units)
+    terms = core.constraints
+    places = terms.parameter[per_bin[terms.parameter]]
+    by_constraint = correlations[:, places] * (
+        units[places] * terms.inverse_widths(x)[per_bin[terms.parameter]]
+    )
 
     for (acting, own), total, bins, cells in zip(changes, totals, model.bins, model.cells, strict=True):
         from_data, from_method, from_simulation = (
@@ -137,13 +140,9 @@ def cell_spreads(
 
 def _own_variances(core: Core, x: Floats) -> Floats:
     """Give each cell's Σw², pseudo-events included, unless parameters of the bins stand for it."""
-    model, found, factors = core.model, core.yields(x), core.observation.details(x).scales
-    variances, values = np.zeros(len(factors)), model.named(x)
-    for layout, cells in zip(model.layouts, model.cells, strict=True):
-        if not isinstance(layout.region.inputs.method, BinParameters):
-            weights = factors[cells] * layout.cell_terms(values)[1]
-            variances[cells] = found.sumw2[cells] + found.pseudo[cells] * weights
-    return variances
+    state, sizes = core.at(x), [cells.stop - cells.start for cells in core.model.cells]
+    is_own = np.repeat([not region.method.has_bin_parameters for region in core.description.regions], sizes)
+    return np.where(is_own, state.yields.sumw2 + state.yields.pseudo * state.factors * state.terms[1], 0.0)
 
 
 def _changes(core: Core, x: Floats, errors: Floats) -> list[tuple[list[int], Floats]]:

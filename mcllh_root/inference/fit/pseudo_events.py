@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,9 +17,9 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError, listing
 from ...histograms.binning import bin_label
-from ...model.compiled.region import Region
-from ...model.compiled.yields import CellYields
+from ...model.compiled.model import Model
 from ...model.core import Core
+from ...model.description.edits import with_options
 from ...model.likelihood import Likelihood
 from ..arguments import is_signal_strength, parameter_of_interest
 from ..minimise.objective import Objective
@@ -82,16 +82,6 @@ def deed(parameter: str, quantity: str, size: float) -> str:
     return f"move {subject} by {size:.2g}σ" if size < 99 else f"decide {subject}"
 
 
-def with_options(core: Core, **options: object) -> Core:
-    """Change those of the `options` that each region's method has."""
-    regions = []
-    for region in core.regions:
-        old = region.inputs.method
-        new = replace(old, **{key: x for key, x in options.items() if key in old.options})  # type: ignore[arg-type]
-        regions.append(region if new == old else Region(replace(region.inputs, method=new)))
-    return Core(regions, core.data, core.declared, core.asimov_values)
-
-
 class PseudoEvents:
     """A valid fit beside the same without pseudo-events. Each further fit is made when it is first needed.
 
@@ -109,7 +99,7 @@ class PseudoEvents:
     def __init__(self, likelihood: Likelihood, fit: BestFit) -> None:
         self._likelihood, self._core, self._fit = likelihood, likelihood.core, fit
         self._errors = np.where(fit.undetermined, math.inf, np.sqrt(fit.covariance.diagonal()))
-        self._bare = with_options(self._core, empty_bins="none")
+        self._bare = self._core.edited(with_options(self._core.description, empty_bins="none"))
         self.without = BestFit.near(Objective.of(self._bare), fit.maximum.point, fit.rivals)
 
     def on_fit(self, parameter: str | None = None) -> PseudoEventEffect | None:
@@ -229,17 +219,14 @@ class PseudoEvents:
     def _culprits(self, move: Move) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Name the samples and the bins whose pseudo-events do most to make a move."""
         core, model = self._core, self._core.model
-        pseudo = np.sum([core.yields(x).pseudo for x in (*move.points, core.start)], axis=0)
+        pseudo = np.sum([core.at(x).yields.pseudo for x in (*move.points, core.start)], axis=0)
         in_bin = core.model.by_bin(pseudo)
         with np.errstate(invalid="ignore"):  # −∞ in a bin that only pseudo-events can fill
-            first, second = (
-                core.observation.details(x).logl_bins - self._bare.observation.details(x).logl_bins
-                for x in move.points
-            )
+            first, second = (core.at(x).logl_bins() - self._bare.at(x).logl_bins() for x in move.points)
             tilt = np.nan_to_num(np.abs(first - second), nan=1e100, posinf=1e100) * (in_bin > 0)
         tilt = tilt if tilt.any() else in_bin
         by_cell = pseudo * np.divide(tilt, in_bin, out=np.zeros(len(tilt)), where=in_bin > 0)[model.cell_bins]
-        by_sample = sum_by_sample(core.yields, by_cell)
+        by_sample = sum_by_sample(core.model, by_cell)
         names = list(by_sample)
         return (
             tuple(names[i] for i in _main_part(np.array(list(by_sample.values())))),
@@ -247,10 +234,10 @@ class PseudoEvents:
         )
 
 
-def sum_by_sample(yields: CellYields, cells: Floats) -> dict[str, float]:
+def sum_by_sample(model: Model, cells: Floats) -> dict[str, float]:
     """Sum a flat array over the cells of each sample's name, in all regions."""
     sums: dict[str, float] = {}
-    for samples in yields.by_sample(cells).values():
+    for samples in model.by_sample(cells).values():
         for name, own in samples.items():
             sums[name] = sums.get(name, 0.0) + float(own.sum())
     return sums
@@ -261,7 +248,7 @@ def bin_name(core: Core, index: int) -> str:
     region, bins = next(
         pair for pair in zip(core.regions, core.model.bins, strict=True) if index < pair[1].stop
     )
-    label = bin_label(region.inputs.binning, index - bins.start)
+    label = bin_label(region.description.binning, index - bins.start)
     return label + f" of {region.name}" * (len(core.regions) > 1)
 
 

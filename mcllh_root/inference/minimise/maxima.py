@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Floats
-from ...model.compiled.region import Region
-from ...model.core import Core, Declared
-from ...model.description.keys import read_modifiers
+from ...model.core import Core
+from ...model.description.description import Description
+from ...model.description.systematics import read_modifiers
 from ...model.methods import get_method
 from .covariance import covariance_at
 from .minimiser import minimise
@@ -39,14 +39,14 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
     best = minimise(objective, start, derivatives=True)
     norms = objective.free & (objective.low >= 0) & core.without_constraint
     far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms].any()
-    if objective.free.any() and (best.failure or (far and _has_fluctuations(core))):
+    if objective.free.any() and (best.failure or (far and core.model.fluctuates)):
         other = minimise(objective, _poisson_guide(core, objective, start))
         if best.failure or other.logl > best.logl + HIGHER:
             other = minimise(objective, other.point, near=True, derivatives=True)
         best = best.or_better(other)
     if best.logl == -math.inf:
         return best, []
-    corners, first = _on_near_limits(core, objective, best) if _has_fluctuations(core) else [], best
+    corners, first = _on_near_limits(core, objective, best) if core.model.fluctuates else [], best
     for corner in (corner for corner in corners if corner.logl > first.logl - _WORTH_RELEASING):
         best = best.or_better(minimise(objective, corner.point, near=True, derivatives=True))
     on_limit = norms & (first.point == objective.low)
@@ -87,7 +87,7 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum) -> list[Max
 
 def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum:
     """Start from both variations of each shape. Sparse ones make maxima that no forecast reaches."""
-    shapes = (each for region in core.regions for each in region.inputs.modifiers.shapes.values())
+    shapes = (each for region in core.regions for each in region.description.modifiers.shapes.values())
     for i in dict.fromkeys(core.index[name] for each in shapes for name in each.parameters):
         for side in (-1.0, 1.0):
             start = objective.inside(_moved(best.point, i, side))
@@ -136,23 +136,17 @@ def _moved(point: Floats, index: int, value: float) -> Floats:
     return np.where(np.arange(len(point)) == index, value, point)
 
 
-def _has_fluctuations(core: Core) -> bool:
-    """Tell whether the method of any region lets a sample fluctuate."""
-    return any(layout.scale.any() for layout in core.model.layouts)
-
-
 def _poisson_guide(core: Core, objective: Objective, start: Floats) -> Floats:
     """Fit those without a constraint under Poisson's likelihood, which has one maximum in the norms."""
     loose = objective.free & core.without_constraint
     neutral = np.where(loose & (objective.low >= 0), objective.inside(np.ones(len(start))), start)
     # The systematics stay where they are, so they need not be compiled.
-    regions = [
-        Region(
-            replace(x, method=get_method("poisson"), modifiers=read_modifiers(None, None, x.datasets, x.name))
-        )
-        for x in (region.inputs for region in core.regions)
-    ]
-    poisson = Core(regions, core.data, Declared({name: vars(p) for name, p in core.parameters.items()}))
+    regions = tuple(
+        replace(x, method=get_method("poisson"), modifiers=read_modifiers(None, None, x.datasets, x.name))
+        for x in core.description.regions
+    )
+    declared = {name: vars(p) for name, p in core.parameters.items()}
+    poisson = Core(Description(regions=regions, data=core.data, parameters=declared))
     shared = [core.index[name] for name in poisson.index]
 
     guide = Objective(

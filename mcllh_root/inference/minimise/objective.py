@@ -13,7 +13,7 @@ from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...kernels import kernels
 from ...model.compiled.blas import one_thread
-from ...model.compiled.model import Observation
+from ...model.compiled.observation import Observation
 from ...model.core import Core
 
 # How far above a maximum's log L a point must lie to count as another one.

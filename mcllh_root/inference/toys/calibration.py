@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, warn
+from ...model.fingerprint import edition, fingerprint, former_fingerprints, model_mark
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, require_free, require_likelihood
 from ..minimise.profile import ONE_SIGMA, FitError, sigmas
@@ -21,7 +22,6 @@ from . import scan_points
 from .cls import ClsScan
 from .coverage import MethodToys, usable_methods
 from .discovery import discovery_tests, measure_discovery
-from .fingerprint import edition, fingerprint, former_fingerprints, model_mark
 from .hypothesis import Hypothesis
 from .observed import METHOD, Experiment, toy_core
 from .one_sided import Search
@@ -139,7 +139,10 @@ class Calibration:
         if save is None and not merge:
             store = Store(run)
         else:
-            former = former_fingerprints(core, self._experiment.profile)
+            fit = self._experiment.profile.fit
+            former = former_fingerprints(
+                core, fit.maximum.point, np.sqrt(fit.covariance.diagonal()), parameter
+            )
             store = Store(run | {"analysis": fingerprint(core)}, save, merge, model_mark(core), former)
         ours = [f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name, _ in store.keys]
         self._saved_values = {value for _, value in store.keys}
@@ -286,7 +289,7 @@ class Calibration:
             raise InputError("`cl` is empty")
         value = self._central_value if value is None else value
         hypothesis = self._hypothesis(value)
-        if not all(layout.counts_events for layout in hypothesis.model.layouts):
+        if not all(method.counts_events for method in self._experiment.core.methods):
             hypothesis = Hypothesis.fit(
                 Experiment(self._llh.core.changed(method=METHOD), self.parameter), value
             )

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, warn
-from ...model.compiled.model import Observation
+from ...model.compiled.observation import Observation
 from ...model.methods.cells import EMPTY_SOURCE_COUNT
 from ..fit.limits import BANDS, asimov_profile, band_level, cut_off_by, cut_off_message
 from ..minimise.profile import FitError, Profile, sigmas

@@ -13,13 +13,11 @@ import numpy as np
 from ..._arrays import Floats
 from ...errors import InputError
 from ...model.core import Core
-from ...model.description.constraints import with_datum
 from ...model.likelihood import Likelihood
 from ...model.methods import Method, get_method
 from ..minimise.minimiser import minimise
 from ..minimise.objective import Objective
 from .hypothesis import Hypothesis
-from .resampling import simulate
 from .streams import stream
 
 _USUAL_METHODS = ("poisson", "asy", "barlow_beeston", "gen2")
@@ -96,21 +94,16 @@ class MethodToys:
         """Draw one toy as a likelihood."""
         model, rng = self.hypothesis.model, stream(seed, index, 1)
         (counts,), (events,), (auxiliary,) = self.hypothesis.draw(seed, range(index, index + 1))
-        data, datasets = {}, {}
-        for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True):
-            region, inputs = layout.region, layout.region.inputs
-            expected, drawn = (
-                x[cells].reshape(-1, region.size) for x in (self.hypothesis.expected.events, events)
-            )
-            data[region.name] = counts[bins].reshape(inputs.mask.shape)
-            datasets[region.name] = {
-                sample: simulate(layout, row, expected[row], drawn[row], rng)
-                for row, sample in enumerate(inputs.datasets)
-                if region.cells.simulated[row].any()
-            }
-        measured = {}
-        for i, datum in zip(model.constraints["parameter"].tolist(), auxiliary.tolist(), strict=True):
-            parameter = self.core.parameters[model.names[i]]
-            if parameter.constraint and not parameter.fixed:
-                measured[model.names[i]] = {"constraint": with_datum(parameter.constraint, datum)}
-        return self.core.changed(method=self.method, data=data, datasets=datasets, parameters=measured)
+        regions = zip(self.core.description.regions, model.bins, strict=True)
+        data = {region.name: counts[bins].reshape(region.mask.shape) for region, bins in regions}
+        core = self.core.changed(
+            method=self.method,
+            data=data,
+            datasets=model.resampled(self.hypothesis.expected.events, events, rng),
+        )
+        # The method may have terms of its own, for the simulation's error. Those stay.
+        terms, drawn = core.constraints, model.constraints
+        names = np.array(list(core.index))[terms.parameter]
+        measured, free = terms.data.copy(), self.hypothesis.objective.free[drawn.parameter]
+        measured[np.isin(names, np.array(model.names)[drawn.parameter[free]])] = auxiliary[free]
+        return core.edited(core.with_auxiliary_data(measured))

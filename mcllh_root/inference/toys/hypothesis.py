@@ -12,7 +12,7 @@ import numpy as np
 from ..._arrays import Floats
 from ...kernels import kernels
 from ...model.compiled.blas import one_thread
-from ...model.compiled.model import Observation
+from ...model.compiled.observation import Observation
 from ...model.methods.cells import EMPTY_SOURCE_COUNT
 from ..minimise.maxima import curved_parameters
 from ..minimise.minimiser import minimise

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
-from ...model.compiled.model import Observation
+from ...model.compiled.observation import Observation
 from ...model.core import Core
-from ...model.methods import BinParameters
 from ..minimise.profile import BestFit, FitError, Profile
 
 METHOD = "barlow_beeston_weighted"
@@ -20,7 +19,7 @@ METHOD = "barlow_beeston_weighted"
 
 def toy_core(core: Core) -> Core:
     """Take `barlow_beeston_weighted`, unless the model has its own parameters for the simulation's error."""
-    return core if all(isinstance(x, BinParameters) for x in core.methods) else core.changed(method=METHOD)
+    return core if all(x.has_bin_parameters for x in core.methods) else core.changed(method=METHOD)
 
 
 class Experiment:
@@ -52,8 +51,8 @@ class Experiment:
         for step in (-1e-6 * widest, 1e-6 * widest):
             moved = profile.fit.objective.inside(x + step * (np.arange(len(x)) == profile.index))
             moved = moved if profile.fit.objective.logl(moved) > -math.inf else x
-            means, _ = _cells(observation, moved, observation.details(moved).scales)
-            sides.append((moved[profile.index], means * sources.ratio))
+            state = observation.at(moved)
+            sides.append((moved[profile.index], state.factors * state.terms[0] * sources.ratio))
         (low, below), (high, above) = sides
         derivative = _by_bin(observation, above - below) / ((high - low) or math.inf)
         # The floor keeps a bin with no mean and no data from seeming infinitely informative.
@@ -82,24 +81,18 @@ class Sources(NamedTuple):
 
 def fitted_sources(observation: Observation, x: Floats) -> Sources:
     """Profile the sources at the values `x`."""
-    details, events = observation.details(x, gradient=True), observation.model.simulated_events
+    state = observation.at(x)
+    details, events = state.derivatives, observation.model.simulated_events
     # A source of weight w has n/(1 + wt) events, and the derivative in the log of w is −nwt/(1 + wt).
     is_source = (events > 0) & (details.scales > 0)
     ratio = np.maximum(
         1 + np.divide(details.scales * details.by_cell, events, out=0 * events, where=is_source), 0
     )
-    means, weights = _cells(observation, x, details.scales)
+    means, weights = (details.scales * each for each in state.terms)
     counts = np.maximum(_by_bin(observation, means * ratio), 0.0)
     return Sources(
         counts, counts + _by_bin(observation, means * ratio * weights * is_source), events * ratio, ratio
     )
-
-
-def _cells(observation: Observation, x: Floats, scales: Floats) -> tuple[Floats, Floats]:
-    """Give each cell's mean and weight at `x`, where its whole factor is in `scales`."""
-    values = observation.model.named(x)
-    mean, weight = np.concatenate([layout.current(values) for layout in observation.model.layouts], axis=1)
-    return scales * mean, scales * weight
 
 
 def _by_bin(observation: Observation, cells: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from ...errors import InputError
 from ...histograms.dataset import Dataset
 from ...kernels import kernels
 from ..description.parameters import Parameter
-from ..methods import BarlowBeestonWeighted
 from ..methods.terms import CellTerms, EventTerms, Terms, TypicalTerms, Weights
 from .region import Region
 
@@ -51,13 +50,13 @@ class Layout:
     ) -> None:
         self.region, self.has_known = region, has_known
         self.reference, self._parameters = reference, parameters
-        method, cells, datasets = region.inputs.method, region.cells, list(region.datasets)
+        method, cells, datasets = region.description.method, region.cells, list(region.datasets)
         if has_known:
             datasets.append(Dataset.from_moments(np.ones(region.size), np.zeros(region.size)))
             cells = cells.with_exact_row(cells.occupied_bins | region.fills_empty)
         live = {*region.reweights, *traced}
         rows: list[Terms]
-        self.offsets, self.counts_events = None, isinstance(method, BarlowBeestonWeighted)
+        self.offsets, self.counts_events = None, method.counts_events
         if method.needs_events:
             rows = [
                 EventTerms(x, cells, row, method, merge=row not in live) for row, x in enumerate(datasets)
@@ -83,15 +82,56 @@ class Layout:
         self._constant, self._options = method.constant(cells), method.kernel_options()
         self._latest: dict[int, tuple[list[float], tuple[Floats, Floats]]] = {}
 
-    def plan(self, counts: Floats, kept: Flags, events: Floats | None = None) -> kernels.Plan:
-        """Set the terms against flat `counts`. Sources of a typical weight may have other `events`."""
-        mean, extra = self.mean, self.extra
+    def plan(
+        self, counts: Floats, kept: Flags, events: Floats | None = None, varying: Flags | None = None
+    ) -> kernels.Plan:
+        """Set the terms against flat `counts`.
+
+        Sources of a typical weight may have other `events`. All terms but the `varying` ones are made exact.
+        """
+        mean, scale, extra, method = self.mean, self.scale, self.extra, self.region.description.method
+        if varying is not None:  # as `EventTerms` and `CellTerms` have it for an exact cell
+            exact = float(method.needs_events and method.probabilistic)
+            scale, extra = scale * varying, None if extra is None else np.where(varying, extra, exact)
         if events is not None and extra is not None and self.counts_events:
             mean, extra = np.where(extra > 0, events * self.scale, mean), np.where(extra > 0, events, 0.0)
-        family, rows, bins = self.region.inputs.method.family, len(self.spans), kept.nonzero()[0]
+        family, rows, bins = method.family, len(self.spans), kept.nonzero()[0]
         return kernels.Plan(
-            family, counts, rows, mean, self.scale, extra, self.offsets, bins, self._constant, self._options
+            family, counts, rows, mean, scale, extra, self.offsets, bins, self._constant, self._options
         )
+
+    def bin_logl(
+        self,
+        values: Mapping[str, float],
+        counts: Floats,
+        kept: Flags,
+        uncertain: Collection[int] | None = None,
+    ) -> Callable[[Floats], Floats]:
+        """Give the bins' log L as a function of the cells' factors, with errors in `uncertain` rows."""
+        varying = np.full(len(self.mean), uncertain is None)
+        for row in uncertain or ():
+            varying[self.spans[row]] = True
+        plan, (mean, scale) = self.plan(counts, kept, varying=varying), self.current(values)
+
+        def logl(factors: Floats) -> Floats:
+            found = np.zeros(len(counts))
+            plan.evaluate(
+                [1.0] * len(self.spans), mean=mean, scale=scale * varying, cell_scale=factors, logl=found
+            )
+            return found
+
+        return logl
+
+    def nominal_cells(self) -> Floats:
+        """Give rows of each cell's Σw, Σw², events and mean, and flags for pseudo-events and any mean."""
+        region = self.region
+        arrays = np.zeros((6, len(self.spans), region.size))
+        for row, dataset in enumerate(region.datasets):
+            arrays[:3, row] = dataset.sumw.ravel(), dataset.sumw2.ravel(), dataset.count.ravel()
+        arrays[:3] = np.where(arrays[0] > 0, arrays[:3], 0.0)
+        arrays[3] = self.cell_means(self.mean).reshape(-1, region.size)
+        arrays[4:, : len(region.datasets)] = region.cells.pseudo, region.cells.pseudo | region.filled
+        return arrays.reshape(6, -1)
 
     def largest_norm(self, row: int) -> float:
         """Give the largest factor on a dataset that the kernels can compute with."""
@@ -137,7 +177,7 @@ class Layout:
 
     def cell_terms(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
         """Give each cell's mean and its variance over that, both before the factor on the cell."""
-        (mean, scale), family = self.current(values), self.region.inputs.method.family
+        (mean, scale), family = self.current(values), self.region.description.method.family
         if self.extra is not None and family == kernels.Family.LOG_GAMMA:  # the count's own variance, s·μ
             scale = scale + self.extra * mean
         if self.extra is not None and family == kernels.Family.PAIR:  # two gammas' difference has w(2 + v)

@@ -1,4 +1,4 @@
-"""The compiled model of all regions, and the observation that it is held against."""
+"""The compiled model of all regions."""
 
 from __future__ import annotations
 
@@ -6,19 +6,20 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._arrays import Flags, Floats, Integers
 from ...errors import InputError
+from ...histograms.dataset import Dataset
 from ...kernels import kernels
-from ...kernels.refusals import RefusedError
-from ..description.constraints import Correlated, table_row
+from ..description.description import Penalty
+from ..description.measurements import Constraints
 from ..description.parameters import Parameter
-from .blas import one_thread
 from .layout import Layout
 from .region import Region
+from .resampling import simulate
 from .tables import Tables
 
 Point = Sequence[float] | Floats
@@ -32,8 +33,9 @@ class Model:
 
     Parameters
     ----------
-    regions, parameters, correlated
-        The regions, all their parameters in order, and the correlations between the constraints of those.
+    regions, parameters, constraints, penalties
+        The regions, all their parameters in order, and the other terms of log L. Of the `constraints` only
+        the form counts here, and not their data.
     reference
         The values at which typical weights are measured. The default is the start values.
 
@@ -41,50 +43,48 @@ class Model:
     ----------
     layouts, bins, cells
         For each region its terms, and its slices of the flat bins and cells.
-    constraints
-        The table of constraints, in the order of the auxiliary data.
     """
 
     def __init__(
         self,
         regions: Sequence[Region],
         parameters: Mapping[str, Parameter],
-        correlated: Sequence[Correlated] = (),
+        constraints: Constraints,
+        penalties: Sequence[Penalty] = (),
         reference: Point | None = None,
     ) -> None:
-        self.regions, self.names, self.correlated = tuple(regions), tuple(parameters), tuple(correlated)
-        self._parameters, self._reference = dict(parameters), reference
-        self._signature = _signature(regions, parameters, correlated)
+        self.regions, self.names = tuple(regions), tuple(parameters)
+        self.constraints, self.penalties = constraints, tuple(penalties)
+        self.parameters, self._reference = dict(parameters), reference
+        self._signature = _signature(regions, parameters, constraints, penalties)
         values = self.named([p.start for p in parameters.values()] if reference is None else reference)
         signed = _signed_norms(regions, parameters)
         self.layouts = [
-            Layout(region, self._parameters, values, has_known=any(rows) or _has_known_means(region))
+            Layout(region, self.parameters, values, has_known=any(rows) or _has_known_means(region))
             for region, rows in zip(regions, signed, strict=True)
         ]
         self.bins = _slices([region.size for region in regions])
         self.cells = _slices([len(layout.spans) * layout.region.size for layout in self.layouts])
         self.samples = _slices([len(region.datasets) for region in regions])
-        tables = Tables(self.layouts, signed, parameters, correlated)
-        self.constraints, self.constant = tables.arrays["constraints"], tables.constant
+        tables = Tables(self.layouts, signed, parameters, constraints)
+        self.constant = tables.constant
         self.compiled = kernels.Model(
             len(parameters), tables.arrays, tables.instructions, _Jets(self.names, self.layouts, self.samples)
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled again on arrival, where the processor may be another.
-        return Model, (self.regions, self._parameters, self.correlated, self._reference)
+        return Model, (self.regions, self.parameters, self.constraints, self.penalties, self._reference)
 
-    def serves(
-        self, regions: Sequence[Region], parameters: Mapping[str, Parameter], correlated: Sequence[Correlated]
-    ) -> bool:
-        """Tell whether these would be compiled to the same model."""
-        return self._reference is None and self._signature == _signature(regions, parameters, correlated)
+    def serves(self, *arguments: Any) -> bool:
+        """Tell whether these arguments would be compiled to the same model."""
+        return self._reference is None and self._signature == _signature(*arguments)
 
     def about(self, point: Floats) -> Model:
         """Measure the typical weights with the events reweighted to `point`."""
         if not any(layout.counts_events and layout.region.reweights for layout in self.layouts):
             return self
-        return Model(self.regions, self._parameters, self.correlated, point.copy())
+        return Model(self.regions, self.parameters, self.constraints, self.penalties, point.copy())
 
     def named(self, x: Point) -> dict[str, float]:
         """Give the values by name."""
@@ -112,6 +112,51 @@ class Model:
             [x.extra if x.counts_events and x.extra is not None else 0 * x.mean for x in self.layouts]
         )
 
+    @cached_property
+    def nominal_cells(self) -> Floats:
+        """The rows of `Layout.nominal_cells`, over all regions."""
+        return np.concatenate([layout.nominal_cells() for layout in self.layouts], axis=1)
+
+    @cached_property
+    def drawn_cells(self) -> Flags:
+        """The cells whose simulated events a toy draws anew. Saved toys rely on which these are."""
+        parts = []
+        for layout in self.layouts:
+            region, drawn = layout.region, np.zeros((len(layout.spans), layout.region.size), dtype=bool)
+            drawn[: len(region.filled)] = region.filled.any(axis=1, keepdims=True) & ~region.cells.exact
+            parts.append(drawn.ravel() & layout.counts_events)
+        return np.concatenate(parts)
+
+    @property
+    def fluctuates(self) -> bool:
+        """Whether the method of any region lets a sample fluctuate."""
+        return any(layout.scale.any() for layout in self.layouts)
+
+    def resampled(
+        self, expected: Floats, drawn: Floats, rng: np.random.Generator
+    ) -> dict[str, dict[str, Dataset]]:
+        """Simulate the samples anew, by region, where cells expect so many events of their typical weights.
+
+        A sample without single events gets the `drawn` numbers of those.
+        """
+        found = {}
+        for layout, cells in zip(self.layouts, self.cells, strict=True):
+            region = layout.region
+            means, counts = (x[cells].reshape(-1, region.size) for x in (expected, drawn))
+            found[region.name] = {
+                sample: simulate(layout, row, means[row], counts[row], rng)
+                for row, sample in enumerate(region.description.datasets)
+                if layout.counts_events and region.cells.simulated[row].any()
+            }
+        return found
+
+    def by_sample(self, cells: Floats) -> dict[str, dict[str, Floats]]:
+        """Split a flat array by region and sample, into the shape of the binning."""
+        return {
+            each.name: dict(zip(each.datasets, cells[part].reshape(-1, *each.mask.shape), strict=False))
+            for each, part in zip((region.description for region in self.regions), self.cells, strict=True)
+        }
+
     def by_bin(self, cells: Floats) -> Floats:
         """Sum a flat array over each bin's cells."""
         return np.bincount(self.cell_bins, cells, self.bins[-1].stop).astype(np.float64)
@@ -124,19 +169,19 @@ class Model:
             return InputError(f"parameter {self.names[place]!r} must be {fault}, not {x[place]}")
         slices = self.bins if kind == kernels.Refusal.NEGATIVE_TOTAL else self.samples
         region, part = next(pair for pair in zip(self.regions, slices, strict=True) if place < pair[1].stop)
-        inputs, row, values = region.inputs, place - part.start, self.named(x)
+        description, row, values = region.description, place - part.start, self.named(x)
         if kind == kernels.Refusal.NEGATIVE_TOTAL:
             names = [
                 name for norm in region.norms if norm.expression.evaluate(values) < 0 for name in norm.names
             ]
-            where = inputs.bins(np.arange(region.size) == row) + inputs.place
+            where = description.bins(np.arange(region.size) == row) + description.place
             return InputError(f"a negative norm takes the expectation below 0 in {where}{_at(names, values)}")
-        label = inputs.label(list(inputs.datasets)[row])
+        label = description.label(list(description.datasets)[row])
         if kind == kernels.Refusal.BAD_CELL:
             return InputError(
                 f"a systematic gives {label} yields that are negative or too large to compute with"
             )
-        norm, rates = region.norms[row], inputs.modifiers.rates
+        norm, rates = region.norms[row], description.modifiers.rates
         value = norm.expression.evaluate(values)
         if not value >= 0 and abs(value) < 1e70:
             return InputError(
@@ -148,103 +193,6 @@ class Model:
         ]
         fault = "not a number" if math.isnan(value) else "too large to compute with"
         return InputError(f"the norm of {label} is {fault}{_at(names, values)}")
-
-
-class Details(NamedTuple):
-    """What one evaluation found. The derivatives are empty unless they were asked for.
-
-    Attributes
-    ----------
-    logl_bins
-        Each bin's log L.
-    factors, by_factor
-        Each sample's norm times its rates, and the derivative of log L in that.
-    scales, by_cell
-        Each cell's whole factor on its terms, and the derivative of log L in that.
-    known
-        What each cell adds to its bin's known mean.
-    """
-
-    logl_bins: Floats
-    factors: Floats
-    by_factor: Floats
-    scales: Floats
-    by_cell: Floats
-    known: Floats
-
-
-class Observation:
-    """The counts, the simulated events and the auxiliary data that a model is held against.
-
-    Real data, Asimov data and a toy differ only here. Any number of threads may evaluate one.
-
-    Parameters
-    ----------
-    model
-        It is not compiled again.
-    counts, kept
-        The data in each flat bin, and whether that takes part.
-    auxiliary
-        What was measured for each constraint.
-    events
-        For each cell that has a typical weight, a number of such events in place of the simulation's own.
-    """
-
-    def __init__(
-        self, model: Model, counts: Floats, kept: Flags, auxiliary: Floats, events: Floats | None = None
-    ) -> None:
-        self.model, self.counts, self.kept = model, counts, kept
-        self.auxiliary, self.events = auxiliary, events
-        plans = [
-            layout.plan(counts[bins], kept[bins], None if events is None else events[cells])
-            for layout, bins, cells in zip(model.layouts, model.bins, model.cells, strict=True)
-        ]
-        self.compiled = kernels.Observation(model.compiled, plans, counts, kept, auxiliary, model.constant)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Observation, (self.model, self.counts, self.kept, self.auxiliary, self.events)
-
-    def under(self, model: Model) -> Observation:
-        """Hold the same against another model of the same regions."""
-        if model is self.model:
-            return self
-        return Observation(model, self.counts, self.kept, self.auxiliary, self.events)
-
-    def logl(self, x: Point) -> float:
-        """Give log L at the values of all parameters."""
-        try:
-            return self.compiled.logl(x)
-        except RefusedError as refused:
-            raise self.model.refusal(refused) from None
-
-    def gradient(self, x: Point) -> tuple[float, Floats]:
-        """Give log L and its gradient."""
-        try:
-            return self.compiled.gradient(x)
-        except RefusedError as refused:
-            raise self.model.refusal(refused) from None
-
-    def hessian(self, x: Point) -> tuple[float, Floats, Floats]:
-        """Give log L, its gradient and its Hessian."""
-        try:
-            with one_thread:
-                return self.compiled.hessian(x)
-        except RefusedError as refused:
-            raise self.model.refusal(refused) from None
-
-    def details(self, x: Point, *, gradient: bool = False) -> Details:
-        """Give log L by bin and the factors on the cells, with the derivatives in those if asked."""
-        try:
-            logl_bins, factors, scales, known, by_cell, by_factor = self.compiled.details(x, gradient)
-        except RefusedError as refused:
-            raise self.model.refusal(refused) from None
-        scales *= np.append(factors, 1.0)[self.model.cell_samples]
-        return Details(logl_bins, factors, by_factor, scales, by_cell, known)
-
-    def expected_auxiliary(self, x: Floats) -> Floats:
-        """Give the auxiliary data that the values `x` expect."""
-        table = self.model.constraints
-        return x[table["parameter"]] * np.where(table["scale"] > 0, table["scale"], 1.0)  # type: ignore[no-any-return]
 
 
 class _Jets:
@@ -273,7 +221,7 @@ def _at(names: Sequence[str], values: Mapping[str, float]) -> str:
 
 def _has_known_means(region: Region) -> bool:
     # Masked bins count too, because they have yields and Asimov data.
-    filling = any(shapes.fills_empty.any() for shapes in region.inputs.modifiers.shapes.values())
+    filling = any(shapes.fills_empty.any() for shapes in region.description.modifiers.shapes.values())
     return filling or any(entry.kind == "additive" for entry, _ in region.per_bin)
 
 
@@ -283,18 +231,22 @@ def _signed_norms(regions: Sequence[Region], parameters: Mapping[str, Parameter]
     signed = {
         norm: norm.can_be_negative(positive) for norm in {x for region in regions for x in region.norms}
     }
-    return [[region.inputs.method.can_subtract and signed[x] for x in region.norms] for region in regions]
+    return [
+        [region.description.method.can_subtract and signed[x] for x in region.norms] for region in regions
+    ]
 
 
 def _signature(
-    regions: Sequence[Region], parameters: Mapping[str, Parameter], correlated: Sequence[Correlated]
+    regions: Sequence[Region],
+    parameters: Mapping[str, Parameter],
+    constraints: Constraints,
+    penalties: Sequence[Penalty],
 ) -> tuple[object, ...]:
     """Gather all that a model depends on."""
-    constraints = [(name, p.constraint and table_row(p.constraint)) for name, p in parameters.items()]
     reweighting = [
         (parameters[name].start, parameters[name].limits)
         for region in regions
         for reweight in region.reweights.values()
         for name in reweight.parameters
     ]
-    return tuple(regions), constraints, tuple(correlated), _signed_norms(regions, parameters), reweighting
+    return tuple(regions), constraints.form, tuple(penalties), _signed_norms(regions, parameters), reweighting

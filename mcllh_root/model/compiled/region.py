@@ -9,11 +9,9 @@ import numpy as np
 from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...histograms.dataset import Dataset
-from ...kernels import kernels
-from ..description.description import Inputs
+from ..description.description import RegionDescription
 from ..description.norms import read_norm
 from ..description.parameters import Uses, join_declarations
-from ..methods import BarlowBeestonWeighted, BinParameters
 from ..methods.cells import classify
 from ..reweighting.reweight import Reweight
 
@@ -38,18 +36,21 @@ class Region:
         The bins in which a shape or a floor can give an empty cell a yield.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs, method, kept = inputs, inputs.method, inputs.mask.ravel()
-        self.name, self.size, options = inputs.name, len(kept), method.options
-        self.datasets = list(inputs.datasets.values())
+    def __init__(self, description: RegionDescription) -> None:
+        self.description, method, kept = description, description.method, description.mask.ravel()
+        self.name, self.size, options = description.name, len(kept), method.options
+        self.datasets = list(description.datasets.values())
         self.cells = classify(
             self.datasets,
             kept,
             empty_bins=options["empty_bins"],
             mean_adjustment=options.get("mean_adjustment", False),
-            empty_sources=options.get("empty_sources", isinstance(method, BarlowBeestonWeighted)),
+            empty_sources=options.get("empty_sources", method.counts_events),
         )
-        self.norms = [read_norm(inputs.norms.get(name, 1.0), inputs.label(name)) for name in inputs.datasets]
+        self.norms = [
+            read_norm(description.norms.get(name, 1.0), description.label(name))
+            for name in description.datasets
+        ]
         if noise := options.get("noise", 0.0):
             self.datasets.append(Dataset.from_moments(np.full(self.size, noise), np.zeros(self.size)))
             self.norms.append(read_norm(1.0, "the noise"))
@@ -58,28 +59,30 @@ class Region:
         self.reweights: dict[int, Reweight] = {}
         self.fills_empty = np.zeros(self.size, dtype=bool)
         self._takes_part = [bool(cells.any()) for cells in self.filled]
-        for row, (name, dataset) in enumerate(inputs.datasets.items()):
+        for row, (name, dataset) in enumerate(description.datasets.items()):
             self._refuse_if_unfit(row, name)
-            if name in inputs.reweights:
+            if name in description.reweights:
                 self.reweights[row] = Reweight(
-                    inputs.reweights[name], dataset, inputs.known, inputs.label(name)
+                    description.reweights[name], dataset, description.known, description.label(name)
                 )
             if (
-                name in inputs.modifiers.shapes
-                and (filling := inputs.modifiers.shapes[name].fills_empty & kept).any()
+                name in description.modifiers.shapes
+                and (filling := description.modifiers.shapes[name].fills_empty & kept).any()
             ):
                 self.fills_empty |= filling
                 self._takes_part[row] = True
 
-        entries = [(entry, *entry.parameters(inputs.datasets)) for entry in inputs.modifiers.per_bin]
-        acting = [each for each in entries if isinstance(method, BinParameters) or not each[0].simulation]
+        entries = [
+            (entry, *entry.parameters(description.datasets)) for entry in description.modifiers.per_bin
+        ]
+        acting = [each for each in entries if method.has_bin_parameters or not each[0].simulation]
         self.per_bin = [(entry, names) for entry, names, _ in acting]
         self.defaults = join_declarations(defaults for *_, defaults in acting)
         self.dormant = {name for *_, defaults in entries for name in defaults} - self.defaults.keys()
         self.warnings = tuple(self._warnings())
 
-    def __reduce__(self) -> tuple[type[Region], tuple[Inputs]]:
-        return Region, (self.inputs,)
+    def __reduce__(self) -> tuple[type[Region], tuple[RegionDescription]]:
+        return Region, (self.description,)
 
     def uses(self) -> Iterator[tuple[str, Uses]]:
         """Give each use of a parameter."""
@@ -87,14 +90,14 @@ class Region:
             yield from ((name, Uses(in_norm=True, is_factor=name in norm.factors)) for name in norm.names)
         yield from ((name, Uses()) for reweight in self.reweights.values() for name in reweight.parameters)
         systematic = Uses(is_systematic=True)
-        yield from ((name, systematic) for name in self.inputs.modifiers.parameters)
+        yield from ((name, systematic) for name in self.description.modifiers.parameters)
         yield from ((name, Uses()) for name in self.defaults)
 
     def acting(self) -> set[str]:
         """Give the parameters that have any entry here."""
         return (
-            set(self.inputs.modifiers.parameters)
-            .difference(self.inputs.modifiers.elsewhere)
+            set(self.description.modifiers.parameters)
+            .difference(self.description.modifiers.elsewhere)
             .union(
                 *(norm.names for norm in self.norms),
                 *(x.parameters for x in self.reweights.values()),
@@ -111,11 +114,11 @@ class Region:
 
     def moved_by(self) -> set[str]:
         """Give the parameters on which any bin depends."""
-        rates, shapes = self.inputs.modifiers.rates, self.inputs.modifiers.shapes
-        kept = self.inputs.mask.ravel()
+        rates, shapes = self.description.modifiers.rates, self.description.modifiers.shapes
+        kept = self.description.mask.ravel()
         rows = zip(rates.parameters, rates.samples.tolist(), strict=True)
         names = {name for name, row in rows if self._takes_part[row]}
-        for row, sample in enumerate(self.inputs.datasets):
+        for row, sample in enumerate(self.description.datasets):
             if self._takes_part[row]:
                 names.update(self.norms[row].names, shapes[sample].parameters if sample in shapes else ())
                 names.update(self.reweights[row].parameters if row in self.reweights else ())
@@ -125,17 +128,18 @@ class Region:
 
     def kept_bins(self, counts: Floats, *, asimov: bool) -> Flags:
         """Flag the flat bins that take part. Real data that only a variation could explain are left out."""
-        explained = True if asimov or isinstance(self.inputs.method, BinParameters) else counts.ravel() == 0
+        explained = True if asimov or self.description.method.has_bin_parameters else counts.ravel() == 0
         return self.cells.occupied_bins | (self.fills_empty & explained)
 
     def _refuse_if_unfit(self, row: int, sample: str) -> None:
-        inputs, method, dataset = self.inputs, self.inputs.method, self.datasets[row]
-        label, simulated, fault = inputs.label(sample), self.cells.simulated[row], ""
+        description, method, dataset = self.description, self.description.method, self.datasets[row]
+        label, simulated, fault = description.label(sample), self.cells.simulated[row], ""
         if method.needs_events and not dataset.exact:
             if dataset.events is None:
                 fault = f"single events, but {label} has only sums of weights" if simulated.any() else ""
             elif (
-                np.repeat(inputs.mask.ravel(), np.diff(dataset.events.offsets)) & (dataset.events.weights < 0)
+                np.repeat(description.mask.ravel(), np.diff(dataset.events.offsets))
+                & (dataset.events.weights < 0)
             ).any():
                 fault = f"positive weights, but {label} has negative ones"
         if method.needs_equal_weights and simulated.any():
@@ -143,10 +147,12 @@ class Region:
             unequal = simulated & (
                 np.abs(dataset.sumw2.ravel() * self.cells.count[row] - square) > 1e-9 * square
             )
-            if sample in inputs.reweights:
+            if sample in description.reweights:
                 fault = f"equal weights in each cell, but {label} is reweighted"
             elif unequal.any():
-                fault = f"equal weights in each cell, but those of {label} differ in {inputs.bins(unequal)}"
+                fault = (
+                    f"equal weights in each cell, but those of {label} differ in {description.bins(unequal)}"
+                )
         if fault:
             raise InputError(f"{method.name} needs {fault}; use gen2")
         norm = self.norms[row]
@@ -157,31 +163,34 @@ class Region:
 
     def _inflated(self, row: int, sample: str) -> Flags:
         """Flag the simulated cells that a variation dwarfs, if the method uses their errors."""
-        shapes = self.inputs.modifiers.shapes.get(sample)
-        if shapes is None or not shapes.parameters or self.inputs.method.family == kernels.Family.POISSON:
+        shapes = self.description.modifiers.shapes.get(sample)
+        if shapes is None or not shapes.parameters or not self.description.method.fluctuates:
             return np.zeros(self.size, dtype=bool)
-        largest = np.maximum(shapes.up.max(axis=0), shapes.down.max(axis=0))
+        largest = np.zeros(self.size)
+        largest[shapes.cells] = shapes.yields.max(axis=0)
         error = np.sqrt(self.datasets[row].sumw2.ravel())
         # Only an error that would then be of a whole event or more.
         dwarfed = (largest > _LARGEST_SHAPE_FACTOR * shapes.nominal) & (largest * error > shapes.nominal)
         return self.cells.simulated[row] & dwarfed  # type: ignore[no-any-return]
 
     def _warnings(self) -> Iterator[str]:
-        inputs = self.inputs
-        for row, (sample, dataset) in enumerate(inputs.datasets.items()):
-            negative = (dataset.sumw < 0) & inputs.mask
+        description = self.description
+        for row, (sample, dataset) in enumerate(description.datasets.items()):
+            negative = (dataset.sumw < 0) & description.mask
             if negative.any():
-                fault = f"the weights of {inputs.label(sample)} sum below 0 in {inputs.bins(negative)}"
-                if inputs.negative == "error":
+                fault = (
+                    f"the weights of {description.label(sample)} sum below 0 in {description.bins(negative)}"
+                )
+                if description.negative == "error":
                     raise InputError(fault)
                 yield f"{fault}, where it counts as empty"
             if (inflated := self._inflated(row, sample)).any():
                 yield (
-                    f"a shape multiplies {inputs.label(sample)} by over {_LARGEST_SHAPE_FACTOR} in "
-                    f"{inputs.bins(inflated)}, and the simulation's error with it; if the yield there only "
-                    "stands in for 0, set it to 0"
+                    f"a shape multiplies {description.label(sample)} by over {_LARGEST_SHAPE_FACTOR} in "
+                    f"{description.bins(inflated)}, and the simulation's error with it; if the yield there "
+                    "only stands in for 0, set it to 0"
                 )
-            if not self._takes_part[row] and inputs.mask.any():
-                yield f"{inputs.label(sample)} has no filled bin, and takes no part"
-        for name in () if inputs.place else inputs.modifiers.elsewhere:
+            if not self._takes_part[row] and description.mask.any():
+                yield f"{description.label(sample)} has no filled bin, and takes no part"
+        for name in () if description.place else description.modifiers.elsewhere:
             yield f"systematic {name!r} has no effect here: `name` the likelihood as in its `regions`"

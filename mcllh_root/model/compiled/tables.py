@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..._arrays import Integers
 from ...expressions.programs import Program, lower
 from ...kernels import kernels
-from ..description.constraints import Correlated, table_row
+from ..description.measurements import Constraints
 from ..description.modifiers import Shapes
 from ..description.norms import Norm
 from ..description.parameters import Parameter
@@ -33,8 +33,8 @@ class Tables:
         The regions with their terms.
     signed
         For each region and row, whether its norm may be negative.
-    parameters, correlated
-        All parameters in order, and the correlations between their constraints.
+    parameters, constraints
+        All parameters in order, and their auxiliary measurements.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Tables:
         layouts: Sequence[Layout],
         signed: Sequence[Sequence[bool]],
         parameters: Mapping[str, Parameter],
-        correlated: Sequence[Correlated],
+        constraints: Constraints,
     ) -> None:
         self._index = {name: i for i, name in enumerate(parameters)}
         self._parts: dict[str, list[NDArray[Any]]] = {name: [] for name in kernels.TABLE_TYPES}
@@ -60,13 +60,13 @@ class Tables:
         self._add_panels(layouts, regions)
         self._add_records("regions", regions)
         self._add_basis()
-        self.constant = self._add_constraints(parameters, correlated)
+        self.constant = self._add_constraints(constraints)
         reweighting = {i for part in self._parts["reweightings"] for i in part.tolist()}
         self._add("reweighting_parameters", sorted(reweighting))
         curved = np.zeros(len(parameters), dtype=bool)
         for layout in layouts:
             curved[
-                self._numbers([*layout.region.nonlinear(), *layout.region.inputs.modifiers.parameters])
+                self._numbers([*layout.region.nonlinear(), *layout.region.description.modifiers.parameters])
             ] = True
         self._add("curved", curved)
         self.arrays = {name: _joined(parts, name) for name, parts in self._parts.items()}
@@ -112,7 +112,7 @@ class Tables:
 
     def _add_region(self, layout: Layout, signed: Sequence[bool]) -> dict[str, Any]:
         region = layout.region
-        rates, names = region.inputs.modifiers.rates, list(region.inputs.datasets)
+        rates, names = region.description.modifiers.rates, list(region.description.datasets)
         table = rates.table.copy()
         table["parameter"] = self._numbers(rates.parameters)
         starts = (self._add("rates", table) + np.searchsorted(rates.samples, range(len(signed) + 1))).tolist()
@@ -124,7 +124,7 @@ class Tables:
                 "largest_norm": layout.largest_norm(row),
             }
             if row < len(names):
-                sample |= self._add_shapes(region.inputs.modifiers.shapes.get(names[row]))
+                sample |= self._add_shapes(region.description.modifiers.shapes.get(names[row]))
                 sample |= self._add_bin_factors(layout, names[row])
             if row in region.reweights:
                 parameters, span = region.reweights[row].parameters, layout.spans[row]
@@ -156,16 +156,18 @@ class Tables:
     def _add_shapes(self, shapes: Shapes | None) -> dict[str, Any]:
         if shapes is None:
             return {}
-        nominal, shifts, (log, normalise, floor) = shapes.nominal, shapes.shifts, shapes.morphing
+        nominal, shifts, (log, normalise, floor) = shapes.nominal, shapes.shifts(), shapes.morphing
         table, filled = np.zeros(len(nominal), kernels.TABLE_TYPES["nominal"]), nominal > 0
         table["level"] = np.log(nominal, out=np.full(len(nominal), -1e3), where=filled) if log else nominal
         np.divide(1.0, nominal, out=table["inverse"], where=filled)
+        values = np.zeros((len(nominal), len(shifts.blend)))
+        values[shapes.cells] = shifts.values
         self._bases.append((self._numbers(shapes.parameters)[shifts.shape], shifts.blend))
         self._sizes["bases"] += len(shifts.blend)
         return {
             "first_basis": self._sizes["bases"] - len(shifts.blend),
             "bases": len(shifts.blend),
-            "first_shift": self._add("shifts", shifts.values),
+            "first_shift": self._add("shifts", values),
             "first_nominal": self._add("nominal", table),
             "morphed": 1,
             "logarithmic": log,
@@ -196,7 +198,7 @@ class Tables:
         return {"first_bin_factor": self._add("bin_factors", rows), "layers": len(rows) // layout.region.size}
 
     def _additives(self, layout: Layout, first_sample: int) -> list[tuple[int, int, int, int]]:
-        datasets, found = layout.region.inputs.datasets, []
+        datasets, found = layout.region.description.datasets, []
         numbers = {name: first_sample + row for row, name in enumerate(datasets)}
         for entry, names in layout.region.per_bin:
             for place, name in enumerate(names if entry.kind == "additive" else ()):
@@ -225,18 +227,16 @@ class Tables:
             for record in members:
                 record |= {"first_column": start, "columns": len(names), "ends_panel": record is members[-1]}
 
-    def _add_constraints(
-        self, parameters: Mapping[str, Parameter], correlated: Sequence[Correlated]
-    ) -> float:
-        constraints = {name: p.constraint for name, p in parameters.items() if p.constraint}
-        self._add("constraints", [(self._index[name], *table_row(x)) for name, x in constraints.items()])
-        places, constant = {name: i for i, name in enumerate(constraints)}, 0.0
-        for group in correlated:
-            rows = [places[name] for name in group.parameters]
-            weights = np.linalg.inv(group.array) - np.eye(len(rows))
+    def _add_constraints(self, terms: Constraints) -> float:
+        self._add(
+            "constraints", list(zip(terms.parameter, terms.scale, terms.below, terms.above, strict=True))
+        )
+        constant = 0.0
+        for rows, matrix in terms.joint:
+            weights = np.linalg.inv(matrix) - np.eye(len(rows))
             pairs = zip(*np.tril_indices(len(rows)), strict=True)
             self._add("correlations", [(rows[i], rows[j], weights[i, j] / (1 + (i == j))) for i, j in pairs])
-            constant -= 0.5 * float(np.linalg.slogdet(group.array)[1])
+            constant -= 0.5 * float(np.linalg.slogdet(matrix)[1])
         return constant
 
 

@@ -134,22 +134,31 @@ AnyConstraint: TypeAlias = Constraint | SplitConstraint | PoissonConstraint
 
 
 @dataclass(frozen=True)
-class Correlated:
-    """The correlation matrix between the Gaussian constraints of some parameters."""
+class Joint:
+    """A Gaussian measurement of several parameters: each one's mean and error, and their correlations."""
 
     parameters: tuple[str, ...]
-    matrix: tuple[tuple[float, ...], ...]
+    marginals: tuple[Constraint, ...]
+    correlations: bytes  # of the matrix, which can thus be compared and hashed
 
-    def among(self, names: Container[str]) -> Correlated:
+    def among(self, names: Container[str]) -> Joint:
         """Keep the parameters that are in `names`."""
         kept = [i for i, name in enumerate(self.parameters) if name in names]
-        matrix = tuple(tuple(self.matrix[i][j] for j in kept) for i in kept)
-        return Correlated(tuple(self.parameters[i] for i in kept), matrix)
+        if len(kept) == len(self.parameters):
+            return self
+        matrix = self.array[np.ix_(kept, kept)].tobytes()
+        return Joint(tuple(self.parameters[i] for i in kept), tuple(self.marginals[i] for i in kept), matrix)
 
     @property
     def array(self) -> Floats:
-        """The matrix as an array."""
-        return np.reshape(self.matrix, (len(self.parameters),) * 2)
+        """The correlations as a matrix."""
+        return np.frombuffer(self.correlations).reshape((len(self.parameters),) * 2)
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance matrix."""
+        sigmas = [each.sigma for each in self.marginals]
+        return self.array * np.outer(sigmas, sigmas)
 
 
 def auxiliary_datum(constraint: AnyConstraint) -> float:

@@ -1,32 +1,42 @@
-"""The checked input of one region, but for its counts: datasets, mask and modifiers on one binning."""
+"""The description of an analysis: all that its likelihood needs, wherever it came from."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays import Flags, Floats
-from ...errors import InputError, listing
-from ...histograms.alignment import aligned
+from ...errors import listing
 from ...histograms.binning import Binning, bin_label
 from ...histograms.dataset import Dataset
-from ..methods import Method, get_method
-from .keys import read_modifiers
+from ...histograms.tally import Report
+from ..methods import Method
+from .constraints import Joint
 from .modifiers import Modifiers
-from .parameters import as_mapping, require_known
+from .parameters import Declarations
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Inputs:
-    """All that defines a region's simulation. `known` has the parameters that a reweighting may use."""
+class RegionDescription:
+    """One region's simulation, on one binning. It is compiled once, whatever its data.
+
+    Attributes
+    ----------
+    mask, no_count
+        The bins that take part, and those of the others where a 0 stands in for data that are no count.
+    norms, reweights
+        By sample, as `Likelihood` takes them.
+    known
+        The parameters that a reweighting may use.
+    """
 
     name: str
     binning: Binning | None
     mask: Flags
-    no_count: Flags  # masked bins where a 0 stands in for data that are no count
+    no_count: Flags
     datasets: Mapping[str, Dataset]
     method: Method
     norms: Mapping[str, Any]
@@ -35,29 +45,9 @@ class Inputs:
     negative: str
     known: tuple[str, ...]
 
-    def changed(self, counts: Floats, data: object, datasets: object, mask: object) -> tuple[Inputs, Floats]:
-        """Check any new mask, `data` in place of `counts`, and `datasets` in place of their namesakes."""
-        if data is None:
-            data = np.where(self.no_count & (counts == 0), np.nan, counts)
-        given = _checked_datasets(datasets)
-        require_known(given, self.datasets, "sample", f"region {self.name!r}")
-        counts, samples, kept, binning, no_count = aligned(
-            data, {**self.datasets, **given}, self.mask if mask is None else mask, self.binning
-        )
-        same_samples = all(samples[name] is dataset for name, dataset in self.datasets.items())
-        same_bins = np.array_equal(kept, self.mask) and np.array_equal(no_count, self.no_count)
-        if same_samples and same_bins and binning == self.binning:
-            return self, counts
-        for name, dataset in samples.items():
-            if name in self.modifiers.shapes and dataset.shape != self.mask.shape:
-                raise InputError(
-                    f"{self.label(name)} has shapes in {self.mask.shape} bins, not {dataset.shape}"
-                )
-        modifiers = self.modifiers.about(samples)
-        inputs = replace(
-            self, datasets=samples, mask=kept, no_count=no_count, binning=binning, modifiers=modifiers
-        )
-        return inputs, counts
+    def as_given(self, counts: Floats) -> Floats:
+        """Give counts with NaN where they stand in for none, so that another mask refuses those."""
+        return np.where(self.no_count & (counts == 0), np.nan, counts)
 
     def label(self, sample: str) -> str:
         """Name a sample in a message."""
@@ -77,53 +67,62 @@ class Inputs:
         )
 
 
-def read_inputs(
-    data: object,
-    datasets: object,
-    *,
-    method: str | Method = "gen2",
-    norms: object = None,
-    reweights: object = None,
-    systematics: object = None,
-    morphing: object = None,
-    mask: object = None,
-    negative: str = "warn",
-    name: str = "main",
-    known: tuple[str, ...] = (),
-) -> tuple[Inputs, Floats]:
-    """Check the arguments of a `Likelihood`, and give them with the counts. None for `data` gives zeros."""
-    samples = _checked_datasets(datasets)
-    if not samples:
-        raise InputError("a likelihood needs at least one dataset")
-    data = np.zeros(next(iter(samples.values())).shape) if data is None else data
-    counts, samples, kept, binning, no_count = aligned(data, samples, mask)
-    by_sample = {
-        key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
-    }
-    for key, given in by_sample.items():
-        require_known(given, samples, "sample", f"`{key}`")
-    require_known([negative], ("warn", "error"), "value", "`negative`")
-    if not isinstance(name, str):
-        raise InputError(f"the name of a region must be text, not {name!r:.60}")
-    inputs = Inputs(
-        name=name,
-        binning=binning,
-        mask=kept,
-        no_count=no_count,
-        datasets=samples,
-        method=get_method(method),
-        modifiers=read_modifiers(systematics, morphing, samples, name),
-        negative=negative,
-        known=known,
-        **by_sample,
-    )
-    return inputs, counts
+class Penalty(NamedTuple):
+    """A term −f²/2w² in log L, of an `expression` f and a `width` w. It is no measurement."""
+
+    expression: str
+    width: float
 
 
-def _checked_datasets(given: object) -> dict[str, Dataset]:
-    samples = dict(as_mapping(given, "`datasets`"))
-    for sample, dataset in samples.items():
-        if not isinstance(dataset, Dataset):
-            hint = "; mc.fit_resimulated takes callables" if callable(dataset) else ""
-            raise InputError(f"sample {sample!r} must be a Dataset, not {type(dataset).__name__}{hint}")
-    return samples
+@dataclass(frozen=True)
+class Provenance:
+    """Where a description was read from. No result depends on it.
+
+    Attributes
+    ----------
+    inputs
+        A record of each file.
+    notes
+        The warnings that reading gave, which saved templates give again.
+    analysis
+        The values of the analysis file. None for a datacard or a workspace.
+    reports
+        By region, what was left out of its data.
+    """
+
+    inputs: tuple[Mapping[str, Any], ...] = ()
+    notes: tuple[str, ...] = ()
+    analysis: Any = None
+    reports: Mapping[str, Report] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Description:
+    """The regions, their data, and what they share. Nothing in it is ever changed: see `edits`.
+
+    Attributes
+    ----------
+    data
+        The counts of each region.
+    parameters
+        What was declared of them. It may name some that only regions of another likelihood have.
+    joint
+        The Gaussian measurements of several parameters at once.
+    pois
+        The parameters of interest that were named, in order.
+    asimov
+        The values whose yields the data are, or None for real data.
+    blind
+        By region, the values whose yields are yet to take the place of its counts. A likelihood has none.
+    """
+
+    regions: tuple[RegionDescription, ...]
+    data: tuple[Floats, ...]
+    parameters: Declarations = field(default_factory=dict)
+    joint: tuple[Joint, ...] = ()
+    penalties: tuple[Penalty, ...] = ()
+    groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    pois: tuple[str, ...] = ()
+    asimov: Mapping[str, float] | None = None
+    blind: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    provenance: Provenance = Provenance()

@@ -1,216 +1,176 @@
-"""Read the `systematics` and `morphing` of a likelihood into the modifiers of its region."""
+"""The keywords of a `Likelihood`, which files hold too, as a description and back."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._arrays import Floats, as_floats
-from ...errors import InputError, unknown_name
-from ...histograms.alignment import aligned_sumw
+from ..._arrays import Floats
+from ...errors import InputError
+from ...histograms.alignment import aligned
 from ...histograms.dataset import Dataset
-from .modifiers import Modifiers, Morphing, PerBin, Rates, Shapes
-from .parameters import as_mapping, as_names, as_number, require_known
+from ..methods import Method, get_method
+from .description import Description, Penalty, RegionDescription
+from .norms import read_norm
+from .parameters import (
+    as_mapping,
+    as_names,
+    as_positive,
+    declaration_keys,
+    read_declarations,
+    read_groups,
+    read_joint_constraint,
+    require_known,
+    without_marginals,
+)
+from .systematics import modifier_keys, read_modifiers
 
-_COMMON = {"samples", "regions"}
-_KEYS = {
-    "rate": {*_COMMON, "rate", "interpolation"},
-    "shape": {*_COMMON, "up", "down", "blend"},
-    "per_bin": {*_COMMON, "per_bin", "sigma", "names", "unit", "simulation"},
-}
-_PER_BIN = ("free", "gaussian", "poisson", "additive")
+Keys: TypeAlias = dict[str, Any]
 
 
-def read_modifiers(
-    systematics: object, morphing: object, datasets: Mapping[str, Dataset], region: str
-) -> Modifiers:
-    """Check the entries, and keep those that act in `region`."""
-    reader = _Reader(datasets, region)
-    for name, given in as_mapping(systematics, "`systematics`").items():
-        reader.read(name, given if isinstance(given, list | tuple) else [given])
-    morphings = as_mapping(morphing, "`morphing`")
-    require_known(morphings, datasets, "sample", "`morphing`")
-    shapes = {
-        sample: reader.shapes_of(sample, _morphing(morphings.get(sample), sample))
-        for sample in datasets
-        if reader.shapes[sample] or sample in morphings
+def describe(
+    regions: Mapping[str, Keys],
+    *,
+    method: str | Method = "gen2",
+    parameters: object = None,
+    constraints: object = None,
+    penalties: object = None,
+    groups: object = None,
+    poi: object = None,
+    negative: str = "warn",
+) -> Description:
+    """Check the keywords of a `Likelihood`, with those that each region has for itself under its name.
+
+    Those are ``data``, ``datasets``, ``norms``, ``reweights``, ``systematics``, ``morphing`` and ``mask``.
+    Data of ``{"asimov": values}`` may have a ``binning`` beside that.
+    """
+    joint = tuple(dict.fromkeys(map(read_joint_constraint, _listed(constraints, "`constraints`"))))
+    declared = without_marginals(read_declarations(parameters), joint)
+    known = (*declared, *(name for each in joint for name in each.parameters))
+    require_known([negative], ("warn", "error"), "value", "`negative`")
+    if not isinstance(poi, str | list | tuple | None):
+        raise InputError(f"`poi` must be the name of a parameter, or a list of them, not {poi!r:.60}")
+    chosen, described, blind = get_method(method), [], {}
+    for name, keys in regions.items():
+        data = keys["data"]
+        if data is None:
+            raise InputError("the data are None; for expected results, give {'asimov': {'mu': 1}}")
+        binning = None
+        if isinstance(data, dict):
+            require_known(data, ["asimov", "binning"], "key", "the data")
+            blind[name], binning, data = as_mapping(data.get("asimov"), "`asimov`"), data.get("binning"), None
+        described.append(_region(name, chosen, negative, known, binning, **keys | {"data": data}))
+    return Description(
+        regions=tuple(region for region, _ in described),
+        data=tuple(counts for _, counts in described),
+        parameters=declared,
+        joint=joint,
+        penalties=tuple(map(_penalty, _listed(penalties, "`penalties`"))),
+        groups=read_groups(groups),
+        pois=read_pois(poi),
+        blind=blind,
+    )
+
+
+def keywords(description: Description) -> tuple[dict[str, Keys], Keys]:
+    """Give what `describe` takes. Apart from datasets, yields and masks, all is what JSON can hold."""
+    regions = {
+        region.name: {
+            "data": region.as_given(counts),
+            "datasets": dict(region.datasets),
+            "norms": dict(region.norms),
+            "reweights": dict(region.reweights),
+            "mask": region.mask,
+            **modifier_keys(region.modifiers, list(region.datasets)),
+        }
+        for region, counts in zip(description.regions, description.data, strict=True)
     }
-    return Modifiers(
-        tuple(reader.parameters), tuple(reader.elsewhere), reader.all_rates(), shapes, tuple(reader.per_bin)
+    joint = [
+        {
+            "parameters": [*x.parameters],
+            "mean": [each.mean for each in x.marginals],
+            "covariance": x.covariance.tolist(),
+        }
+        for x in description.joint
+    ]
+    return regions, {
+        "parameters": {name: declaration_keys(keys) for name, keys in description.parameters.items()},
+        "constraints": joint,
+        "penalties": [penalty._asdict() for penalty in description.penalties],
+        "groups": {name: list(members) for name, members in description.groups.items()},
+        "poi": list(description.pois),
+        "negative": description.regions[0].negative,
+    }
+
+
+def read_pois(given: object) -> tuple[str, ...]:
+    """Check None, a name or a list of names."""
+    return () if given is None else tuple(as_names(given, "`poi`"))
+
+
+def checked_datasets(given: object) -> dict[str, Dataset]:
+    """Check a mapping of samples."""
+    samples = dict(as_mapping(given, "`datasets`"))
+    for sample, dataset in samples.items():
+        if not isinstance(dataset, Dataset):
+            hint = "; mc.fit_resimulated takes callables" if callable(dataset) else ""
+            raise InputError(f"sample {sample!r} must be a Dataset, not {type(dataset).__name__}{hint}")
+    return samples
+
+
+def _region(
+    name: str,
+    method: Method,
+    negative: str,
+    known: tuple[str, ...],
+    binning: Any,
+    *,
+    data: object,
+    datasets: object,
+    norms: object = None,
+    reweights: object = None,
+    systematics: object = None,
+    morphing: object = None,
+    mask: object = None,
+) -> tuple[RegionDescription, Floats]:
+    if not isinstance(name, str):
+        raise InputError(f"the name of a region must be text, not {name!r:.60}")
+    if not (samples := checked_datasets(datasets)):
+        raise InputError("a likelihood needs at least one dataset")
+    data = np.zeros(next(iter(samples.values())).shape) if data is None else data
+    counts, samples, kept, binning, no_count = aligned(data, samples, mask, binning)
+    by_sample = {
+        key: dict(as_mapping(x, f"`{key}`")) for key, x in (("norms", norms), ("reweights", reweights))
+    }
+    for key, given in by_sample.items():
+        require_known(given, samples, "sample", f"`{key}`")
+    region = RegionDescription(
+        name=name,
+        binning=binning,
+        mask=kept,
+        no_count=no_count,
+        datasets=samples,
+        method=method,
+        modifiers=read_modifiers(systematics, morphing, samples, name),
+        negative=negative,
+        known=known,
+        **by_sample,
     )
+    return region, counts
 
 
-class _Reader:
-    """Sorts entries by sample. There can be tens of thousands, so their numbers are checked in bulk."""
-
-    def __init__(self, datasets: Mapping[str, Dataset], region: str) -> None:
-        self.datasets, self.region = datasets, region
-        self.parameters: list[str] = []
-        self.elsewhere: list[str] = []
-        self.per_bin: list[PerBin] = []
-        self.rates: dict[str, list[tuple[str, float, float, str | None]]] = {name: [] for name in datasets}
-        self.shapes: dict[str, list[tuple[str, float, Floats, Floats]]] = {name: [] for name in datasets}
-
-    def read(self, name: str, entries: Sequence[object]) -> None:
-        where, kinds, acts = f"systematic {name!r}", set(), False
-        for entry in entries:
-            keys = entry if type(entry) is dict else as_mapping(entry, where)
-            kinds.add(kind := _kind(keys, where))
-            if keys.get("regions") is not None and self.region not in as_names(keys["regions"], where):
-                continue
-            samples = list(self.datasets) if keys.get("samples") is None else as_names(keys["samples"], where)
-            require_known(samples, self.datasets, "sample", where)
-            {"rate": self._rate, "shape": self._shape, "per_bin": self._per_bin}[kind](
-                name, keys, samples, where
-            )
-            acts = True
-        if kinds != {"per_bin"}:
-            self.parameters.append(name)
-        if not acts:
-            self.elsewhere.append(name)
-
-    def _rate(self, name: str, keys: Mapping[str, Any], samples: list[str], where: str) -> None:
-        given, what = keys["rate"], f"the rate of {where}"
-        pair = isinstance(given, list | tuple) and len(given) == 2
-        factors = [as_number(factor, what) for factor in (given if pair else [given])]
-        if min(factors) <= 0:
-            raise InputError(f"{what} must be above 0, not {given}; for a yield that can vanish, use a shape")
-        if (interpolation := keys.get("interpolation")) not in (None, "polynomial", "blended"):
-            raise unknown_name("interpolation", interpolation, ("polynomial", "blended"), where)
-        for sample in samples:
-            self.rates[sample].append(
-                (name, factors[0] if pair else 1 / factors[0], factors[-1], interpolation)
-            )
-
-    def all_rates(self) -> Rates:
-        entries = [entry for entries in self.rates.values() for entry in entries]
-        names, down, up, interpolations = zip(*entries, strict=True) if entries else [()] * 4
-        rates = Rates(
-            names,
-            np.repeat(np.arange(len(self.rates)), [len(entries) for entries in self.rates.values()]),
-            np.array(down),
-            np.array(up),
-            np.array([interpolation == "blended" for interpolation in interpolations], dtype=bool),
-        )
-        for i in np.flatnonzero(rates.dip_below_zero()) if entries else ():
-            if interpolations[i] is None:
-                raise InputError(
-                    f"the rate of systematic {names[i]!r}, [{down[i]:g}, {up[i]:g}], is so large that its "
-                    "interpolation goes below 0 between -1 and 1; set `interpolation` to 'blended', or to "
-                    "'polynomial' to stop the sample at 0 there"
-                )
-        return rates
-
-    def _shape(self, name: str, keys: Mapping[str, Any], samples: list[str], where: str) -> None:
-        blend = as_number(keys["blend"], f"`blend` of {where}") if "blend" in keys else 1.0
-        if blend <= 0:
-            raise InputError(f"`blend` of {where} must be above 0, not {blend:g}")
-        for sample in samples:
-            nominal = self.datasets[sample]
-            sides = [
-                _varied(keys[side], sample, samples, nominal, where)
-                for side in ("down", "up")
-                if side in keys
-            ]
-            if len(sides) == 1:
-                sides.insert("down" in keys, 2 * nominal.sumw.ravel() - sides[0])
-            self.shapes[sample].append((name, blend, sides[0], sides[1]))
-
-    def shapes_of(self, sample: str, morphing: Morphing) -> Shapes:
-        nominal = self.datasets[sample].sumw.ravel()
-        names, blends, *sides = zip(*self.shapes[sample], strict=True) if self.shapes[sample] else [()] * 4
-        down, up = (np.array(side, dtype=np.float64).reshape(len(names), len(nominal)) for side in sides)
-        for row, place in np.argwhere(~(np.isfinite(down) & np.isfinite(up)))[:1]:
-            raise InputError(
-                f"a variation of {sample!r} in systematic {names[row]!r} is not finite in bin {place}"
-            )
-        if morphing.normalise and nominal.sum() <= 0:
-            raise InputError(f"`morphing` cannot normalise sample {sample!r}, whose sum is {nominal.sum():g}")
-        return Shapes(names, np.array(blends, dtype=np.float64), nominal, down, up, morphing)
-
-    def _per_bin(self, name: str, keys: Mapping[str, Any], samples: list[str], where: str) -> None:
-        kind, names = keys["per_bin"], keys.get("names")
-        if not isinstance(kind, str) or kind not in _PER_BIN:
-            raise unknown_name("value", kind, _PER_BIN, f"`per_bin` of {where}")
-        size = next(iter(self.datasets.values())).sumw.size
-        if names is not None and not (
-            isinstance(names, list | tuple)
-            and len(names) == size
-            and all(isinstance(x, str | None) for x in names)
-        ):
-            raise InputError(f"`names` of {where} needs a name or None for each of the {size} bins")
-        for key in {"free": ["sigma"], "additive": ["sigma", "unit"]}.get(kind, []):
-            if keys.get(key) is not None:
-                raise InputError(f"{where} is {kind}, and takes no `{key}`")
-        sigma = (
-            None if keys.get("sigma") is None else _for_each_bin(keys["sigma"], size, f"`sigma` of {where}")
-        )
-        unit = _for_each_bin(1.0 if keys.get("unit") is None else keys["unit"], size, f"`unit` of {where}")
-        if any(x == 0 and (names is None or names[i] is not None) for i, x in enumerate(unit.tolist())):
-            raise InputError(f"`unit` of {where} must be above 0")
-        if not isinstance(simulation := keys.get("simulation", False), bool | np.bool_):
-            raise InputError(f"`simulation` of {where} must be true or false, not {simulation!r:.60}")
-        given = None if names is None else tuple(names)
-        self.per_bin.append(PerBin(name, kind, tuple(samples), given, sigma, unit, bool(simulation)))
+def _listed(given: object, what: str) -> Sequence[object]:
+    if not isinstance(given, list | tuple | None):
+        raise InputError(f"{what} must be a list, not {given!r:.60}")
+    return given or ()
 
 
-def _kind(keys: Mapping[str, Any], where: str) -> str:
-    for kind, allowed in _KEYS.items():
-        if keys.keys() <= allowed and (kind in keys or "up" in keys or "down" in keys):
-            return kind
-    require_known(keys, sorted(set.union(*_KEYS.values())), "key", where)
-    raise InputError(
-        f"each entry of {where} needs either `rate`, or `up` and `down` (one alone is mirrored), or "
-        f"`per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
-    )
-
-
-def _for_each_bin(given: object, size: int, what: str) -> Floats:
-    values = as_floats(given, what).ravel()
-    if len(values) not in (1, size) or not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(f"{what} needs one number of at least 0, or one for each of the {size} bins")
-    return np.resize(values, size)
-
-
-def _morphing(given: object, sample: str) -> Morphing:
-    where = f"the morphing of sample {sample!r}"
-    keys = as_mapping(given, where)
-    require_known(keys, Morphing._fields, "key", where)
-    log, normalise = keys.get("log", False), keys.get("normalise", False)
-    floor = as_number(keys.get("floor", 0.0), f"`floor` of {where}")
-    if not (isinstance(log, bool | np.bool_) and isinstance(normalise, bool | np.bool_) and floor >= 0):
-        raise InputError(
-            f"{where} needs true or false for `log` and `normalise`, and a `floor` of at least 0"
-        )
-    return Morphing(bool(log), bool(normalise), floor)
-
-
-def _varied(given: object, sample: str, samples: Sequence[str], nominal: Dataset, where: str) -> Floats:
-    """Find a variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
-    if not isinstance(given, Dataset) and isinstance(given, Mapping):
-        if sample not in given:
-            require_known(given, ["source", "scale", *samples], "key", where)
-            if not given or set(given) - {"source", "scale"}:
-                raise InputError(f"{where} has no variation for sample {sample!r}")
-            scale = as_number(given.get("scale", 1.0), f"`scale` of {where}")
-            return scale * _varied(given.get("source", {sample: nominal}), sample, samples, nominal, where)
-        given = given[sample]
-    elif len(samples) > 1:
-        raise InputError(f"{where} has several samples, so `up` and `down` must map each to its own dataset")
-    if isinstance(given, Dataset):
-        return aligned_sumw(given, nominal, f"sample {sample!r} and its variation in {where}")
-    if not isinstance(given, np.ndarray | list):
-        raise InputError(
-            f"{where} needs a Dataset or an array as the variation of {sample!r}, not {type(given).__name__}"
-        )
-    yields = (
-        as_floats(given, f"the yields of {where}") if getattr(given, "dtype", None) != np.float64 else given
-    )
-    if yields.shape not in (nominal.shape, (nominal.sumw.size,)):  # type: ignore[union-attr]
-        raise InputError(
-            f"sample {sample!r} and its variation in {where} have different shapes: {nominal.shape} and "
-            f"{np.shape(yields)}"
-        )
-    return np.ravel(yields)
+def _penalty(given: object) -> Penalty:
+    keys = as_mapping(given, "each of `penalties`")
+    require_known(keys, Penalty._fields, "key", "`penalties`")
+    if not isinstance(text := keys.get("expression"), str):
+        raise InputError(f"each of `penalties` needs an `expression` of parameters, not {text!r:.60}")
+    read_norm(text, "a penalty")
+    return Penalty(text, as_positive(keys.get("width"), f"the `width` of the penalty {text!r:.60}"))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -49,8 +49,8 @@ class Rates:
             return table
         above, below = np.log(self.up), -np.log(self.down)
         ends = [
-            end * slope**order - (order == 0)
-            for end, slope in ((self.up, above), (self.down, below))
+            end * power**order - (order == 0)
+            for end, power in ((self.up, above), (self.down, below))
             for order in range(3)
         ]
         table["blended"], table["odd"], table["even"] = self.blended, (above + below) / 2, (above - below) / 2
@@ -72,59 +72,153 @@ class Morphing(NamedTuple):
     floor: float = 0.0
 
 
+class Noise(NamedTuple):
+    """What is known of the simulation's noise in a shape's variations. Arrays are over the flat bins.
+
+    Attributes
+    ----------
+    kind
+        ``"auto"``, ``"independent"`` or ``"none"``, as the key `noise` has it; or ``"paired"`` for variances
+        that were measured on the entries, and ``"given"`` for those of the user.
+    mirrored
+        Only one side was given.
+    sumw2
+        Each variation's own Σw², where that is known.
+    odd, even
+        The variances of half the sides' difference, and of their mean less the nominal.
+    """
+
+    kind: str = "auto"
+    mirrored: bool = False
+    sumw2: Sequence[Floats] | None = None
+    odd: Floats | None = None
+    even: Floats | None = None
+
+
+class Shape(NamedTuple):
+    """One sample's `yields` in all flat bins, at each of the rising `knots` of one parameter.
+
+    Attributes
+    ----------
+    blend
+        With knots at ±1, a shift is ``α·(up − down)/2 + |α|·((up + down)/2 − nominal)``, where |α| is rounded
+        off inside ±blend. For 1 that is HistFactory's code 4p. 0 stands for a spline through any knots.
+    events
+        For a reweighted sample, the dataset at each knot, if those have events of their own.
+    """
+
+    parameter: str
+    yields: Sequence[Floats]
+    knots: tuple[float, ...] = (-1.0, 1.0)
+    blend: float = 1.0
+    noise: Noise = Noise()
+    events: tuple[Dataset, ...] = ()
+
+
 class Shifts(NamedTuple):
-    """A column of `values` for each basis: one shape's α if `blend` is 0, or else its rounded |α|."""
+    """A column of `values` for each basis, and a row for each cell that is reached.
+
+    A basis is one `shape`'s α if its `blend` is 0, or else its rounded |α|. If it has one of the `splines`,
+    it is the natural cubic spline over those knots that is 1 at the one with that index, and 0 at the others.
+    """
 
     shape: Integers
     blend: Floats
+    splines: list[tuple[tuple[float, ...], int] | None]
     values: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """One sample's yields at α = −1 and +1, with a row for each parameter and a column for each flat bin.
+    """All shapes of one sample, in one array. Make it with `of`, and iterate for each `Shape`.
 
-    A shift is ``α·(up − down)/2 + |α|·((up + down)/2 − nominal)``, with |α| rounded off inside ±`blends`. For
-    a blend of 1 that is HistFactory's code 4p.
+    Attributes
+    ----------
+    cells
+        The flat bins in which any variation differs from the `nominal`.
+    yields
+        A row for each variation, over those cells. The rows of a shape begin at its place in `starts`.
     """
 
-    parameters: tuple[str, ...]
-    blends: Floats
     nominal: Floats
-    down: Floats
-    up: Floats
     morphing: Morphing
+    cells: Integers
+    yields: Floats
+    starts: Integers
+    parameters: tuple[str, ...]
+    knots: tuple[tuple[float, ...], ...]
+    blends: tuple[float, ...]
+    noises: tuple[Noise, ...]
+    events: tuple[tuple[Dataset, ...], ...]
 
-    @cached_property
+    @classmethod
+    def of(cls, nominal: Floats, shapes: Iterable[Shape], morphing: Morphing) -> Shapes:
+        """Gather the shapes of a sample with these flat `nominal` yields."""
+        parameters, yields, knots, *rest = tuple(zip(*shapes, strict=True)) or [()] * len(Shape._fields)
+        rows = np.array([row for each in yields for row in each], dtype=np.float64).reshape(-1, len(nominal))
+        cells = np.flatnonzero((rows != nominal).any(axis=0))
+        starts = np.cumsum([0, *map(len, knots)])
+        reached = rows if len(cells) == len(nominal) else rows[:, cells]
+        return cls(nominal, morphing, cells, reached, starts, parameters, knots, *rest)
+
+    def __iter__(self) -> Iterator[Shape]:
+        for i, name in enumerate(self.parameters):
+            yields = np.tile(self.nominal, (len(self.knots[i]), 1))
+            yields[:, self.cells] = self.yields[self.starts[i] : self.starts[i + 1]]
+            yield Shape(name, list(yields), self.knots[i], self.blends[i], self.noises[i], self.events[i])
+
     def shifts(self) -> Shifts:
-        """The bases that move any bin."""
+        """Give the bases that move any bin."""
+        nominal, blends = self.nominal[self.cells], np.array(self.blends)
         if self.morphing.log:
             with np.errstate(divide="ignore", invalid="ignore"):
-                down, up = (
-                    np.where((side > 0) & (self.nominal > 0), np.log(side / self.nominal), 0.0)
-                    for side in (self.down, self.up)
-                )
-            noise = 1.0
+                changes = np.where((self.yields > 0) & (nominal > 0), np.log(self.yields / nominal), 0.0)
         else:
-            down, up, noise = self.down - self.nominal, self.up - self.nominal, np.abs(self.nominal)  # type: ignore[assignment]
-        values = 0.5 * np.concatenate([up - down, up + down])
-        kept = np.flatnonzero((np.abs(values) > 2.0**-52 * noise).any(axis=1))
-        blend = np.concatenate([np.zeros(len(up)), self.blends])[kept]
-        return Shifts(kept % max(len(up), 1), blend, np.ascontiguousarray(values[kept].T))
+            changes = self.yields - nominal
+        pairs, curves = np.flatnonzero(blends > 0), np.flatnonzero(blends == 0).tolist()
+        down, up = changes[self.starts[pairs]], changes[self.starts[pairs] + 1]
+        bases = [(i, k, sorted((0.0, *self.knots[i]))) for i in curves for k in range(len(self.knots[i]))]
+        rows = [self.starts[i] + k for i, k, _ in bases]
+        values = np.concatenate([0.5 * (up - down), 0.5 * (up + down), changes[rows]])
+        rounding = 2.0**-52 * (1.0 if self.morphing.log else np.abs(nominal))
+        kept = np.flatnonzero((np.abs(values) > rounding).any(axis=1))
+        splines = [None] * (2 * len(pairs)) + [(tuple(x), x.index(self.knots[i][k])) for i, k, x in bases]
+        return Shifts(
+            np.concatenate([pairs, pairs, np.array([i for i, *_ in bases], dtype=np.int64)])[kept],
+            np.concatenate([np.zeros(len(pairs)), blends[pairs], np.zeros(len(bases))])[kept],
+            [splines[i] for i in kept.tolist()],
+            np.ascontiguousarray(values[kept].T),
+        )
 
     @cached_property
     def fills_empty(self) -> Flags:
         """The empty cells that can get a yield."""
-        return (self.nominal <= 0) & (self.shifts.values.any(axis=1) | (self.morphing.floor > 0))
+        reached = np.full(len(self.nominal), self.morphing.floor > 0)
+        reached[self.cells] |= not self.morphing.log
+        reached[self.nominal > 0] = False
+        return reached
 
     def about(self, nominal: Floats) -> Shapes:
-        """Move to a new nominal: by the same factors where the old one was filled, else the same shifts."""
+        """Move to a new nominal: by the same factors where the old one was filled, else the same shifts.
+
+        The variations' events and Σw² belong to the old one. Their noise is scaled as their yields are.
+        """
         if np.array_equal(nominal, self.nominal):
             return self
         filled = self.nominal > 0
-        ratio = np.divide(nominal, self.nominal, out=np.ones(len(nominal)), where=filled)
-        down, up = (np.where(filled, x * ratio, x - self.nominal + nominal) for x in (self.down, self.up))
-        return replace(self, nominal=nominal, down=down, up=up)
+        ratio, cells = np.divide(nominal, self.nominal, out=np.ones(len(nominal)), where=filled), self.cells
+        yields = np.where(
+            filled[cells], self.yields * ratio[cells], self.yields - self.nominal[cells] + nominal[cells]
+        )
+        noises = tuple(
+            x._replace(
+                sumw2=None,
+                odd=None if x.odd is None else x.odd * ratio**2,
+                even=None if x.even is None else x.even * ratio**2,
+            )
+            for x in self.noises
+        )
+        return replace(self, nominal=nominal, yields=yields, noises=noises, events=((),) * len(noises))
 
 
 @dataclass(frozen=True, eq=False)

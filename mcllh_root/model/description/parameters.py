@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arrays import as_floats
 from ...errors import InputError, listing, unknown_name
-from .constraints import AnyConstraint, Constraint, Correlated, PoissonConstraint, SplitConstraint
+from .constraints import AnyConstraint, Constraint, Joint, PoissonConstraint, SplitConstraint, widths
 
 _KEYS = ("start", "limits", "fixed", "constraint")
 UNBOUNDED = (-math.inf, math.inf)
@@ -32,7 +32,7 @@ class Parameter:
     fixed
         Whether fits hold it at its start.
     constraint
-        Its auxiliary measurement, which has a `mean` and a `sigma`, or None.
+        Its auxiliary measurement, which has a `mean` and a `sigma`, or None. Of several it is the first.
     """
 
     start: float
@@ -129,15 +129,32 @@ def _read_constraint(given: object, where: str) -> AnyConstraint:
         count = as_number(keys["count"], f"`count` of {where}")
         if count < 0:
             raise InputError(f"`count` of {where} must be at least 0, not {count:g}")
-        return PoissonConstraint(count, _positive(keys.get("scale", 1.0), f"`scale` of {where}"))
+        return PoissonConstraint(count, as_positive(keys.get("scale", 1.0), f"`scale` of {where}"))
     require_known(keys, ("mean", "sigma", "count"), "key", where)
     mean, sigma = as_number(keys.get("mean"), f"`mean` of {where}"), keys.get("sigma")
     if isinstance(sigma, list | tuple) and len(sigma) == 2:
-        return SplitConstraint(mean, *(_positive(side, f"`sigma` of {where}") for side in sigma))
-    return Constraint(mean, _positive(sigma, f"`sigma` of {where}"))
+        return SplitConstraint(mean, *(as_positive(side, f"`sigma` of {where}") for side in sigma))
+    return Constraint(mean, as_positive(sigma, f"`sigma` of {where}"))
 
 
-def _positive(given: object, what: str) -> float:
+def declaration_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Give a parameter's declaration as plain values, which JSON can hold."""
+    plain = dict(keys)
+    if "limits" in keys:
+        plain["limits"] = [limit if math.isfinite(limit) else None for limit in keys["limits"]]
+    if isinstance(constraint := keys.get("constraint"), PoissonConstraint):
+        plain["constraint"] = vars(constraint)
+    elif constraint:
+        below, above = widths(constraint)
+        plain["constraint"] = {
+            "mean": constraint.mean,
+            "sigma": below if isinstance(constraint, Constraint) else [below, above],
+        }
+    return plain
+
+
+def as_positive(given: object, what: str) -> float:
+    """Check a number above 0 that can be squared."""
     number = as_number(given, what)
     if number <= 0:
         raise InputError(f"{what} must be above 0, not {number:g}")
@@ -162,8 +179,8 @@ def read_groups(given: object) -> dict[str, tuple[str, ...]]:
     return {name: tuple(as_names(x, f"group {name!r}")) for name, x in as_mapping(given, "`groups`").items()}
 
 
-def read_joint_constraint(given: object) -> tuple[Declarations, Correlated]:
-    """Split a Gaussian with a covariance matrix into each parameter's constraint, and their correlations."""
+def read_joint_constraint(given: object) -> Joint:
+    """Check a Gaussian with a covariance matrix."""
     keys = as_mapping(given, "each of `constraints`")
     require_known(keys, ("parameters", "mean", "covariance"), "key", "`constraints`")
     names = as_names(keys.get("parameters"), "`parameters` in `constraints`")
@@ -180,9 +197,17 @@ def read_joint_constraint(given: object) -> tuple[Declarations, Correlated]:
     matrix = covariance / np.outer(sigmas, sigmas)
     if np.abs(matrix - matrix.T).max(initial=0) > 1e-6 or (np.linalg.eigvalsh(matrix) < 1e-10).any():
         raise InputError(f"the covariance of {where} must be symmetric and positive definite")
-    constraints = map(Constraint, mean.tolist(), sigmas.tolist())
-    declared = {name: {"constraint": each} for name, each in zip(names, constraints, strict=True)}
-    return declared, Correlated(tuple(names), tuple(map(tuple, (0.5 * (matrix + matrix.T)).tolist())))
+    marginals = tuple(map(Constraint, mean.tolist(), sigmas.tolist()))
+    return Joint(tuple(names), marginals, (0.5 * (matrix + matrix.T)).tobytes())
+
+
+def without_marginals(declared: Declarations, joint: Iterable[Joint]) -> Declarations:
+    """Drop the constraints that only repeat a part of a joint one. Any other is a further measurement."""
+    repeats = {pair for each in joint for pair in zip(each.parameters, each.marginals, strict=True)}
+    return {
+        name: {key: x for key, x in keys.items() if key != "constraint" or (name, x) not in repeats}
+        for name, keys in declared.items()
+    }
 
 
 def join_declarations(parts: Iterable[Declarations]) -> Declarations:

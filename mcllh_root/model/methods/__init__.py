@@ -77,6 +77,11 @@ class Method:
     needs_events: ClassVar[bool] = False
     needs_equal_weights: ClassVar[bool] = False
     can_subtract: ClassVar[bool] = False  # whether a norm may be negative
+    fluctuates: ClassVar[bool] = True  # whether it lets a cell's true mean differ from its simulation
+    has_bin_parameters: ClassVar[bool] = (
+        False  # whether the per-bin parameters for the simulation's error act
+    )
+    counts_events: ClassVar[bool] = False  # whether each cell is a source of events of a typical weight
 
     empty_bins: str = "none"
     pseudo_weight: str = "max"
@@ -162,6 +167,7 @@ class Poisson(Method):
     name = "poisson"
     family = kernels.Family.POISSON
     can_subtract = True
+    fluctuates = False
 
     @override
     def cell_form(self, cells: Cells) -> CellForm:
@@ -194,6 +200,7 @@ class BinParameters(Poisson):
     """
 
     name = "bin_parameters"
+    has_bin_parameters = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -513,6 +520,7 @@ class BarlowBeestonWeighted(Method):
 
     name = "barlow_beeston_weighted"
     family = kernels.Family.PROFILE
+    counts_events = True
     probabilistic = False
     can_subtract = True
 

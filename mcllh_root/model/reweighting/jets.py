@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..._arrays import Floats
 from ...expressions.blocks import Output
 from ...histograms.events import Events
+from ..methods.terms import Index
 from .programs import EventCompiler, Pass
 
 

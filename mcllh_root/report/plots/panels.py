@@ -75,12 +75,12 @@ def matching(patterns: str | Iterable[str], names: Iterable[str], kind: str) -> 
 def flat_bins(llh: Likelihood) -> dict[str, Integers]:
     """Give the flat numbers of each region's bins, in the shape of its binning."""
     regions = zip(llh.core.regions, llh.core.model.bins, strict=True)
-    return {x.name: np.arange(bins.start, bins.stop).reshape(x.inputs.mask.shape) for x, bins in regions}
+    return {x.name: np.arange(bins.start, bins.stop).reshape(x.description.mask.shape) for x, bins in regions}
 
 
 def kept_bins(llh: Likelihood) -> Flags:
     """Flag the flat bins that are not masked."""
-    return np.concatenate([region.inputs.mask for region in llh.core.regions], axis=None)
+    return np.concatenate([region.description.mask for region in llh.core.regions], axis=None)
 
 
 def region_titles(llh: Likelihood, labels: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -92,10 +92,10 @@ def region_titles(llh: Likelihood, labels: Mapping[str, str] | None = None) -> d
 def region_binnings(llh: Likelihood) -> dict[str, Binning]:
     """Give each region's binning. The bins of plain arrays are numbered."""
     return {
-        region.name: region.inputs.binning
+        region.name: region.description.binning
         or Binning(
-            tuple(np.arange(size + 1) - 0.5 for size in region.inputs.mask.shape),
-            tuple(f"Index {axis}" for axis in range(region.inputs.mask.ndim)),
+            tuple(np.arange(size + 1) - 0.5 for size in region.description.mask.shape),
+            tuple(f"Index {axis}" for axis in range(region.description.mask.ndim)),
         )
         for region in llh.core.regions
     }
@@ -112,7 +112,10 @@ def region_panels(
     if view not in (None, "projections", "slices"):
         raise unknown_name("view", view, ("projections", "slices"))
     numbers, kept, titles, panels = flat_bins(llh), kept_bins(llh), region_titles(llh, labels), []
-    binnings, plain = region_binnings(llh), {x.name for x in llh.core.regions if x.inputs.binning is None}
+    binnings, plain = (
+        region_binnings(llh),
+        {x.name for x in llh.core.regions if x.description.binning is None},
+    )
     names = list(numbers) if regions is None else matching(regions, numbers, "region")
     counting = [name for name in names if numbers[name].size == 1]
     if len(counting) <= _MOST_LONE_COUNTS:

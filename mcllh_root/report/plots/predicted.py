@@ -43,7 +43,7 @@ class Predicted:
             self.result = None if prefit else fitted
         core, kept = self.llh.core, kept_bins(self.llh)
         self.point = core.start if self.result is None else self.result.best.maximum.point
-        cells = core.yields(self.point)
+        cells = core.at(self.point).yields
         self.data = np.where(kept, np.concatenate(core.data, axis=None), math.nan)
         self.samples = self._by_sample(cells.sumw)
         self.total, self.variance = (
@@ -54,13 +54,13 @@ class Predicted:
         self.signal = {
             name
             for region in core.regions
-            for name, norm in zip(region.inputs.datasets, region.norms, strict=False)
+            for name, norm in zip(region.description.datasets, region.norms, strict=False)
             if self.llh.poi in norm.names
         }
 
     def _by_sample(self, cells: Floats) -> dict[str, Floats]:
         core, samples = self.llh.core, dict[str, Floats]()
-        for bins, region in zip(core.model.bins, core.yields.by_sample(cells).values(), strict=True):
+        for bins, region in zip(core.model.bins, core.model.by_sample(cells).values(), strict=True):
             for name, values in region.items():
                 samples.setdefault(name, np.zeros(len(self.data)))[bins] = values.ravel()
         return samples
@@ -119,7 +119,7 @@ class Predicted:
             return 1.0, np.zeros(len(self.data))
         index = core.index[str(self.llh.poi)]
         point[index] = core.start[index] if core.start[index] > 0 else 1.0
-        samples = self._by_sample(core.yields(point).sumw)
+        samples = self._by_sample(core.at(point).yields.sumw)
         return float(point[index]), np.sum([x for name, x in samples.items() if name in self.signal], axis=0)
 
 

@@ -34,7 +34,7 @@ def test_toys_fluctuate_data_simulation_and_constraints():
     for drawn, mean in ((toys.counts, world.expected.counts), (toys.events, world.expected.events)):
         assert (np.abs(drawn.mean(axis=0) - mean) <= 4 * np.sqrt(mean / 3000) + 1e-9).all()
         assert drawn.var(axis=0)[mean > 1] == pytest.approx(mean[mean > 1], rel=0.12)
-    pulls = (toys.auxiliary - world.expected.auxiliary) / world.model.constraints["above"]
+    pulls = (toys.auxiliary - world.expected.auxiliary) / world.model.constraints.above
     assert pulls.mean(axis=0) == pytest.approx([0, 0, 0], abs=0.08)
     assert pulls.std(axis=0) == pytest.approx([1, 1, 1], abs=0.06)
 

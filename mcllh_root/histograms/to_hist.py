@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Floats
-from ..histograms.axes import BIN_LABELS, bin_keys
-from ..histograms.binning import Binning
+from .axes import BIN_LABELS, bin_keys
+from .binning import Binning
 
 if TYPE_CHECKING:
     import hist

@@ -15,15 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._arrays import Floats
-from ...errors import InputError
-from ...expressions.steps import render
-from ...model.compiled.region import Region
-from ...model.core import Core, Declared
-from ...model.description.constraints import Constraint, table_row
-from ...model.methods.terms import TypicalTerms
-from ..minimise.objective import Objective
-from ..minimise.profile import Profile
+from .._arrays import Floats
+from ..errors import InputError
+from ..expressions.steps import render
+from .core import Core
+from .description.constraints import Constraint
+from .description.description import Description
+from .methods.terms import TypicalTerms
 
 _PYHF_BOUND = 10.0
 _FAR_STEPS = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
@@ -52,7 +50,9 @@ def fingerprint(core: Core, limits: tuple[Floats, Floats] | None = None) -> str:
     return _digest(repr(core.model.names), parts)
 
 
-def former_fingerprints(core: Core, tested: Profile) -> list[tuple[dict[str, object], bool]]:
+def former_fingerprints(
+    core: Core, x: Floats, errors: Floats, tested: str
+) -> list[tuple[dict[str, object], bool]]:
     """Give those of a workspace as release 0.2.0 read it, and whether its toys still hold.
 
     That stopped each norm at 0, and a `poi` without bounds at 10. A bound that no toy reaches does no harm.
@@ -60,9 +60,8 @@ def former_fingerprints(core: Core, tested: Profile) -> list[tuple[dict[str, obj
     factors = [core.index[name] for region in core.regions for norm in region.norms for name in norm.factors]
     low, high = core.low.copy(), core.high.copy()
     low[factors] = np.maximum(low[factors], 0.0)
-    poi = core.index.get(core.declared.poi or "", tested.index)
+    poi = core.index[(*core.description.pois, tested)[0]]
     high[poi] = _PYHF_BOUND if high[poi] == np.inf else high[poi]
-    x, errors = tested.fit.maximum.point, np.sqrt(tested.fit.covariance.diagonal())
     room = np.minimum(np.where(low > core.low, x - low, np.inf), np.where(high < core.high, high - x, np.inf))
     is_far = (room >= 10 * errors).all()
     return [({"analysis": fingerprint(core, (low, high))}, bool(is_far))]
@@ -70,20 +69,21 @@ def former_fingerprints(core: Core, tested: Profile) -> list[tuple[dict[str, obj
 
 def model_mark(core: Core) -> str:
     """Hash how the parameters act at any values, where the `fingerprint` looks only near the start."""
-    words: list[object] = [
-        [(name, p.constraint and np.array(table_row(p.constraint), np.float32).tolist())
-         for name, p in core.parameters.items() if not p.fixed],
-        [group.parameters for group in core.correlated],
-    ]  # fmt: skip
-    numbers: list[Any] = [group.array for group in core.correlated]
+    terms = core.constraints
+    free = core.free[terms.parameter]
+    words: list[object] = [core.description.penalties]
+    numbers: list[Any] = [
+        x[free] for x in (terms.parameter, terms.scale, terms.below, terms.above, terms.data)
+    ]
+    numbers += [x for pair in terms.joint for x in pair]
     for layout in core.model.layouts:
-        region, rates = layout.region, layout.region.inputs.modifiers.rates
+        region, rates = layout.region, layout.region.description.modifiers.rates
         words += [[render(norm.expression.steps, len(norm.expression.steps) - 1) for norm in region.norms]]
         words += [rates.parameters, [(entry.kind, entry.samples, names) for entry, names in region.per_bin]]
         numbers += [rates.samples, rates.down, rates.up, rates.blended, *(x.unit for x, _ in region.per_bin)]
-        for shapes in region.inputs.modifiers.shapes.values():
-            words += [shapes.parameters, shapes.morphing.log, shapes.morphing.normalise]
-            numbers += [shapes.blends, shapes.down, shapes.up, np.array(shapes.morphing.floor)]
+        for shapes in region.description.modifiers.shapes.values():
+            words += [shapes.parameters, shapes.morphing.log, shapes.morphing.normalise, shapes.knots]
+            numbers += [shapes.cells, shapes.yields, np.array([*shapes.blends, shapes.morphing.floor])]
         for row, reweight in region.reweights.items():  # which may be a callable
             for name, step, sign in product(reweight.parameters, _FAR_STEPS, (-1, 1)):
                 x = core.start + sign * step * np.where(np.array(core.model.names) == name, 1.0, 0.01)
@@ -96,13 +96,16 @@ def edition(core: Core) -> str:
     """Tell apart what the `fingerprint` cannot see. It is "1" for a model that has none of that."""
     subtracted = any(core.low[core.index[x]] < 0 for r in core.regions for n in r.norms for x in n.factors)
     plain = all(isinstance(p.constraint, Constraint | None) for p in core.parameters.values())
-    if plain and not subtracted and not core.correlated:
+    if plain and not subtracted and not core.constraints.joint and not core.description.penalties:
         regions = zip(core.regions, core.model.layouts, strict=True)
         if all(
             x.counts_events and not region.per_bin and not region.fills_empty.any() for region, x in regions
         ):
             return "1"
-    logl = np.array([Objective.of(core).logl(point) for point in _points(core, _bounds(core))])
+    logl = np.full(3, -np.inf)
+    for i, point in enumerate(_points(core, _bounds(core))):
+        with suppress(InputError):
+            logl[i] = core.observation.logl(point)
     return f"2 {_digest(repr(core.methods), [logl])}"
 
 
@@ -120,12 +123,10 @@ def _points(core: Core, bounds: tuple[Floats, Floats]) -> Floats:
 
 def _weights(core: Core, points: Floats) -> Iterator[Floats]:
     """Give each sample's weights by point and bin. Those of a sample that refuses a point are NaN there."""
-    regions = [Region(replace(region.inputs, norms={}, reweights={})) for region in core.regions]
-    systematics = Core(regions, core.data, Declared())
+    regions = tuple(replace(region, norms={}, reweights={}) for region in core.description.regions)
+    systematics = Core(Description(regions=regions, data=core.data))
     values = [core.model.named(point) for point in points]
-    scales = np.array(
-        [systematics.observation.details([x[n] for n in systematics.index]).scales for x in values]
-    )
+    scales = np.array([systematics.at([x[n] for n in systematics.index]).factors for x in values])
     for layout, kept, cells in zip(core.model.layouts, core.kept, systematics.model.cells, strict=True):
         region = layout.region
         for row in np.flatnonzero(region.filled.any(axis=1)).tolist():

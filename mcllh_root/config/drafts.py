@@ -1,4 +1,4 @@
-"""The description of an analysis: all that its likelihood needs, whichever kind of file it came from."""
+"""What readers share: the keywords of a region as they gather them, and the record of their files."""
 
 from __future__ import annotations
 
@@ -6,27 +6,30 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..expressions import parse
 from ..histograms.binning import Binning
+from ..histograms.counts import Data
 from ..histograms.dataset import Dataset
 from ..histograms.tally import Report
-from .one_pass import Data
-from .sources import is_url
+from ..io.request import named
+from ..io.sources import is_url
+from ..model.description.description import Description, Provenance
+from ..model.description.keys import Keys, describe
+from .texts import without_collection
 
-Keys: TypeAlias = dict[str, Any]
 SIDES = ("up", "down")
 # The method under which a datacard or a workspace is its own tool's likelihood.
 OWN_METHOD = "bin_parameters"
 
 
 @dataclass(frozen=True)
-class RegionDescription:
-    """The arguments of one region's `Likelihood`.
+class Draft:
+    """The arguments of one region's `Likelihood`, not yet checked.
 
     Attributes
     ----------
@@ -59,40 +62,30 @@ class RegionDescription:
         return list(dict.fromkeys(names))
 
 
-@dataclass(frozen=True)
-class Description:
-    """The regions, and what they share.
-
-    Attributes
-    ----------
-    method
-        The ``name`` of the method, and its options.
-    inputs
-        A record of each file that was read.
-    notes
-        The warnings that reading gave, which saved templates give again.
-    analysis
-        The values of the analysis file, for the record. None for a datacard or a workspace.
-    """
-
-    regions: dict[str, RegionDescription]
-    method: Keys
-    parameters: dict[str, Keys] = field(default_factory=dict)
-    constraints: list[Keys] = field(default_factory=list)
-    groups: dict[str, list[str]] = field(default_factory=dict)
-    poi: str | None = None
-    negative: str = "warn"
-    inputs: list[Keys] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    analysis: Any = None
-
-    def blinded(self, values: Mapping[str, float]) -> Description:
-        """Give a copy in which Asimov data at `values` take the place of all counts."""
-        regions = {
-            name: replace(region, data=no_data(region.data.binning), asimov=dict(values))
-            for name, region in self.regions.items()
+def finished(
+    drafts: Mapping[str, Draft],
+    where: object,
+    *,
+    inputs: Iterable[Keys],
+    notes: Iterable[str],
+    analysis: Any = None,
+    **shared: Any,
+) -> Description:
+    """Check the regions and the keywords that they share. `where` names the files in messages."""
+    regions = {
+        name: {
+            "data": draft.data
+            if draft.asimov is None
+            else {"asimov": draft.asimov, "binning": draft.data.binning},
+            "datasets": draft.samples,
+            **{key: getattr(draft, key) for key in ("norms", "reweights", "morphing", "systematics", "mask")},
         }
-        return replace(self, regions=regions)
+        for name, draft in drafts.items()
+    }
+    with named(str(where)), without_collection():
+        description = describe(regions, **shared)
+    reports = {name: draft.data.report for name, draft in drafts.items()}
+    return replace(description, provenance=Provenance(tuple(inputs), tuple(notes), analysis, reports))
 
 
 def no_data(binning: Binning) -> Data:

@@ -9,8 +9,8 @@ import numpy as np
 from ..._arrays import Floats, Integers
 from ...histograms.dataset import Dataset
 from ...histograms.events import Events, cell_sums
-from ...model.compiled.layout import Layout
-from ...model.methods.terms import TypicalTerms
+from ..methods.terms import TypicalTerms
+from .layout import Layout
 
 
 def simulate(layout: Layout, row: int, expected: Floats, drawn: Floats, rng: np.random.Generator) -> Dataset:
