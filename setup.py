@@ -1,4 +1,4 @@
-"""Compile the kernels in src_cython/ once for each instruction set."""
+"""Compile the kernels in src_cython/ once for each instruction set, and the minimiser once."""
 
 import os
 import sysconfig
@@ -18,22 +18,25 @@ if "x86_64" in (os.environ.get("ARCHFLAGS") or sysconfig.get_platform()) and "ar
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
     BUILDS["avx512"] = ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq"]
 
+UNITS = [(SOURCES / f"_{name}.pyx", instructions) for name, instructions in BUILDS.items()]
+UNITS.append((SOURCES / "minimiser" / "_minimiser.pyx", []))
+
 extensions = [
     Extension(
-        f"mcllh_root.kernels._{name}",
-        [str(SOURCES / f"_{name}.pyx")],
+        f"mcllh_root.kernels.{source.stem}",
+        [str(source)],
         include_dirs=[str(SOURCES)],
-        depends=[str(SOURCES / "simd.h")],
+        depends=[str(SOURCES / "simd" / "simd.h")],
         extra_compile_args=FLAGS + instructions,
     )
-    for name, instructions in BUILDS.items()
+    for source, instructions in UNITS
 ]
 
 setup(
     ext_modules=cythonize(
         extensions,
         build_dir="build",
-        include_path=[str(SOURCES)],
+        include_path=[str(SOURCES), str(SOURCES / "minimiser")],
         compiler_directives={
             "language_level": 3,
             "boundscheck": False,

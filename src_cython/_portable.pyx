@@ -3,7 +3,7 @@
 include "kernels.pxi"
 
 
-cdef extern from "simd.h":
+cdef extern from "simd/simd.h":
     bint has_avx2()
     bint has_avx512()
 

@@ -1,9 +1,11 @@
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .records import Evaluated, Minimum, ToyMinima
 
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
@@ -25,7 +27,7 @@ class Family(IntEnum):
     COMPOUND = 8
 
 class Plan:
-    """The log-likelihood of `counts` against terms of one `Family` (see src_cython/vectors.pxi).
+    """The log-likelihood of `counts` against terms of one `Family` (see src_cython/bins/pack.pxi).
 
     All arrays are flat and contiguous. Cell (d, b) has the index ``d * len(counts) + b``. It is one term, or
     with `offsets` the terms ``offsets[cell]:offsets[cell + 1]``. Only the bins in `kept` are evaluated, and
@@ -33,15 +35,14 @@ class Plan:
 
     A term's `mean` and `scale` are multiplied by its dataset's norm and its cell's `cell_scale`. `evaluate`
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
-    `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`slope` at
-    fixed shape, `shape_slope` at fixed scale). It returns log L and the derivatives in the norms.
+    `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`term_gradient`
+    at fixed shape, `shape_gradient` at fixed scale). It returns log L and its gradient in the norms.
     A dataset whose means are all 0 in the plan must keep them so.
 
     `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's
     second derivatives in its cells' whole factors, from the right where a factor is 0. Under POISSON, and
     PROFILE without a model error, a cell's factor may be negative while its bin's mean is not. The cell is
     then an exact mean.
-    `replace_counts` changes the counts in place, for the families up to PROFILE.
     """
 
     def __init__(
@@ -57,8 +58,6 @@ class Plan:
         constant: _Floats | None = None,
         options: tuple[float, float] = (0.0, 0.0),
     ) -> None: ...
-    def logl(self, norms: list[float]) -> float: ...
-    def logl_and_gradient(self, norms: list[float]) -> tuple[float, list[float]]: ...
     def evaluate(
         self,
         norms: list[float],
@@ -68,12 +67,13 @@ class Plan:
         scale: _Floats | None = None,
         cell_scale: _Floats | None = None,
         logl: _Floats | None = None,
-        cell_slope: _Floats | None = None,
+        cell_gradient: _Floats | None = None,
+        term_gradient: _Floats | None = None,
+        shape_gradient: _Floats | None = None,
         slope: _Floats | None = None,
         shape_slope: _Floats | None = None,
         cell_hessian: _Floats | None = None,
     ) -> tuple[float, list[float]]: ...
-    def replace_counts(self, counts: _Floats) -> None: ...
 
 class Refusal(IntEnum):
     ALLOWED = 0
@@ -84,13 +84,8 @@ class Refusal(IntEnum):
     BAD_REWEIGHTING = 5
     INTERRUPTED = 6
 
-class Outcome(IntEnum):
-    CONVERGED = 0
-    STALLED = 1
-    IMPOSSIBLE = 2
-
 class Model:
-    """The tables of all regions, of the `TABLE_TYPES` (see src_cython/model_tables.pxi). They are trusted.
+    """The tables of all regions, of the `TABLE_TYPES` (see src_cython/model/tables.pxi). They are trusted.
 
     `instructions` says how much of the norms' program gives their values, and their first and second
     derivatives. ``reweight(x, order)`` gives each reweighted sample's number, and the jets of its terms'
@@ -108,15 +103,12 @@ class Model:
 class Observation:
     """A plan for each region, with the flat counts and the auxiliary data. Threads may share one.
 
-    A point that the model refuses raises `RefusedError`. `details` gives each bin's log L, each sample's
-    factor, each cell's scale and known mean, and with `gradient` the derivatives in those factors.
+    A point that the model refuses raises `RefusedError`. `minimise` tries the other maxima that are foretold
+    within `margin`, and with `polish` gives the curvature.
 
-    `minimise` gives its outcome, the point, log L, the gain that was still promised, the gradient, the other
-    maxima that it met within `margin`, and with `polish` the Hessian, the information and the kinks.
-
-    `fit_toys` writes each toy over this observation's arrays, so those must be its own. A row of its result
-    has −log L from each start in `held`, then −log L and the `parameter` at the free fit. It leaves out the
-    constants of the constraints.
+    `fit_toys` writes each toy over this observation's arrays, so those must be its own. It fits from each row
+    of `held` with the `parameters` staying there. Then it frees them, and starts from the best of those fits
+    and from each row of `released`. It leaves out the constants of the constraints.
     """
 
     def __init__(
@@ -131,9 +123,7 @@ class Observation:
     def logl(self, x: _Point) -> float: ...
     def gradient(self, x: _Point) -> tuple[float, _Floats]: ...
     def hessian(self, x: _Point) -> tuple[float, _Floats, _Floats]: ...
-    def details(
-        self, x: _Point, gradient: bool
-    ) -> tuple[_Floats, _Floats, _Floats, _Floats, _Floats, _Floats]: ...
+    def details(self, x: _Point, gradient: bool) -> Evaluated: ...
     def minimise(
         self,
         start: _Point,
@@ -143,15 +133,8 @@ class Observation:
         near: bool,
         margin: float,
         polish: bool,
-    ) -> tuple[
-        Outcome,
-        _Floats,
-        float,
-        float,
-        _Floats,
-        list[tuple[float, _Floats]],
-        tuple[_Floats, _Floats, list[_Floats]] | None,
-    ]: ...
+    ) -> Minimum: ...
+    @overload
     def fit_toys(
         self,
         counts: _Floats,
@@ -160,10 +143,23 @@ class Observation:
         free: _Flags,
         low: _Floats,
         high: _Floats,
-        parameter: int,
+        parameters: int,
         held: _Floats,
         released: _Floats,
     ) -> _Floats: ...
+    @overload
+    def fit_toys(
+        self,
+        counts: _Floats,
+        events: _Floats,
+        auxiliary: _Floats,
+        free: _Flags,
+        low: _Floats,
+        high: _Floats,
+        parameters: Sequence[int],
+        held: _Floats,
+        released: _Floats,
+    ) -> ToyMinima: ...
 
 def supported_builds() -> list[str]: ...
 def log_poisson_peak(counts: _Floats) -> _Floats: ...
@@ -175,7 +171,7 @@ def distribute(index: _Integers, values: _Floats, places: _Integers, target: _Fl
 def run_program(code: NDArray[np.int32], registers: _Floats) -> None: ...
 
 class EventProgram:
-    """Instructions that run on blocks of events (see src_cython/blocks.pxi). Threads may share one.
+    """Instructions that run on blocks of events (see src_cython/events/blocks.pxi). Threads may share one.
 
     Its registers are so many `columns`, then so many `numbers` that all events share, and then the
     results. The events of cell i are ``offsets[i]:offsets[i + 1]``. `run` returns `rows` rows, with an

@@ -94,14 +94,14 @@ def test_a_plan_refuses_wrong_arrays(kernels, wrong):
 
 
 @pytest.mark.parametrize(
-    "name", ["mean", "scale", "cell_scale", "logl", "cell_slope", "slope", "shape_slope"]
+    "name", ["mean", "scale", "cell_scale", "logl", "cell_gradient", "term_gradient", "shape_gradient"]
 )
 def test_a_call_refuses_wrong_arrays(kernels, name):
     plan = kernels.Plan(kernels.Family.GAMMA, **GOOD)
     with pytest.raises(ValueError, match=f"{name} has 4 values"):
         plan.evaluate([1.0, 1.0], gradient=True, **{name: np.ones(4)})
     with pytest.raises(ValueError, match="norms has 1 values"):
-        plan.logl([1.0])
+        plan.evaluate([1.0])
 
 
 @pytest.mark.parametrize("build", ["portable", "sse9"])

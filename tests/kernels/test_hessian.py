@@ -31,7 +31,7 @@ def profile(k, terms):
 
 
 def definition(family, k, terms, options):
-    """log L of terms (mean, scale, extra), as src_cython/vectors.pxi defines them."""
+    """log L of terms (mean, scale, extra), as src_cython/bins/pack.pxi defines them."""
     mean = mp.fsum(a for a, _, _ in terms)
     variance = mp.fsum(a * scale for a, scale, _ in terms)
     if family == "PROFILE":
@@ -89,7 +89,10 @@ def check(family, k, cells, factors, options=(0.0, 0.0), tolerance=1e-8):
         )
         gradient, hessian = np.empty(size), np.full((size, size), np.nan)
         got, _ = plan.evaluate(
-            [2.0] * size, cell_scale=np.array(factors) / 2, cell_slope=gradient, cell_hessian=hessian.ravel()
+            [2.0] * size,
+            cell_scale=np.array(factors) / 2,
+            cell_gradient=gradient,
+            cell_hessian=hessian.ravel(),
         )
         assert got == pytest.approx(float(value), rel=1e-11, abs=1e-11)
         assert_array_equal(hessian, hessian.T)
@@ -224,17 +227,6 @@ def test_bins_do_not_depend_on_their_neighbours(build, family):
     together, apart = hessians(range(1, 23)), sum(hessians([i]) for i in range(1, 23))
     assert np.isfinite(together).all()
     assert np.all(np.abs(together - apart) <= 1e-7 * np.abs(apart).max(axis=(1, 2), keepdims=True))
-
-
-@pytest.mark.parametrize("build", BUILDS)
-@pytest.mark.parametrize("family", CLOSED)
-def test_new_counts_in_place_are_a_new_plan(build, family):
-    kernels, rng = module_of(build), np.random.default_rng(4)
-    terms, (old, new) = rng.uniform(1, 3, (3, 22)), rng.poisson(4, (2, 11)) * 1.0
-    fixed = {"kept": np.array([0, 1, 2, 4, 5, 7, 10]), "constant": rng.random(11)}
-    changed, fresh = (kernels.Plan(kernels.Family[family], k, 2, *terms, **fixed) for k in (old, new))
-    changed.replace_counts(new)
-    assert changed.logl_and_gradient([1.0, 0.5]) == fresh.logl_and_gradient([1.0, 0.5])
 
 
 def test_bohm_zech_with_data_against_a_vanishing_mean():

@@ -190,7 +190,7 @@ def test_a_whole_count_and_the_next_number_agree(build, family, k):
         plan = kernels.Plan(
             kernels.Family[family], np.full(bins, float(count)), 3, shape * scale, scale, extra
         )
-        plan.evaluate([1.0] * 3, gradient=True, logl=result[0], cell_slope=result[1:].ravel())
+        plan.evaluate([1.0] * 3, gradient=True, logl=result[0], cell_gradient=result[1:].ravel())
     assert np.all(np.abs(results[0] - results[1]) <= 1e-11 * np.maximum(1, np.abs(results[0, 0])))
 
 
@@ -208,8 +208,8 @@ def test_the_contours_have_the_derivatives_of_the_recurrence(build, datasets, k)
         plan = kernels.Plan(kernels.Family.GAMMA, np.full(bins, float(count)), datasets, mean, mean / shape)
         value, by_factor, by_shape = np.zeros(bins), np.zeros_like(mean), np.zeros_like(mean)
         hessian = np.zeros(datasets * mean.size)
-        plan.evaluate(norms, gradient=True, shape_slope=by_shape)
-        plan.evaluate(norms, logl=value, cell_slope=by_factor, cell_hessian=hessian)
+        plan.evaluate(norms, gradient=True, shape_gradient=by_shape)
+        plan.evaluate(norms, logl=value, cell_gradient=by_factor, cell_hessian=hessian)
         return value, by_factor, by_shape, hessian
 
     tolerances = (1e-12, 1e-11, 1e-11, 1e-7)

@@ -1,17 +1,17 @@
-"""The kernels' bounded Newton minimiser and its search for other maxima: see src_cython/newton.pxi."""
+"""The kernels' bounded Newton minimiser and its search for other maxima: see src_cython/minimiser/."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Flags, Floats
 from ...errors import InputError
-from ...kernels import kernels
+from ...kernels._minimiser import Outcome
+from ...kernels.records import Curvature
 from ...model.compiled.blas import one_thread
 from ...model.compiled.observation import Observation
 from ...model.core import Core
@@ -72,17 +72,6 @@ class Objective:
         return 0.1 * np.minimum(np.where(x == 0, 1.0, np.abs(x)), self.high - self.low)
 
 
-class Derivatives(NamedTuple):
-    """The Hessian of log L at a maximum, the expected information, and the kinks that the maximum lies on.
-
-    Each of the `kinks` is the gradient of log L on its gentler side, up to its sign.
-    """
-
-    hessian: Floats
-    information: Floats
-    kinks: list[Floats]
-
-
 @dataclass(frozen=True)
 class Maximum:
     """Where a fit ended.
@@ -106,7 +95,7 @@ class Maximum:
     gradient: Floats
     failure: str = ""
     others: list[tuple[float, Floats]] = field(default_factory=list)
-    derivatives: Derivatives | None = None
+    derivatives: Curvature | None = None
 
     def or_better(self, other: Maximum) -> Maximum:
         """Give `other` if it is clearly higher, or is as high and has succeeded where this one failed."""
@@ -123,17 +112,18 @@ def newton(objective: Objective, start: Floats, *, near: bool = False, derivativ
     """Climb from `start`. If that is `near` the maximum, the first step already trusts the Hessian."""
     margin = _MARGIN_OF_BEST_FIT if derivatives else _MARGIN
     with one_thread:
-        outcome, point, logl, promised, gradient, others, found = objective.observation.compiled.minimise(
+        found = objective.observation.compiled.minimise(
             start, objective.free, objective.low, objective.high, near, margin, derivatives
         )
     failure = ""
-    if outcome == kernels.Outcome.IMPOSSIBLE:
+    if found.outcome == Outcome.IMPOSSIBLE:
         failure = (
-            objective.refusal(point) or "log L is −∞ at the start: a bin has data and an expectation of 0"
+            objective.refusal(found.point)
+            or "log L is −∞ at the start: a bin has data and an expectation of 0"
         )
-    elif outcome == kernels.Outcome.STALLED:
+    elif found.outcome == Outcome.STALLED:
         failure = (
-            f"it did not converge: the gradient promises {promised:.2g} more in log L; try other start "
+            f"it did not converge: the gradient promises {found.promised:.2g} more in log L; try other start "
             "values, and check that log L is smooth in its parameters"
         )
-    return Maximum(point, logl, gradient, failure, others, found and Derivatives(*found))
+    return Maximum(found.point, found.logl, found.gradient, failure, found.others, found.curvature)

@@ -1,4 +1,4 @@
-"""Flatten regions into the tables of the compiled model, which src_cython/model_tables.pxi describes."""
+"""Flatten regions into the tables of the compiled model, which src_cython/model/tables.pxi describes."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ TOTAL_FLOOR = 1e-9
 # Adding a panel's matrix to the whole Hessian takes as long as this many rows' products in it.
 _ROWS_A_PANEL_COSTS = 40
 
+Spline = tuple[tuple[float, ...], int]
+
 
 class Tables:
     """The tables of some regions.
@@ -35,6 +37,8 @@ class Tables:
         For each region and row, whether its norm may be negative.
     parameters, constraints
         All parameters in order, and their auxiliary measurements.
+    penalties
+        Each formula f with its width w adds −f²/2w² to log L.
 
     Attributes
     ----------
@@ -50,12 +54,16 @@ class Tables:
         signed: Sequence[Sequence[bool]],
         parameters: Mapping[str, Parameter],
         constraints: Constraints,
+        penalties: Sequence[tuple[Norm, float]] = (),
     ) -> None:
         self._index = {name: i for i, name in enumerate(parameters)}
         self._parts: dict[str, list[NDArray[Any]]] = {name: [] for name in kernels.TABLE_TYPES}
         self._sizes = dict.fromkeys([*self._parts, "cells", "bins"], 0)
         self._bases: list[tuple[NDArray[Any], NDArray[Any]]] = []
-        self._norms = self._add_norms([norm for layout in layouts for norm in layout.region.norms])
+        self._forms: dict[float | Spline, int] = {}  # of the bases: a blend, or a spline
+        norms = [norm for layout in layouts for norm in layout.region.norms]
+        self._formulas = self._add_formulas([*norms, *(formula for formula, _ in penalties)])
+        self._add("penalties", [(self._formulas[formula], width) for formula, width in penalties])
         regions = [self._add_region(*pair) for pair in zip(layouts, signed, strict=True)]
         self._add_panels(layouts, regions)
         self._add_records("regions", regions)
@@ -68,6 +76,11 @@ class Tables:
             curved[
                 self._numbers([*layout.region.nonlinear(), *layout.region.description.modifiers.parameters])
             ] = True
+        curved[
+            self._numbers(
+                [name for formula, _ in penalties for name in formula.names if (name, name) in formula.second]
+            )
+        ] = True
         self._add("curved", curved)
         self.arrays = {name: _joined(parts, name) for name, parts in self._parts.items()}
 
@@ -86,29 +99,26 @@ class Tables:
     def _numbers(self, names: Sequence[str]) -> NDArray[np.int64]:
         return np.fromiter(map(self._index.__getitem__, names), np.int64, len(names))
 
-    def _add_norms(self, used: Sequence[Norm]) -> dict[Norm, dict[str, int]]:
-        """Add the program of the different norms, and give each one's entries in a sample's row."""
-        norms = list(dict.fromkeys(used))
-        program, stops = _norms_program(tuple(norms), tuple(self._index))
+    def _add_formulas(self, used: Sequence[Norm]) -> dict[Norm, int]:
+        """Add the program of the different norms and penalties, and give each one's row."""
+        norms, index = list(dict.fromkeys(used)), self._index
+        program, stops = _norms_program(tuple(norms), tuple(index))
         self._add("code", program.code)
         self._add("registers", program.registers)
         self.instructions = tuple(program.ends[stops - 1].tolist())
         values, firsts, seconds = (iter(part.tolist()) for part in np.split(program.outputs, stops[:2]))
-        index = self._index
-        return {
-            norm: {
-                "norm": next(values),
-                "first_derivative": self._add(
-                    "derivatives", [(index[x], 0, next(firsts)) for x in norm.first]
-                ),
-                "derivatives": len(norm.first),
-                "first_second_derivative": self._add(
-                    "derivatives", [(index[x], index[y], next(seconds)) for x, y in norm.second]
-                ),
-                "second_derivatives": len(norm.second),
-            }
+        rows = [
+            (
+                next(values),
+                self._add("derivatives", [(index[x], 0, next(firsts)) for x in norm.first]),
+                len(norm.first),
+                self._add("derivatives", [(index[x], index[y], next(seconds)) for x, y in norm.second]),
+                len(norm.second),
+            )
             for norm in norms
-        }
+        ]
+        self._add("formulas", rows)
+        return {norm: row for row, norm in enumerate(norms)}
 
     def _add_region(self, layout: Layout, signed: Sequence[bool]) -> dict[str, Any]:
         region = layout.region
@@ -119,7 +129,8 @@ class Tables:
         samples: list[dict[str, Any]] = []
         for row, norm in enumerate(region.norms):
             sample: dict[str, Any] = {"first_rate": starts[row], "rates": starts[row + 1] - starts[row]}
-            sample |= self._norms[norm] | {
+            sample |= {
+                "norm": self._formulas[norm],
                 "signed_norm": signed[row],
                 "largest_norm": layout.largest_norm(row),
             }
@@ -162,7 +173,11 @@ class Tables:
         np.divide(1.0, nominal, out=table["inverse"], where=filled)
         values = np.zeros((len(nominal), len(shifts.blend)))
         values[shapes.cells] = shifts.values
-        self._bases.append((self._numbers(shapes.parameters)[shifts.shape], shifts.blend))
+        forms = [
+            self._forms.setdefault(spline or blend, len(self._forms))
+            for spline, blend in zip(shifts.splines, shifts.blend.tolist(), strict=True)
+        ]
+        self._bases.append((self._numbers(shapes.parameters)[shifts.shape], np.array(forms, np.int64)))
         self._sizes["bases"] += len(shifts.blend)
         return {
             "first_basis": self._sizes["bases"] - len(shifts.blend),
@@ -177,16 +192,18 @@ class Tables:
         }
 
     def _add_basis(self) -> None:
-        """List each pair of a parameter and a blend once, and refer the samples to those."""
+        """List each pair of a parameter and a form once, and refer the samples to those."""
         if not self._bases:
             return
-        parameter, blend = (np.concatenate(column) for column in zip(*self._bases, strict=True))
-        blends = np.unique(blend)
-        keys = np.searchsorted(blends, blend) * len(self._index) + parameter
-        used = np.bincount(keys) > 0
-        self._add("bases", (np.cumsum(used) - 1)[keys])
-        kind, parameter = np.divmod(np.flatnonzero(used), max(len(self._index), 1))
-        self._add("basis", list(zip(parameter.tolist(), blends[kind].tolist(), strict=True)))
+        parameter, form = (np.concatenate(column) for column in zip(*self._bases, strict=True))
+        keys, places = np.unique(form * len(self._index) + parameter, return_inverse=True)
+        self._add("bases", places)
+        forms = [
+            (self._add("pieces", _pieces(*x)), len(x[0]) + 1, 0.0) if isinstance(x, tuple) else (0, 0, x)
+            for x in self._forms
+        ]
+        pairs = (divmod(key, len(self._index)) for key in keys.tolist())
+        self._add("basis", [(parameter, *forms[form]) for form, parameter in pairs])
 
     def _add_bin_factors(self, layout: Layout, sample: str) -> dict[str, Any]:
         rows = [
@@ -233,11 +250,21 @@ class Tables:
         )
         constant = 0.0
         for rows, matrix in terms.joint:
-            weights = np.linalg.inv(matrix) - np.eye(len(rows))
-            pairs = zip(*np.tril_indices(len(rows)), strict=True)
-            self._add("correlations", [(rows[i], rows[j], weights[i, j] / (1 + (i == j))) for i, j in pairs])
+            weights = self._add("weights", np.linalg.inv(matrix) - np.eye(len(rows)))
+            self._add("joints", [(self._add("members", rows), len(rows), weights)])
             constant -= 0.5 * float(np.linalg.slogdet(matrix)[1])
         return constant
+
+
+def _pieces(knots: tuple[float, ...], index: int) -> list[tuple[float, list[float]]]:
+    """Give the natural cubic spline that is 1 at one of the knots and 0 at the others, with its tangents."""
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(knots, np.eye(len(knots))[index], bc_type="natural")
+    below, above = (
+        (x, [0.0, 0.0, float(spline(x, 1)), float(x == knots[index])]) for x in (knots[0], knots[-1])
+    )
+    return [below, *zip(knots, spline.c.T.tolist(), strict=False), above]
 
 
 # Loops over toys and methods build many likelihoods with the same norms.

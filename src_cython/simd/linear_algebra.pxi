@@ -1,0 +1,146 @@
+# SciPy's BLAS and LAPACK, found at run time: nothing is linked, and SciPy is imported only for a Hessian.
+# Our matrices are in C order with their lower triangle filled, which to Fortran is the upper one.
+#
+# Needs: vectors. Offers: find_library, clear, copy, copy_scaled, add_multiple, dot, sum_rows, lower_index,
+# add_outer_products, multiply_symmetric, combine_rows, factorise, solve_factor, invert_factorised.
+
+from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc.string cimport memmove, memset
+
+
+cdef struct Library:
+    void (*dgemm)(
+        char*, char*, int*, int*, int*, double*, double*, int*, double*, int*, double*, double*, int*
+    ) noexcept nogil
+    void (*dsymm)(
+        char*, char*, int*, int*, double*, double*, int*, double*, int*, double*, double*, int*
+    ) noexcept nogil
+    void (*dtrsv)(char*, char*, char*, int*, double*, int*, double*, int*) noexcept nogil
+    void (*dpotrf)(char*, int*, double*, int*, int*) noexcept nogil
+    void (*dpotri)(char*, int*, double*, int*, int*) noexcept nogil
+
+
+cdef Library library
+
+
+cdef void* routine(module, str name) except NULL:
+    capsule = module.__pyx_capi__[name]
+    if b"int64" in <bytes>PyCapsule_GetName(capsule):
+        raise ImportError("mcllh-root needs a SciPy whose BLAS takes 32-bit integers")
+    return PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))
+
+
+cdef void find_library() except *:
+    if library.dpotri != NULL:
+        return
+    from scipy.linalg import cython_blas, cython_lapack
+    (<void**>&library.dgemm)[0] = routine(cython_blas, "dgemm")
+    (<void**>&library.dsymm)[0] = routine(cython_blas, "dsymm")
+    (<void**>&library.dtrsv)[0] = routine(cython_blas, "dtrsv")
+    (<void**>&library.dpotrf)[0] = routine(cython_lapack, "dpotrf")
+    (<void**>&library.dpotri)[0] = routine(cython_lapack, "dpotri")
+
+
+cdef inline void clear(double* target, Py_ssize_t size) noexcept nogil:
+    memset(target, 0, size * sizeof(double))
+
+
+cdef inline void copy(double* target, const double* source, Py_ssize_t size) noexcept nogil:
+    memmove(target, source, size * sizeof(double))
+
+
+cdef inline void copy_scaled(
+    double* target, const double* source, Py_ssize_t size, double factor
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        target[i] = factor * source[i]
+
+
+cdef inline void add_multiple(double* target, double factor, const double* x, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size // LANES):
+        store(target + i * LANES, load(target + i * LANES) + factor * load(x + i * LANES))
+    for i in range(size - size % LANES, size):
+        target[i] += factor * x[i]
+
+
+cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexcept nogil:
+    cdef vec first = splat(0.0), second = splat(0.0)
+    cdef Py_ssize_t i, pairs = size // (2 * LANES)
+    for i in range(pairs):
+        first += load(a + 2 * i * LANES) * load(b + 2 * i * LANES)
+        second += load(a + (2 * i + 1) * LANES) * load(b + (2 * i + 1) * LANES)
+    cdef double total = sum_lanes(first + second)
+    for i in range(2 * pairs * LANES, size):
+        total += a[i] * b[i]
+    return total
+
+
+cdef inline void sum_rows(
+    double* target, const double* weights, const double* rows, Py_ssize_t count, Py_ssize_t size
+) noexcept nogil:
+    """target = Σ weights[n]·rows[n], which for so few rows is quicker than a call of BLAS."""
+    cdef vec first, second
+    cdef Py_ssize_t i, n, pairs = size // (2 * LANES)
+    for i in range(pairs):
+        first = second = splat(0.0)
+        for n in range(count):
+            first += weights[n] * load(rows + n * size + 2 * i * LANES)
+            second += weights[n] * load(rows + n * size + (2 * i + 1) * LANES)
+        store(target + 2 * i * LANES, first)
+        store(target + (2 * i + 1) * LANES, second)
+    for i in range(2 * pairs * LANES, size):
+        target[i] = 0.0
+        for n in range(count):
+            target[i] += weights[n] * rows[n * size + i]
+
+
+cdef inline Py_ssize_t lower_index(Py_ssize_t i, Py_ssize_t j, Py_ssize_t size) noexcept nogil:
+    return max(i, j) * size + min(i, j)
+
+
+cdef void add_outer_products(
+    double* target, int stride, int height, int width, double factor, double* left, double* right, int count
+) noexcept nogil:
+    """target[i, j] += factor·Σ left[n, i]·right[n, j]. All three have rows of `stride` numbers."""
+    cdef double one = 1.0
+    library.dgemm(
+        "N", "T", &width, &height, &count, &factor, right, &stride, left, &stride, &one, target, &stride
+    )
+
+
+cdef void multiply_symmetric(
+    double* target, double* rows, int count, double* matrix, int size
+) noexcept nogil:
+    """target = rows · matrix, for `count` rows."""
+    cdef double one = 1.0, zero = 0.0
+    library.dsymm("L", "U", &size, &count, &one, matrix, &size, rows, &size, &zero, target, &size)
+
+
+cdef void combine_rows(double* target, double* matrix, int count, double* rows, int size) noexcept nogil:
+    """target = matrix · rows, for `count` rows."""
+    cdef double one = 1.0, zero = 0.0
+    library.dgemm("N", "N", &size, &count, &count, &one, rows, &size, matrix, &count, &zero, target, &size)
+
+
+cdef int factorise(double* matrix, int size, int stride) noexcept nogil:
+    """Write L of LLᵀ over the matrix. Return 0, or the size of the first block that is not positive."""
+    cdef int failed = 0
+    if size:
+        library.dpotrf("U", &size, matrix, &stride, &failed)
+    return failed
+
+
+cdef void solve_factor(double* factor, int size, int stride, double* x, bint transposed) noexcept nogil:
+    """Write L⁻¹x, or L⁻ᵀx, over x."""
+    cdef int step = 1
+    if size and transposed:
+        library.dtrsv("U", "N", "N", &size, factor, &stride, x, &step)
+    elif size:
+        library.dtrsv("U", "T", "N", &size, factor, &stride, x, &step)
+
+
+cdef void invert_factorised(double* factor, int size) noexcept nogil:
+    cdef int failed = 0
+    library.dpotri("U", &size, factor, &size, &failed)
