@@ -94,13 +94,13 @@ def aligned(
     return Aligned(counts, samples, kept, binning, no_count)
 
 
-def aligned_sumw(variation: Dataset, nominal: Dataset, what: str) -> Floats:
-    """Give a variation's Σw, flat and in the order of the nominal's bins. `what` names the two in errors."""
+def aligned_variation(variation: Dataset, nominal: Dataset, what: str) -> Dataset:
+    """Put a variation in the order of the nominal's bins. `what` names the two in errors."""
     if nominal.binning is not None:
         variation = on_bins(variation, nominal.binning, what)
     if variation.sumw.shape != nominal.sumw.shape:
         raise InputError(f"{what} have different shapes: {nominal.shape} and {variation.shape}")
-    return variation.sumw.ravel()
+    return variation
 
 
 def on_bins(dataset: Dataset, binning: Binning, what: str) -> Dataset:

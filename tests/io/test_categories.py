@@ -8,7 +8,7 @@ from scipy import stats
 from support.root_histograms import saved, th1
 
 from mcllh_root import AnalysisWarning, Dataset, InputError, Likelihood, read_data, read_dataset
-from mcllh_root.histograms.alignment import aligned, aligned_sumw
+from mcllh_root.histograms.alignment import aligned, aligned_variation
 from mcllh_root.io.one_pass import read_all
 from mcllh_root.io.request import Request
 
@@ -171,7 +171,9 @@ def test_events_move_with_their_bins():
 def test_a_sample_without_labels_takes_those_of_the_data_for_its_variations():
     data = channels("ee", "mm")
     nominal = aligned(data, {"a": Dataset.from_moments(data.values(), data.values())}, None)[1]["a"]
-    assert aligned_sumw(Dataset.from_histogram(channels("mm", "ee")), nominal, "")[::4].tolist() == [10, 30]
+    assert aligned_variation(Dataset.from_histogram(channels("mm", "ee")), nominal, "").sumw.ravel()[
+        ::4
+    ].tolist() == [10, 30]
 
 
 def test_what_the_data_cannot_place_is_refused():

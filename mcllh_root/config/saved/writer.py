@@ -71,14 +71,23 @@ def _write(description: Description, file: IO[bytes]) -> None:
 
     cells, events = trees = [_Numbers(name) for name in TREES]
     keys, shared = keywords(description)
+    shapes = [each for region in description.regions for each in region.modifiers.shapes.values()]
+    beyond = {
+        "penalties": description.penalties,
+        "several parameters of interest": description.pois[1:],
+        "knots": any(0 in each.blends for each in shapes),
+        "the events of variations": any(any(each.events) for each in shapes),
+    }
+    for what in (what for what, is_used in beyond.items() if is_used):
+        raise InputError(f"saved templates of format {VERSION} cannot hold {what}")
     provenance, method = description.provenance, description.regions[0].method
     drafts = {region.name: _draft(description, region, keys[region.name]) for region in description.regions}
     manifest = {
         "written_by": f"mcllh-root {__version__}",
         "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
         "method": {"name": method.name, **method.options},
-        **{key: x for key, x in shared.items() if x or key != "penalties"},
-        "poi": shared["poi"] if len(shared["poi"]) > 1 else next(iter(shared["poi"]), None),
+        **{key: x for key, x in shared.items() if key != "penalties"},
+        "poi": next(iter(shared["poi"]), None),
         "inputs": provenance.inputs,
         "notes": provenance.notes,
         "analysis": _spell_infinities(provenance.analysis),
@@ -145,7 +154,7 @@ def _region(region: Draft, cells: _Numbers, events: _Numbers) -> dict[str, objec
     rows: list[Floats] = []
 
     def with_rows(entry: Keys) -> Keys:
-        entry = dict(entry)
+        entry = {key: x for key, x in entry.items() if key != "noise"}
         for side in (side for side in SIDES if side in entry):
             rows.extend(entry[side].values())
             entry[side] = {sample: i for i, sample in enumerate(entry[side], len(rows) - len(entry[side]))}

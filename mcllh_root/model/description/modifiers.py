@@ -83,7 +83,7 @@ class Noise(NamedTuple):
     mirrored
         Only one side was given.
     sumw2
-        Each variation's own Σw², where that is known.
+        Each variation's own Σw², where that is known. A mirrored side has that of the other.
     odd, even
         The variances of half the sides' difference, and of their mean less the nominal.
     """
@@ -104,7 +104,9 @@ class Shape(NamedTuple):
         With knots at ±1, a shift is ``α·(up − down)/2 + |α|·((up + down)/2 − nominal)``, where |α| is rounded
         off inside ±blend. For 1 that is HistFactory's code 4p. 0 stands for a spline through any knots.
     events
-        For a reweighted sample, the dataset at each knot, if those have events of their own.
+        If the sample keeps columns for a reweighting, the dataset at each knot that does so too. The others
+        have None: yields alone, or a mirrored side. One that differs from the nominal only in its weights
+        has the very same arrays as its ``offsets`` and ``columns``, and may have weights of 0.
     """
 
     parameter: str
@@ -112,7 +114,7 @@ class Shape(NamedTuple):
     knots: tuple[float, ...] = (-1.0, 1.0)
     blend: float = 1.0
     noise: Noise = Noise()
-    events: tuple[Dataset, ...] = ()
+    events: tuple[Dataset | None, ...] = ()
 
 
 class Shifts(NamedTuple):
@@ -149,7 +151,7 @@ class Shapes:
     knots: tuple[tuple[float, ...], ...]
     blends: tuple[float, ...]
     noises: tuple[Noise, ...]
-    events: tuple[tuple[Dataset, ...], ...]
+    events: tuple[tuple[Dataset | None, ...], ...]
 
     @classmethod
     def of(cls, nominal: Floats, shapes: Iterable[Shape], morphing: Morphing) -> Shapes:

@@ -9,15 +9,16 @@ import numpy as np
 
 from ..._arrays import Floats, as_floats
 from ...errors import InputError, unknown_name
-from ...histograms.alignment import aligned_sumw
 from ...histograms.dataset import Dataset
-from .modifiers import Modifiers, Morphing, Noise, PerBin, Rates, Shape, Shapes
+from .modifiers import Modifiers, Morphing, PerBin, Rates, Shape, Shapes
 from .parameters import as_mapping, as_names, as_number, require_known
+from .variations import Target, read_shape, shape_keys
 
 _COMMON = {"samples", "regions"}
 _KEYS = {
     "rate": {*_COMMON, "rate", "interpolation"},
-    "shape": {*_COMMON, "up", "down", "blend"},
+    "shape": {*_COMMON, "up", "down", "blend", "noise"},
+    "knots": {*_COMMON, "knots", "noise"},
     "per_bin": {*_COMMON, "per_bin", "sigma", "names", "unit", "simulation"},
 }
 _PER_BIN = ("free", "gaussian", "poisson", "additive")
@@ -52,10 +53,7 @@ def modifier_keys(modifiers: Modifiers, samples: Sequence[str]) -> dict[str, Any
         entries[name].append({"samples": [samples[row]], "rate": [down, up], "interpolation": interpolation})
     for sample, shapes in modifiers.shapes.items():
         for shape in shapes:
-            down, up = ({sample: yields} for yields in shape.yields)
-            entries[shape.parameter].append(
-                {"samples": [sample], "blend": shape.blend, "down": down, "up": up}
-            )
+            entries[shape.parameter].append(shape_keys(shape, sample))
     for each in modifiers.per_bin:
         keys = {"samples": [*each.samples], "per_bin": each.kind, "simulation": each.simulation}
         keys |= {
@@ -89,9 +87,7 @@ class _Reader:
                 continue
             samples = list(self.datasets) if keys.get("samples") is None else as_names(keys["samples"], where)
             require_known(samples, self.datasets, "sample", where)
-            {"rate": self._rate, "shape": self._shape, "per_bin": self._per_bin}[kind](
-                name, keys, samples, where
-            )
+            {"rate": self._rate, "per_bin": self._per_bin}.get(kind, self._shape)(name, keys, samples, where)
             acts = True
         if kinds != {"per_bin"}:
             self.parameters.append(name)
@@ -131,19 +127,10 @@ class _Reader:
         return rates
 
     def _shape(self, name: str, keys: Mapping[str, Any], samples: list[str], where: str) -> None:
-        blend = as_number(keys["blend"], f"`blend` of {where}") if "blend" in keys else 1.0
-        if blend <= 0:
-            raise InputError(f"`blend` of {where} must be above 0, not {blend:g}")
         for sample in samples:
-            nominal = self.datasets[sample]
-            sides = [
-                _varied(keys[side], sample, samples, nominal, where)
-                for side in ("down", "up")
-                if side in keys
-            ]
-            if mirrored := len(sides) == 1:
-                sides.insert("down" in keys, 2 * nominal.sumw.ravel() - sides[0])
-            self.shapes[sample].append(Shape(name, sides, blend=blend, noise=Noise(mirrored=mirrored)))
+            self.shapes[sample].append(
+                read_shape(name, keys, Target(sample, self.datasets[sample], samples, where))
+            )
 
     def shapes_of(self, sample: str, morphing: Morphing) -> Shapes:
         nominal = self.datasets[sample].sumw.ravel()
@@ -190,7 +177,7 @@ def _kind(keys: Mapping[str, Any], where: str) -> str:
     require_known(keys, sorted(set.union(*_KEYS.values())), "key", where)
     raise InputError(
         f"each entry of {where} needs either `rate`, or `up` and `down` (one alone is mirrored), or "
-        f"`per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
+        f"`knots`, or `per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
     )
 
 
@@ -212,32 +199,3 @@ def _morphing(given: object, sample: str) -> Morphing:
             f"{where} needs true or false for `log` and `normalise`, and a `floor` of at least 0"
         )
     return Morphing(bool(log), bool(normalise), floor)
-
-
-def _varied(given: object, sample: str, samples: Sequence[str], nominal: Dataset, where: str) -> Floats:
-    """Find a variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
-    if not isinstance(given, Dataset) and isinstance(given, Mapping):
-        if sample not in given:
-            require_known(given, ["source", "scale", *samples], "key", where)
-            if not given or set(given) - {"source", "scale"}:
-                raise InputError(f"{where} has no variation for sample {sample!r}")
-            scale = as_number(given.get("scale", 1.0), f"`scale` of {where}")
-            return scale * _varied(given.get("source", {sample: nominal}), sample, samples, nominal, where)
-        given = given[sample]
-    elif len(samples) > 1:
-        raise InputError(f"{where} has several samples, so `up` and `down` must map each to its own dataset")
-    if isinstance(given, Dataset):
-        return aligned_sumw(given, nominal, f"sample {sample!r} and its variation in {where}")
-    if not isinstance(given, np.ndarray | list):
-        raise InputError(
-            f"{where} needs a Dataset or an array as the variation of {sample!r}, not {type(given).__name__}"
-        )
-    yields = (
-        as_floats(given, f"the yields of {where}") if getattr(given, "dtype", None) != np.float64 else given
-    )
-    if yields.shape not in (nominal.shape, (nominal.sumw.size,)):  # type: ignore[union-attr]
-        raise InputError(
-            f"sample {sample!r} and its variation in {where} have different shapes: {nominal.shape} and "
-            f"{np.shape(yields)}"
-        )
-    return np.ravel(yields)

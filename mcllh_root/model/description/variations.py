@@ -1,0 +1,198 @@
+"""The keys of one shape entry, as a sample's `Shape` and back: its variations, knots and noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._arrays import Floats, as_floats
+from ...errors import InputError, unknown_name
+from ...histograms.alignment import aligned_variation
+from ...histograms.dataset import Dataset
+from .modifiers import Noise, Shape
+from .parameters import as_number, require_known
+
+_SIDES = ("down", "up")
+_NOISES = ("auto", "independent", "none")
+
+
+class Target(NamedTuple):
+    """One of the `samples` of the entry that `where` names."""
+
+    sample: str
+    nominal: Dataset
+    samples: Sequence[str]
+    where: str
+
+    def own(self, given: object, what: str) -> object:
+        """Take this sample's part of what is given by sample, or the whole if the entry has one sample."""
+        if type(given) is dict or isinstance(given, Mapping):
+            if self.sample not in given:
+                require_known(given, self.samples, "sample", self.where)
+                raise InputError(f"{self.where} has no {what} for sample {self.sample!r}")
+            return given[self.sample]
+        if len(self.samples) > 1:
+            raise InputError(f"{self.where} has several samples, so it must map each to its own {what}")
+        return given
+
+    def flat(self, given: object, what: str) -> Floats:
+        """Check an array with a number for each bin."""
+        is_ready = type(given) is np.ndarray and given.dtype == np.float64
+        values: Any = given if is_ready else as_floats(given, f"the {what} in {self.where}")
+        if values.shape not in (self.nominal.shape, (self.nominal.sumw.size,)):
+            raise InputError(
+                f"sample {self.sample!r} and its {what} in {self.where} have different shapes: "
+                f"{self.nominal.shape} and {values.shape}"
+            )
+        return values.ravel()  # type: ignore[no-any-return]
+
+
+def read_shape(name: str, keys: Mapping[str, Any], target: Target) -> Shape:
+    """Check an entry with `up`, `down` or `knots`."""
+    given: list[Dataset | Floats | None]
+    if "knots" in keys:
+        by_knot = _knots(keys["knots"], target)
+        knots, given, blend = tuple(by_knot), list(by_knot.values()), 0.0
+    else:
+        knots, given = (-1.0, 1.0), [_varied(keys[side], target) if side in keys else None for side in _SIDES]
+        blend = as_number(keys["blend"], f"`blend` of {target.where}") if "blend" in keys else 1.0
+        if blend <= 0:
+            raise InputError(f"`blend` of {target.where} must be above 0, not {blend:g}")
+    known = [each for each in given if each is not None]
+    yields = [each.sumw.ravel() if isinstance(each, Dataset) else each for each in known]
+    sumw2 = [each.sumw2.ravel() for each in known if isinstance(each, Dataset)]
+    events = tuple(_with_events(each, target.nominal) for each in given) if sumw2 else ()
+    if mirrored := len(known) < len(given):
+        yields.insert("down" in keys, 2 * target.nominal.sumw.ravel() - yields[0])
+        sumw2 *= 2
+    noise = Noise("auto", mirrored, tuple(sumw2) if len(sumw2) == len(knots) else None)
+    if keys.get("noise") is not None:
+        noise = _noise(keys["noise"], noise, [side for side in _SIDES if side in keys], target)
+    return Shape(name, yields, knots, blend, noise, events if any(events) else ())
+
+
+def shape_keys(shape: Shape, sample: str) -> dict[str, Any]:
+    """Give the entry from which `read_shape` makes the same again."""
+    events = shape.events or [None] * len(shape.knots)
+    variations = [{sample: each or yields} for each, yields in zip(events, shape.yields, strict=True)]
+    keys: dict[str, Any] = {"samples": [sample], "noise": shape.noise}
+    if shape.blend == 0:
+        return keys | {"knots": dict(zip(shape.knots, variations, strict=True))}
+    keys |= {"blend": shape.blend, **dict(zip(_SIDES, variations, strict=True))}
+    if shape.events and shape.noise.mirrored:
+        del keys[_SIDES[shape.events.index(None)]]
+    return keys
+
+
+def read_knot(given: object) -> float:
+    """Check a value of a parameter, which is text where it is the key of a file."""
+    try:
+        knot = math.nan if isinstance(given, bool) else float(given)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        knot = math.nan
+    if not math.isfinite(knot):
+        raise InputError(f"a knot is a value of the parameter, such as -2 or '+0.5', not {given!r:.60}")
+    return knot
+
+
+def _knots(given: object, target: Target) -> dict[float, Dataset | Floats]:
+    """Give the variations by rising knot. One at 0 must be the nominal, and is left out."""
+    where = f"`knots` of {target.where}"
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where} must map values of the parameter to variations, not {given!r:.60}")
+    found = {}
+    for text, variation in given.items():
+        try:
+            knot = read_knot(text)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        if knot in found:
+            raise InputError(f"{where} has the value {knot:g} twice")
+        found[knot] = _varied(variation, target)
+    if (centre := found.pop(0.0, None)) is not None:
+        nominal = target.nominal.sumw.ravel()
+        yields = centre.sumw.ravel() if isinstance(centre, Dataset) else centre
+        if not np.allclose(yields, nominal, rtol=1e-5, atol=1e-9 * np.abs(nominal).max()):
+            raise InputError(
+                f"{where}: the variation at 0 differs from sample {target.sample!r}, which is the nominal"
+            )
+    if not found:
+        raise InputError(f"{where} needs a variation at a value other than 0")
+    return {knot: found[knot] for knot in sorted(found)}
+
+
+def _varied(given: object, target: Target) -> Dataset | Floats:
+    """Find a variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
+    sample, nominal, samples, where = target
+    if type(given) is not np.ndarray and isinstance(given, Mapping) and sample not in given:
+        require_known(given, ["source", "scale", *samples], "key", where)
+        if given and given.keys() <= {"source", "scale"}:
+            scale = as_number(given.get("scale", 1.0), f"`scale` of {where}")
+            source = _varied(given["source"], target) if "source" in given else nominal
+            return _scaled(source, scale) if isinstance(source, Dataset) else scale * source
+    given = target.own(given, "variation")
+    if isinstance(given, Dataset):
+        return aligned_variation(given, nominal, f"sample {sample!r} and its variation in {where}")
+    if not isinstance(given, np.ndarray | list):
+        raise InputError(
+            f"{where} needs a Dataset or an array as the variation of {sample!r}, not {type(given).__name__}"
+        )
+    return target.flat(given, "variation")
+
+
+def _scaled(dataset: Dataset, scale: float) -> Dataset:
+    events = dataset.events
+    with np.errstate(over="ignore"):
+        return Dataset(
+            count=dataset.count,
+            sumw=scale * dataset.sumw,
+            sumw2=scale * (scale * dataset.sumw2),
+            events=replace(events, weights=scale * events.weights) if events and events.columns else None,
+            binning=dataset.binning,
+        )
+
+
+def _with_events(variation: Dataset | Floats | None, nominal: Dataset) -> Dataset | None:
+    """Give a variation if a reweighting can act on it, with the nominal's arrays in place of equal ones."""
+    if not isinstance(variation, Dataset) or nominal.events is None or variation.events is None:
+        return None
+    ours, own = nominal.events, variation.events
+    if not (ours.columns and own.columns):
+        return None
+    if own.offsets is ours.offsets or not np.array_equal(own.offsets, ours.offsets):
+        return variation
+    if own.columns.keys() != ours.columns.keys():
+        return variation
+    if not all(np.array_equal(x, ours.columns[name], equal_nan=True) for name, x in own.columns.items()):
+        return variation
+    return replace(variation, events=replace(ours, weights=own.weights, multiplicity=own.multiplicity))
+
+
+def _noise(given: object, seen: Noise, sides: list[str], target: Target) -> Noise:
+    """Add the key `noise` to what was `seen` of the variations. Readers give a `Noise` of their own."""
+    where = f"`noise` of {target.where}"
+    if isinstance(given, Mapping) and isinstance(given.get(target.sample), str | Noise | Mapping):
+        given = given[target.sample]
+    if isinstance(given, Noise):
+        sumw2 = seen.sumw2 if given.sumw2 is None else given.sumw2
+        return Noise(given.kind, given.mirrored or seen.mirrored, sumw2, given.odd, given.even)
+    if isinstance(given, str):
+        if given not in _NOISES:
+            raise unknown_name("value", given, _NOISES, where)
+        return seen._replace(kind=given)
+    if not sides:
+        raise InputError(f"{where} must be one of {', '.join(_NOISES)}, since the shape has `knots`")
+    if not isinstance(given, Mapping) or not {*sides} <= given.keys() <= {*_SIDES}:
+        raise InputError(
+            f"{where} must be one of {', '.join(_NOISES)}, or have variances under {' and '.join(sides)}; "
+            f"sample {target.sample!r} has {given!r:.60}"
+        )
+    variances = [target.flat(target.own(given[side], "variances"), "variances") for side in sides]
+    if not all((np.isfinite(each) & (each >= 0)).all() for each in variances):
+        raise InputError(f"the variances in {where} must be finite and at least 0")
+    odd = variances[0].copy() if seen.mirrored else (variances[0] + variances[1]) / 4
+    return seen._replace(kind="given", odd=odd, even=np.zeros(len(odd)) if seen.mirrored else odd)
