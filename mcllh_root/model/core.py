@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -32,6 +33,7 @@ from .description.parameters import (
 from .methods import Method, get_method
 
 LARGEST_PSEUDO_SHARE = 0.1
+USUAL_POI = "mu"
 
 
 class Core:
@@ -58,8 +60,9 @@ class Core:
 
     def __init__(self, description: Description, like: Core | None = None) -> None:
         self.description, self.data = description, description.data
-        made = {region.description: region for region in like.regions} if like else {}
-        self.regions = tuple(made.get(each) or Region(each) for each in description.regions)
+        pois = description.pois or (USUAL_POI,)
+        made = {x.description: x for x in (like.regions if like else ()) if x.signals == x.signals_of(pois)}
+        self.regions = tuple(made.get(each) or Region(each, pois) for each in description.regions)
         self.kept: list[Flags] = []
         for region, counts in zip(self.regions, self.data, strict=True):
             region.description.method.check_counts(counts.ravel(), region.cells)
@@ -85,7 +88,14 @@ class Core:
         for name, use in dict.fromkeys(pair for region in self.regions for pair in region.uses()):
             uses[name] = use.joined(uses[name]) if name in uses else use
         known = join_declarations(region.defaults for region in self.regions)
-        joint = [x for each in description.joint if (x := each.among(uses)).parameters]
+        # A prior or a penalty may have parameters of its own.
+        joint = description.joint
+        others = [
+            *(x for each in joint for x in each.parameters),
+            *(x for x in self.penalised if x in description.parameters),
+        ]
+        self._only_in_prior = [name for name in dict.fromkeys(others) if name not in uses]
+        uses |= dict.fromkeys(self._only_in_prior, Uses())
         marginals = {
             name: x for each in joint[::-1] for name, x in zip(each.parameters, each.marginals, strict=True)
         }
@@ -187,6 +197,14 @@ class Core:
         return list(dict.fromkeys(name for names in entries for name in names if name is not None))
 
     @property
+    def has_fractional_data(self) -> bool:
+        """Whether the data are no whole numbers, unless they are Asimov data. Tiny ones stand in for 0."""
+        counts = np.concatenate(
+            [x[region.mask] for x, region in zip(self.data, self.description.regions, strict=True)]
+        )
+        return self.description.asimov is None and bool((np.abs(counts - np.rint(counts)) > 1e-3).any())
+
+    @property
     def has_pseudo_events(self) -> bool:
         """Whether any cell has one."""
         return any(region.cells.pseudo.any() for region in self.regions)
@@ -199,7 +217,7 @@ class Core:
     @property
     def pois(self) -> tuple[str, ...]:
         """The parameters of interest: those that were named, or else ``mu`` if there is one."""
-        return self.description.pois or ("mu",) * ("mu" in self.index)
+        return self.description.pois or (USUAL_POI,) * (USUAL_POI in self.index)
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
@@ -217,7 +235,6 @@ class Core:
     def require_whole(self) -> None:
         """Refuse declarations that name a parameter of no region."""
         description = self.description
-        self.require_names([name for each in description.joint for name in each.parameters], "`constraints`")
         self.require_names([name for members in description.groups.values() for name in members], "`groups`")
         require_known(description.pois, self.parameters, "parameter", "`poi`")
         require_known(self.penalised, self.parameters, "parameter", "`penalties`")
@@ -305,6 +322,10 @@ class Core:
                     f"because there is no simulation in {region.description.bins(left_out)}; merge bins, or "
                     "set empty_bins='all'"
                 )
+        alone = self.index.keys() - self._shared - set(self._only_in_prior) if self._only_in_prior else ()
+        for name in self._only_in_prior:
+            for meant in difflib.get_close_matches(name, alone, 1, 0.8):
+                yield f"only a constraint or a penalty has the parameter {name!r}; is it {meant!r}?"
         for method in dict.fromkeys(self._stopped.values()):
             names = [repr(name) for name, own in self._stopped.items() if own == method]
             yield (

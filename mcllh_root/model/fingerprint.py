@@ -29,7 +29,7 @@ _FAR_STEPS = (0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
 
 def fingerprint(core: Core, limits: tuple[Floats, Floats] | None = None) -> str:
     """Hash the data, the simulation, the parameters with any other `limits`, and weights at three points."""
-    bounds = _bounds(core, limits)
+    core, bounds = _with_all_sources(core), _bounds(core, limits)
     points, kept, events = _points(core, bounds), core.observation.kept, []
     for layout, bins in zip(core.model.layouts, core.model.bins, strict=True):
         for row in np.flatnonzero(layout.region.filled.any(axis=1)).tolist():
@@ -94,6 +94,8 @@ def model_mark(core: Core) -> str:
 
 def edition(core: Core) -> str:
     """Tell apart what the `fingerprint` cannot see. It is "1" for a model that has none of that."""
+    if _with_all_sources(core) is not core:
+        return f"3 {_digest(edition(_with_all_sources(core)), [core.model.simulated_events > 0])}"
     subtracted = any(core.low[core.index[x]] < 0 for r in core.regions for n in r.norms for x in n.factors)
     plain = all(isinstance(p.constraint, Constraint | None) for p in core.parameters.values())
     if plain and not subtracted and not core.constraints.joint and not core.description.penalties:
@@ -107,6 +109,15 @@ def edition(core: Core) -> str:
         with suppress(InputError):
             logl[i] = core.observation.logl(point)
     return f"2 {_digest(repr(core.methods), [logl])}"
+
+
+def _with_all_sources(core: Core) -> Core:
+    """Give the model in which all of a signal's empty cells are sources, as in releases up to 0.2.0."""
+    plain = core.edited(replace(core.description, pois=("",)))
+    pairs = zip(core.regions, plain.regions, strict=True)
+    return (
+        core if all(np.array_equal(x.cells.empty_source, y.cells.empty_source) for x, y in pairs) else plain
+    )
 
 
 def _bounds(core: Core, limits: tuple[Floats, Floats] | None = None) -> tuple[Floats, Floats]:
@@ -145,7 +156,7 @@ def _weights(core: Core, points: Floats) -> Iterator[Floats]:
             yield weights[:, kept]
 
 
-def _digest(text: str, parts: Iterable[Floats]) -> str:
+def _digest(text: str, parts: Iterable[Any]) -> str:
     digest = hashlib.sha256(text.encode())
     with np.errstate(over="ignore"):
         for part in parts:

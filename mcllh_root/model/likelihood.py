@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, TypeVar, overload
@@ -12,7 +13,7 @@ import numpy as np
 from iminuit.cost import Cost, CostSum
 from numpy.typing import ArrayLike, NDArray
 
-from .._arrays import Flags, Floats
+from .._arrays import Flags, Floats, as_floats
 from ..errors import InputError, listing, warn
 from ..histograms.binning import Binning
 from ..histograms.dataset import Dataset
@@ -334,22 +335,40 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
         logl, _, hessian = self._observation.hessian(self._checked(x))
         return hessian if logl > -math.inf else np.full_like(hessian, math.nan)
 
-    def log_probability(self, x: Point, /) -> float:
+    @overload
+    def log_probability(self, x: Sequence[float], /) -> float: ...
+    @overload
+    def log_probability(self, x: ArrayLike, /) -> Any: ...
+    def log_probability(self, x: ArrayLike, /) -> Any:
         """Give log L with a flat prior inside the limits, for samplers such as emcee.
 
         Parameters
         ----------
         x
-            All values, in the order of `parameters`.
+            The values in the order of `parameters`, or a row of them for each walker. A fixed parameter is
+            held at its start whatever its value here, so leave all of those out.
 
         Returns
         -------
-        float
-            `logl_at` inside the parameters' limits, and −∞ outside.
+        float or numpy.ndarray
+            `logl_at`, but −∞ outside the parameters' limits and wherever the model refuses the values.
         """
-        point = np.asarray(self._checked(x), dtype=np.float64)
-        outside = ((point < self.core.low) | (point > self.core.high)).any()
-        return -math.inf if outside else self._observation.logl(point)
+        given, core, seen = as_floats(x, "the values of the parameters"), self.core, self._observation
+        rows, varied = np.atleast_2d(given), self._varied
+        if rows.ndim > 2 or rows.shape[1] not in (len(varied), varied.sum()):
+            raise InputError(
+                f"there are {rows.shape[-1]} values for the parameters {listing(core.index, 30)}"
+            )
+        points, found = np.tile(core.start, (len(rows), 1)), np.full(len(rows), -math.inf)
+        points[:, varied] = rows[:, varied] if rows.shape[1] == len(varied) else rows
+        for i in np.flatnonzero(((points >= core.low) & (points <= core.high)).all(axis=1)).tolist():
+            with suppress(InputError):
+                found[i] = seen.logl(points[i])
+        return found if given.ndim == 2 else float(found[0])
+
+    @cached_property
+    def _varied(self) -> Flags:
+        return np.array([not each.fixed for each in self.core.parameters.values()], dtype=bool)
 
     # iminuit's hooks. They are private there, and tests/model/test_cost.py pins them.
     def _value(self, args: Sequence[float]) -> float:

@@ -42,6 +42,11 @@ def fit_blocks(
 ) -> Iterator[Block]:
     """Give the outcome, the parameters with any `intervals` at the level `cl`, and their correlations."""
     yield from asimov_blocks(result.likelihood.asimov_values)
+    if result.likelihood.core.has_fractional_data:
+        yield Strong(
+            "The data are not whole numbers. That is right for Asimov data, but if they are weighted or "
+            "subtracted, these errors are wrong."
+        )
     if result.pseudo_events:
         yield Strong(f"WARNING: {result.pseudo_events.message}.")
     outcome = "valid" if result.valid else f"FAILED, because {result.reason}"

@@ -245,6 +245,7 @@ def test_other_failures_say_why():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*model refuses to go on")
 def test_an_interval_ends_where_the_model_does():
     llh = mc.Likelihood([10], counting(10, 9.0).datasets, norms={"signal": "3 - c"}, parameters={"c": {}})
     assert mc.fit(llh).interval("c")[1] == pytest.approx(3, abs=1e-4)

@@ -61,6 +61,26 @@ def test_a_bound_is_not_passed_off_as_a_result():
     assert mc.fit(bounded(100)).upper_limit("mu").cut_off == ()
 
 
+def test_an_end_that_the_model_sets_is_named():
+    llh = counting([105], {"s": exact(2), "t": exact(0.1), "b": exact(100)}, {"s": "mu", "t": "sqrt(5 - mu)"})
+    for ask in (mc.fit(llh).interval, mc.fit(llh).upper_limit):
+        with pytest.warns(
+            mc.AnalysisWarning, match="ends at .* only because the model refuses.*give mu limits"
+        ):
+            ask("mu")
+
+
+def test_data_that_are_no_counts_are_marked():
+    samples, norms = {"s": exact(2, 1), "b": exact(100, 1)}, {"s": "mu"}
+    weighted = counting([104.6, 3], samples, norms)
+    assert "not whole numbers" in str(mc.fit(weighted))
+    marks = [
+        mc.fit(x).to_dict()["fractional_data"]
+        for x in (weighted, weighted.asimov(mu=0.3), counting([105, 1e-4], samples, norms))
+    ]
+    assert marks == [True, False, False]
+
+
 def test_toys_and_the_diagnosis_mark_a_bound_too():
     toys = mc.calibrate(bounded(4), "mu", toys=100)
     with pytest.warns(mc.AnalysisWarning, match="interval of mu is cut off"):

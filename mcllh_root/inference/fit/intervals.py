@@ -27,13 +27,18 @@ class Interval(NamedTuple):
     warning: str = ""
 
 
-def profile_interval(core: Core, profile: Profile, cl: float) -> Interval:
-    """Follow a profile to both sides, and look for a separate region that is as good."""
-    name, best, level = profile.name, profile.fit, sigmas(cl)
+def profile_interval(core: Core, profile: Profile, cl: float, inflation: float = 1.0) -> Interval:
+    """Follow a profile to both sides, and look for a separate region that is as good.
+
+    −2Δlog L is divided by the `inflation`.
+    """
+    name, best, level = profile.name, profile.fit, sigmas(cl) * math.sqrt(inflation)
     is_idle = name in core.unconstrained and best.covariance[profile.index, profile.index] == math.inf
     if is_idle or best.is_open(profile.index):
         return Interval(*profile.limits)
     low, high = profile.end(level, -1), profile.end(level, +1)
+    if refusal := profile.refusal_at(low) or profile.refusal_at(high):
+        return Interval(low, high, refusal)
     others = list(best.maximum.others)
     if name in curved_parameters(core):
         peaks = other_peaks(core, best.objective, best.maximum, name, FINE_SCAN)

@@ -246,6 +246,12 @@ class FitResult(Displayed):
             warn(effect.message)
         if limit.cut_off:
             warn(cut_off_message(limit))
+        refusals = [
+            observed.refusal_at(limit.observed),
+            *(expected.refusal_at(x + expected.best) for x in limit.band),
+        ]
+        if refusal := next(filter(None, refusals), None):
+            warn(refusal)
         warn_if_unreliable(core, expected, limit)
         return limit
 
@@ -436,6 +442,7 @@ class FitResult(Displayed):
         rows = zip(parameters, self.correlations.tolist(), strict=True)
         return {
             "asimov": self.likelihood.asimov_values,
+            "fractional_data": self.likelihood.core.has_fractional_data,
             "pseudo_events": self.pseudo_events and self.pseudo_events.to_dict(),
             "valid": self.valid,
             "reason": self.reason or None,

@@ -167,6 +167,15 @@ class Profile:
         for end in (end for end, is_cut in zip(ends, self.cut_off(ends), strict=True) if is_cut and end != 0):
             warn(f"the interval of {self.name} is cut off by its limit of {end:g}; the data allow more")
 
+    def refusal_at(self, end: float) -> str:
+        """Say so if the `end` of a result is no more than the last value that the model allows."""
+        beyond = (x for value, x in self._fits.items() if abs(value - end) <= 1e-4 * abs(end - self.best))
+        cause = next((self.fit.objective.refusal(x.point) for x in beyond if x.logl == -math.inf), "")
+        return cause and (
+            f"the result for {self.name} ends at {end:.6g} only because the model refuses to go on: "
+            f"{cause}. Keep the model valid there, or give {self.name} limits that say so"
+        )
+
     def at(self, value: float) -> Maximum:
         """Give the conditional fit with the parameter at `value`."""
         if value not in self._fits:

@@ -16,6 +16,7 @@ from ...histograms.dataset import Dataset
 from ...kernels import kernels
 from ..description.description import Penalty
 from ..description.measurements import Constraints
+from ..description.norms import read_norm
 from ..description.parameters import Parameter
 from .layout import Layout
 from .region import Region
@@ -66,7 +67,8 @@ class Model:
         self.bins = _slices([region.size for region in regions])
         self.cells = _slices([len(layout.spans) * layout.region.size for layout in self.layouts])
         self.samples = _slices([len(region.datasets) for region in regions])
-        tables = Tables(self.layouts, signed, parameters, constraints)
+        terms = [(read_norm(each.expression, "a penalty"), each.width) for each in penalties]
+        tables = Tables(self.layouts, signed, parameters, constraints, terms)
         self.constant = tables.constant
         self.compiled = kernels.Model(
             len(parameters), tables.arrays, tables.instructions, _Jets(self.names, self.layouts, self.samples)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _LARGEST_SHAPE_FACTOR = 100
 
 
 class Region:
-    """A region's simulation, whatever its data.
+    """A region's simulation, whatever its data. Samples whose norms have any of the `pois` are signals.
 
     Attributes
     ----------
@@ -36,21 +36,23 @@ class Region:
         The bins in which a shape or a floor can give an empty cell a yield.
     """
 
-    def __init__(self, description: RegionDescription) -> None:
+    def __init__(self, description: RegionDescription, pois: Collection[str] = ()) -> None:
         self.description, method, kept = description, description.method, description.mask.ravel()
         self.name, self.size, options = description.name, len(kept), method.options
         self.datasets = list(description.datasets.values())
+        self.norms = [
+            read_norm(description.norms.get(name, 1.0), description.label(name))
+            for name in description.datasets
+        ]
+        self.pois, self.signals = tuple(pois), self.signals_of(pois)
         self.cells = classify(
             self.datasets,
             kept,
             empty_bins=options["empty_bins"],
             mean_adjustment=options.get("mean_adjustment", False),
             empty_sources=options.get("empty_sources", method.counts_events),
+            signals=self.signals,
         )
-        self.norms = [
-            read_norm(description.norms.get(name, 1.0), description.label(name))
-            for name in description.datasets
-        ]
         if noise := options.get("noise", 0.0):
             self.datasets.append(Dataset.from_moments(np.full(self.size, noise), np.zeros(self.size)))
             self.norms.append(read_norm(1.0, "the noise"))
@@ -81,8 +83,13 @@ class Region:
         self.dormant = {name for *_, defaults in entries for name in defaults} - self.defaults.keys()
         self.warnings = tuple(self._warnings())
 
-    def __reduce__(self) -> tuple[type[Region], tuple[RegionDescription]]:
-        return Region, (self.description,)
+    def __reduce__(self) -> tuple[type[Region], tuple[object, ...]]:
+        return Region, (self.description, self.pois)
+
+    def signals_of(self, pois: Collection[str]) -> list[int]:
+        """Give the rows that the method treats otherwise because their norms have any of these parameters."""
+        norms = self.norms if self.description.method.counts_events else ()
+        return [row for row, norm in enumerate(norms) if not set(norm.names).isdisjoint(pois)]
 
     def uses(self) -> Iterator[tuple[str, Uses]]:
         """Give each use of a parameter."""

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arrays import as_floats
+from ..._arrays import Floats, as_floats
 from ...errors import InputError, listing, unknown_name
 from .constraints import AnyConstraint, Constraint, Joint, PoissonConstraint, SplitConstraint, widths
 
 _KEYS = ("start", "limits", "fixed", "constraint")
+# Eigenvalues of a correlation matrix. A combination that a singular one fixes keeps a width of about 0.001,
+# and one that was written with four digits may go below 0.
+_THINNEST, _ROUNDING = 5e-7, 1e-4
 UNBOUNDED = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
 
@@ -195,10 +198,25 @@ def read_joint_constraint(given: object) -> Joint:
         raise InputError(f"{where} needs finite numbers, and variances above 0")
     sigmas = np.sqrt(covariance.diagonal())
     matrix = covariance / np.outer(sigmas, sigmas)
-    if np.abs(matrix - matrix.T).max(initial=0) > 1e-6 or (np.linalg.eigvalsh(matrix) < 1e-10).any():
-        raise InputError(f"the covariance of {where} must be symmetric and positive definite")
+    is_symmetric = np.abs(matrix - matrix.T).max(initial=0) <= 1e-6
+    if not (is_symmetric and _is_positive(matrix, _THINNEST)):
+        values, vectors = np.linalg.eigh(matrix)
+        if not is_symmetric or values[0] < -_ROUNDING * math.sqrt(len(names)):
+            raise InputError(
+                f"the covariance of {where} must be symmetric, and positive definite or singular"
+            )
+        matrix = (vectors * np.maximum(values, 2 * _THINNEST)) @ vectors.T
+        matrix /= np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
     marginals = tuple(map(Constraint, mean.tolist(), sigmas.tolist()))
     return Joint(tuple(names), marginals, (0.5 * (matrix + matrix.T)).tobytes())
+
+
+def _is_positive(matrix: Floats, least: float) -> bool:
+    try:
+        np.linalg.cholesky(matrix - least * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def without_marginals(declared: Declarations, joint: Iterable[Joint]) -> Declarations:

@@ -501,7 +501,8 @@ class BarlowBeestonWeighted(Method):
 
     The typical weight :math:`\tau_j` is :math:`V_j/S_j` in a cell with 30 effective events or more. Sparser
     cells, empty ones too, take it from a trend over their neighbours. It adds no yield anywhere, and tends to
-    Poisson's value with ample simulation. It is not in the paper. `Method` explains the symbols.
+    Poisson's value with ample simulation. In a sample whose norm has a parameter of interest, an empty cell
+    counts only within two bins of a filled one. It is not in the paper. `Method` explains the symbols.
 
     Parameters
     ----------

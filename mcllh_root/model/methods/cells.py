@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ...histograms.dataset import Dataset
 
 # Barlow and Beeston's source of no events, as the limit that the profile kernel takes by itself.
 EMPTY_SOURCE_COUNT = 2.0**-200
+SIGNAL_REACH = 2  # bins
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,19 @@ class Cells:
 
 
 def classify(
-    datasets: Sequence[Dataset], kept: Flags, *, empty_bins: str, mean_adjustment: bool, empty_sources: bool
+    datasets: Sequence[Dataset],
+    kept: Flags,
+    *,
+    empty_bins: str,
+    mean_adjustment: bool,
+    empty_sources: bool,
+    signals: Collection[int] = (),
 ) -> Cells:
-    """Sort the cells of the bins that are `kept`, and apply the priors."""
+    """Sort the cells of the bins that are `kept`, and apply the priors.
+
+    In the datasets that are `signals`, an empty cell is a source only near a filled one. Further out, a
+    larger strength would pay for any upward fluctuation anywhere, which biases it.
+    """
     filled = np.array([dataset.sumw.ravel() > 0 for dataset in datasets]) & kept
     exact = filled & np.array([dataset.sumw2.ravel() == 0 for dataset in datasets])
     simulated = filled & ~exact
@@ -80,8 +92,20 @@ def classify(
     empty = ~filled & kept & simulated.any(axis=1, keepdims=True)
     pseudo = empty & {"none": False, "partial": filled.any(axis=0), "all": True}[empty_bins]
     empty_source = empty & ~pseudo & ~has_exact & empty_sources
+    for row in signals:
+        empty_source[row] &= _within_reach(datasets[row]).ravel()
     count[pseudo] = 1.0
     count[empty_source] = EMPTY_SOURCE_COUNT
     adjust = (density < 1) & (count >= 1)
     expected = np.where(adjust, (count - 1.0) + density, count) if adjust.any() else count
     return Cells(simulated, exact, pseudo, empty_source, count, expected)
+
+
+def _within_reach(dataset: Dataset) -> Flags:
+    near: Any = dataset.sumw > 0
+    for axis in range(near.ndim):
+        is_circular = dataset.binning is not None and dataset.binning.circular[axis]
+        widths = [(SIGNAL_REACH * (each == axis),) * 2 for each in range(near.ndim)]
+        padded = np.pad(near, widths, "wrap" if is_circular else "constant")
+        near = np.lib.stride_tricks.sliding_window_view(padded, 2 * SIGNAL_REACH + 1, axis).any(axis=-1)
+    return np.asarray(near)
