@@ -133,6 +133,20 @@ class Layout:
         arrays[4:, : len(region.datasets)] = region.cells.pseudo, region.cells.pseudo | region.filled
         return arrays.reshape(6, -1)
 
+    def reweighted_cells(self, values: Mapping[str, float]) -> Floats:
+        """Give rows of each cell's Σw, Σw², mean, and known mean that no kernel adds, before its factor."""
+        region = self.region
+        arrays = np.zeros((4, len(self.spans), region.size))
+        arrays[:2] = self.nominal_cells()[:2].reshape(2, -1, region.size)
+        arrays[2] = self.cell_means(self.current(values)[0]).reshape(-1, region.size)
+        for row in region.reweights:
+            weights = self.weights(row, values)
+            assert weights.sumw2 is not None
+            arrays[:2, row] = (
+                (arrays[:2, row] > 0) * (weights.sumw[0] > 0) * [weights.sumw[0], weights.sumw2[0]]
+            )
+        return arrays.reshape(4, -1)
+
     def largest_norm(self, row: int) -> float:
         """Give the largest factor on a dataset that the kernels can compute with."""
         return LARGEST_WEIGHT / float(

@@ -25,8 +25,12 @@ class Region:
     ----------
     datasets, norms, cells
         By row: the samples, and then the noise of a method that has any.
-    reweights
-        By row.
+    reweights, shapes
+        By row. The `shapes` are those that the kernels apply.
+    owners
+        For each row, the one whose rates and factors for each bin it takes.
+    moving
+        For each row whose terms are made anew at each point, the parameters of their jets.
     per_bin, defaults
         The per-bin modifiers that act under the method, each with its parameter in every bin; and what those
         parameters are unless declared otherwise.
@@ -73,6 +77,10 @@ class Region:
             ):
                 self.fills_empty |= filling
                 self._takes_part[row] = True
+        given = description.modifiers.shapes
+        self.shapes = {row: given[name] for row, name in enumerate(description.datasets) if name in given}
+        self.moving = {row: reweight.parameters for row, reweight in self.reweights.items()}
+        self.owners = list(range(len(self.datasets)))
 
         entries = [
             (entry, *entry.parameters(description.datasets)) for entry in description.modifiers.per_bin
