@@ -21,7 +21,7 @@ from .inference.toys.streams import whole_number
 from .model.description.parameters import as_number
 from .model.likelihood import Likelihood
 
-_READING = ("method", "options", "measurement", "asimov")
+_READING = ("method", "options", "physics", "measurement", "asimov")
 
 
 def upper_limits(
@@ -61,7 +61,7 @@ def upper_limits(
     executor
         Runs the points side by side, or with `toys` the toys of each.
     **reading
-        Any of `method`, `options`, `measurement` and `asimov`, for `load`.
+        Any of `method`, `options`, `physics`, `measurement` and `asimov`, for `load`.
 
     Returns
     -------

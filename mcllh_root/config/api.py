@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +33,7 @@ def load(
     keep_events: bool = False,
     executor: Executor | None = None,
     mass: float | None = None,
+    physics: str | Sequence[str] | None = None,
     patch: Paths | None = None,
     measurement: str | None = None,
     asimov: Mapping[str, float] | None = None,
@@ -57,6 +58,9 @@ def load(
         Any `concurrent.futures.Executor`, to read files side by side. The result is the same, bit for bit.
     mass
         For a datacard, the value of ``$MASS`` and ``MH``. The defaults are 0 and 120.
+    physics
+        For a datacard, the options of Combine's ``multiSignalModel`` as they follow ``--PO``, such as
+        ``["map=.*/ggH:r_ggH[1,0,10]"]``. The model's name, as it follows ``-P``, may be among them.
     patch
         For a workspace, a JSON Patch file, ``"patchset.json:name"``, or a list of these to apply in order.
     measurement
@@ -80,7 +84,9 @@ def load(
     >>> llh.poi, sorted(llh.parameters)
     ('r', ['lumi', 'r'])
     """
-    with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
+    with open_analysis(
+        path, mass=mass, physics=physics, patch=patch, measurement=measurement, asimov=asimov
+    ) as analysis:
         chosen = get_method(analysis.method() if method is None else method, **(options or {}))
         description = analysis.read(keep_events or chosen.needs_events, executor)
     if chosen.needs_events and _lacks_events(description):
@@ -99,6 +105,7 @@ def build(
     keep_events: bool = True,
     executor: Executor | None = None,
     mass: float | None = None,
+    physics: str | Sequence[str] | None = None,
     patch: Paths | None = None,
     measurement: str | None = None,
     asimov: Mapping[str, float] | None = None,
@@ -120,7 +127,7 @@ def build(
         and the methods that need events refuse it.
     executor
         Any `concurrent.futures.Executor`, to read files side by side.
-    mass, patch, measurement, asimov
+    mass, physics, patch, measurement, asimov
         As for `load`. The saved file has them applied.
 
     Examples
@@ -134,8 +141,15 @@ def build(
     True
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
+    if target.suffix.lower() in (".json", ".txt", ".yaml", ".yml", ".toml"):
+        raise InputError(
+            f"build writes a ROOT file, which should not be named {target.name}; for a workspace (.json) or "
+            "a datacard (.txt), use export"
+        )
     check_output(target)  # now, and not after hours of reading
-    with open_analysis(path, mass=mass, patch=patch, measurement=measurement, asimov=asimov) as analysis:
+    with open_analysis(
+        path, mass=mass, physics=physics, patch=patch, measurement=measurement, asimov=asimov
+    ) as analysis:
         analysis.method()
         with held_back_warnings() as notes:
             description = analysis.read(keep_events, executor)

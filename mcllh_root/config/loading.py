@@ -27,7 +27,7 @@ Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _CARD_LINE = re.compile(r"^[^\S\n]*+([ijk]max|shapes|bin|[Oo]bservation|process|rate)[^\S\n]++[^\s:=]", re.M)
 _SAMPLES_KEY = re.compile(r"""^[ \t]*+(?:\[++|["'])?samples\b""", re.M)
-_TAKES = {"mass": "a datacard", "patch": "a workspace", "measurement": "a workspace"}
+_TAKES = {"mass": "a datacard", "physics": "a datacard", "patch": "a workspace", "measurement": "a workspace"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ def open_analysis(
     path: Paths,
     *,
     mass: float | None = None,
+    physics: str | Sequence[str] | None = None,
     patch: Paths | None = None,
     measurement: str | None = None,
     asimov: Mapping[str, float] | None = None,
@@ -63,7 +64,15 @@ def open_analysis(
         raise InputError(
             f"`asimov` maps parameters to values, as in {{'mu': 1}}; it cannot be {asimov!r:.60}"
         )
-    options = {"mass": mass, "patch": _names(patch or [], "a patch") or None, "measurement": measurement}
+    options: Keys = {
+        "mass": mass,
+        "patch": _names(patch or [], "a patch") or None,
+        "measurement": measurement,
+    }
+    words = [physics] if isinstance(physics, str) else physics or []
+    if not (isinstance(words, list | tuple) and all(isinstance(word, str) for word in words)):
+        raise InputError(f"`physics` is a list such as ['map=.*/ggH:r_ggH[1,0,10]'], not {physics!r:.60}")
+    options["physics"] = words or None
     blind = asimov is not None
 
     if len(names) == 1 and is_root_file(names[0]):
@@ -106,7 +115,7 @@ def _from_text(names: list[str], options: Keys, blind: bool) -> OpenAnalysis:
         from .datacards import read_cards
 
         _refuse_options(options, names[0], "a datacard")
-        return _imported(partial(read_cards, texts, options["mass"], blind=blind))
+        return _imported(partial(read_cards, texts, options["mass"], options["physics"], blind=blind))
     label, file, text = texts[0]
     if len(names) > 1 or label is not None:
         raise InputError(f"only datacards can be combined, and {others[0]} is none")

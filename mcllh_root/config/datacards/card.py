@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -12,6 +13,7 @@ from ...errors import InputError
 
 DATA = "data_obs"
 POI = "r"
+MASS = "MH"
 LOG_NORMALS = ("lnN", "lnU")
 SHAPES = ("shape", "shapeN", "shapeU", "shape?", "shapeN?")
 GAMMAS = ("gmN", "gmM")
@@ -23,13 +25,14 @@ Limits: TypeAlias = tuple[float, float] | None
 
 
 class Place(NamedTuple):
-    """A line of a card."""
+    """A line of a card, or else an `option` of the physics model."""
 
     file: Path
     line: int
+    option: str = ""
 
     def __str__(self) -> str:
-        return f"{self.file}, line {self.line}"
+        return f"{self.file}, line {self.line}" if self.line else f"physics option {self.option!r:.100}"
 
     def error(self, problem: object) -> InputError:
         """Make the error for a fault on this line."""
@@ -37,7 +40,7 @@ class Place(NamedTuple):
 
     def seen_from(self, other: Place) -> str:
         """Name this line in a message about another."""
-        return f"line {self.line}" if self.file == other.file else str(self)
+        return f"line {self.line}" if self.line and self.file == other.file else str(self)
 
 
 class Column(NamedTuple):
@@ -111,6 +114,15 @@ class Measured(NamedTuple):
     limits: Limits
 
 
+class Constr(NamedTuple):
+    """A ``constr`` line, with the `constants` that it makes. Its `width` may be the name of a constant."""
+
+    name: str
+    formula: Formula
+    width: float | str
+    constants: dict[str, float]
+
+
 class AutoStats(NamedTuple):
     """An ``autoMCStats`` line."""
 
@@ -154,6 +166,7 @@ class Card:
     definitions: dict[str, Free | Formula] = field(default_factory=dict)
     factors: dict[int, list[str]] = field(default_factory=dict)
     measured: list[Measured] = field(default_factory=list)
+    penalties: list[Constr] = field(default_factory=list)
     auto_stats: dict[str, AutoStats] = field(default_factory=dict)
     groups: dict[str, dict[str, Place]] = field(default_factory=dict)
     flat: set[str] = field(default_factory=set)
@@ -182,6 +195,31 @@ def number(word: str, what: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{what} must be a finite number, not {word!r:.60}")
     return value
+
+
+def variable(place: Place, word: str) -> tuple[str, Free]:
+    """Read RooFit's ``name[value]``, ``name[low,high]`` or ``name[value,low,high]``."""
+    match = re.fullmatch(r"([^\W\d][\w.-]*)\[([^\[\]]*)\]", word)
+    if match is None or match[2].count(",") > 2:
+        raise InputError(f"write NAME[VALUE,LOW,HIGH], NAME[LOW,HIGH] or NAME[VALUE], not {word!r:.60}")
+    name, values = match[1], [number(x.strip(), f"each number of {match[1]!r}") for x in match[2].split(",")]
+    if len(values) == 1:
+        return name, Free(place, values[0], constant=True)
+    low, high = values[-2:]
+    if low > high:
+        raise InputError(f"the range of {name!r} must rise, but is [{low:g},{high:g}]")
+    return name, Free(place, values[0] if len(values) == 3 else 0.5 * (low + high), (low, high))
+
+
+def split_arguments(text: str, sign: str = ",") -> list[str]:
+    """Split a list, which may be in braces, at each `sign` outside brackets and quotes."""
+    text = text[1:-1] if text.startswith("{") and text.endswith("}") else text
+    cuts, depth = [-1], 0
+    for match in re.finditer(r""""[^"]*"|'[^']*'|[][(){},*]""", text):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] == sign and depth == 0:
+            cuts.append(match.start())
+    return [text[start + 1 : end].strip() for start, end in pairwise([*cuts, len(text)])]
 
 
 def entry(word: str, kind: str) -> Entry | None:

@@ -10,9 +10,10 @@ from ...histograms.counts import Data
 from ...histograms.dataset import from_contents
 from ...io.request import named
 from ...model.description.keys import Keys
+from ...model.description.modifiers import Noise
 from ..drafts import Draft
 from .auto_stats import Process, bin_parameters
-from .card import POI, AutoStats, Card, Entry, Row
+from .card import AutoStats, Card, Entry, Row
 from .columns import Templates
 from .parameters import Parameters
 
@@ -46,8 +47,10 @@ class Channel:
         # Entries that differ only in their samples are one.
         self._entries: dict[tuple[Row, str, Entry], Keys] = {}
 
-    def add(self, card: Card, templates: Templates, factors: list[str], parameters: Parameters) -> None:
-        """Add a column, which these ``rateParam`` names multiply."""
+    def add(
+        self, card: Card, templates: Templates, signal: list[str], factors: list[str], parameters: Parameters
+    ) -> None:
+        """Add a column, with its `signal` strength if it has one, and its ``rateParam`` `factors`."""
         column, region, nominal = templates.column, self._region, templates.nominal
         process, total = column.process, float(nominal.sum())
         is_absolute = self._settings is not None and templates.binning is not None
@@ -75,7 +78,7 @@ class Channel:
         for row, value in templates.rates:
             self._add_rate(row, value, process)
 
-        names = (*[POI] * column.is_signal, *(row.name for row, _ in templates.gammas), *factors)
+        names = (*signal, *(row.name for row, _ in templates.gammas), *factors)
         if scale < 0:  # a sample's own yields stop at 0, but its norm may have a sign
             scale, divisor = -scale, -divisor
         with named(f"{card.rate_line}: {column}"):
@@ -135,6 +138,8 @@ class Channel:
                 varied = scale * base * np.where((varied > 0) & (nominal > 0), varied / nominal, 1.0) ** power
             else:
                 varied = scale * (base + power * (varied - nominal))
+            sumw2 = templates.varied_sumw2 * (scale * power / ratios[..., np.newaxis]) ** 2
+            has_sumw2 = (np.isfinite(sumw2) & (sumw2 >= 0)).all(axis=(1, 2)).tolist()
             rates = ratios ** strengths[:, np.newaxis]
             is_usable = np.isfinite(varied).all(axis=(1, 2)) & np.isfinite(np.log(rates)).all(axis=1)
             blends = min(1.0, strengths.min()) / strengths
@@ -151,6 +156,9 @@ class Channel:
             keys.setdefault("down", {})[process], keys.setdefault("up", {})[process] = (
                 varied[i, 0],
                 varied[i, 1],
+            )
+            keys.setdefault("noise", {})[process] = Noise(
+                sumw2=(sumw2[i, 0], sumw2[i, 1]) if has_sumw2[i] else None
             )
             if acts_on_rate[i]:
                 self._add_rate(row, (down, up), process)

@@ -39,6 +39,8 @@ class Templates:
         The histogram is scaled, and has no Sumw2. Its `variances` are what ROOT makes up then.
     varied
         The contents for each of the `shapes`, down and up, and each bin.
+    varied_sumw2
+        Their Σw², which is NaN where a scaled histogram does not keep it.
     """
 
     column: Column
@@ -52,6 +54,7 @@ class Templates:
     gammas: list[tuple[Row, float]] = field(default_factory=list)
     shapes: list[Shape] = field(default_factory=list)
     varied: Floats = field(default_factory=lambda: np.empty((0, 2, 1)))
+    varied_sumw2: Floats = field(default_factory=lambda: np.empty((0, 2, 1)))
 
 
 def read_column(card: Card, column: Column, entries: list[tuple[Row, Entry, str]], files: Files) -> Templates:
@@ -80,6 +83,7 @@ def read_column(card: Card, column: Column, entries: list[tuple[Row, Entry, str]
             templates.shapes.append(Shape(row, value))
     if varied:
         templates.varied = _stacked(varied, templates)
+        templates.varied_sumw2 = np.array([*map(_sumw2, varied)])[:, 1:-1].reshape(templates.varied.shape)
     return templates
 
 
@@ -105,6 +109,14 @@ def left_out(contents: Contents) -> Report:
     """Count a histogram's under- and overflow, which a card never uses."""
     below, above = np.nan_to_num(contents.values[[0, -1]], posinf=0, neginf=0).tolist()
     return Report(underflow=below, overflow=above)
+
+
+def _sumw2(contents: Contents) -> Floats:
+    if contents.variances is not None:
+        return contents.variances
+    values = contents.values.astype(np.float64)
+    counts_events = not contents.rescaled and (values[1:-1] == np.abs(np.rint(values[1:-1]))).all()
+    return values if counts_events else np.full(len(values), np.nan)
 
 
 def _stacked(varied: list[Contents], templates: Templates) -> Floats:

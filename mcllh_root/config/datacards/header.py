@@ -19,7 +19,7 @@ _KEYWORDS = (*_COUNTS, "shapes", "bin", "observation", "process", "rate")
 _INTEGER = re.compile(r"[+-]?[0-9]{1,15}")
 # Titles are passed over, and so are these, which nobody means as titles.
 _BELONGS_BELOW = re.compile(
-    r"nuisance edit |\S+ (rateParam|extArg|autoMCStats|flatParam|group \+?="
+    r"nuisance edit |\S+ (rateParam|extArg|autoMCStats|flatParam|constr|group \+?="
     r"|(ln[NU]|gm[NM]|shape\S*|param) [-+.\d])"
 )
 _LIKE_SHAPES = re.compile(r"(?i:s[hape]{2,5}s?):? \S+ \S+ (\S+\.root|FAKE)( |$)")

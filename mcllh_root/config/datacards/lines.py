@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ...errors import InputError, unknown_name
+from ...expressions import parse
 from ...io.request import named
 from .card import (
     TABLE_TYPES,
     AutoStats,
     Card,
+    Constr,
     Entry,
     Formula,
     Free,
@@ -23,6 +25,8 @@ from .card import (
     entry,
     number,
     plain_type,
+    split_arguments,
+    variable,
 )
 from .edits import Editor
 from .header import LONGEST_NAME, check_count, read_header
@@ -31,7 +35,6 @@ from .patterns import Patterns
 MOST_LINES = 1_000_000
 _NOT_READ = {
     "discrete": "chooses between RooFit functions",
-    "constr": "needs RooFit",
     **dict.fromkeys(("trG", "unif", "dFD", "dFD2"), "is a constraint that is not implemented"),
     **dict.fromkeys(("shape1", "shapeL", "shape2a"), "is an old interpolation"),
 }
@@ -52,7 +55,8 @@ def parse_card(file: Path, text: str) -> Card:
             with named(str(place := Place(file, line))):
                 body.read(place, words[0], plain_type(words[1]), words[2:])
     if kmax is not None and not body.is_edited:
-        check_count(kmax, "kmax", len(card.rows) + len(card.measured), "table rows and `param` lines")
+        count = len(card.rows) + len(card.measured) + len(card.penalties)
+        check_count(kmax, "kmax", count, f"table rows{', `constr`' * bool(card.penalties)} and `param` lines")
     return card
 
 
@@ -67,6 +71,7 @@ class _Body:
             "rateParam": self._rate_parameter,
             "extArg": self._external_argument,
             "param": self._measurement,
+            "constr": self._penalty,
             "flatParam": lambda place, name, words: card.flat.add(name),
             "group": self._group,
             "autoMCStats": self._auto_stats,
@@ -166,6 +171,29 @@ class _Body:
             )
         mean, limits = number(words[0], f"the mean of {name!r}"), _limits(name, words[2:])
         self.card.measured.append(Measured(place, name, mean, (below, above), limits))
+
+    def _penalty(self, place: Place, name: str, words: list[str]) -> None:
+        if len(words) not in (2, 3):
+            raise InputError("write `NAME constr FORMULA [A,B] WIDTH`, with no blanks inside any of them")
+        constants: dict[str, float] = {}
+
+        def name_of(word: str) -> str:
+            if "[" not in word:
+                return word
+            constant, free = variable(place, word)
+            if not free.constant:
+                raise InputError(f"`constr` makes no parameter, so {word!r:.60} can have no range")
+            if constants.setdefault(constant, free.start) != free.start:
+                raise InputError(f"{constant!r} has two values")
+            return constant
+
+        text, *listed, last = words
+        with named(f"the formula of {name!r}"):
+            if not listed and "@" in text:
+                raise InputError("it uses @, so its arguments must follow it, as in a,b")
+            names = tuple(map(name_of, split_arguments(listed[0]))) if listed else parse(text).names
+        width = number(last, f"the width of {name!r}") if last[0] in "+-.0123456789" else name_of(last)
+        self.card.penalties.append(Constr(name, Formula(place, text, names), width, constants))
 
     def _group(self, place: Place, name: str, words: list[str]) -> None:
         sign = words[0] if words else ""

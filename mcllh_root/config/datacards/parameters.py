@@ -12,9 +12,11 @@ from ...expressions import Expression, parse
 from ...expressions.steps import Builder, quote_name
 from ...io.request import named
 from ...model.description.keys import Keys
-from .card import POI, Card, Formula, Free, Limits, Measured, Place, Row, define
+from ...model.description.parameters import as_positive
+from .card import MASS, POI, Card, Constr, Formula, Free, Limits, Measured, Place, Row, define
+from .physics import Physics
 
-MASS, USUAL_MASS = "MH", 120.0
+USUAL_MASS = 120.0
 MOST_NESTED_FORMULAS = 30
 # Each pair of a column's parameters needs a second derivative.
 MOST_PARAMETERS, LONGEST_NORM = 40, 5000
@@ -32,24 +34,35 @@ _UNIFORM: Keys = {"start": 0.0, "limits": [-1.0, 1.0], "constraint": None}
 class Parameters:
     """All that some cards declare. `rows` are those that affect anything.
 
+    Without `physics`, the parameter of interest is ``r``.
+
     Attributes
     ----------
     declared
         The keys of each parameter.
     constrained
         The names of those that have a row or a ``param`` line, and so stay even if no yield depends on them.
+    penalties, arguments
+        The keys of each penalty, and the names that any formula or penalty has.
     notes
         What to warn of.
     """
 
-    def __init__(self, cards: list[Card], rows: list[Row], mass: float | None) -> None:
-        self.declared: dict[str, Keys] = {POI: {"start": 1.0, "limits": [0.0, None]}}
+    def __init__(
+        self, cards: list[Card], rows: list[Row], mass: float | None, physics: Physics | None
+    ) -> None:
+        self.declared: dict[str, Keys] = {} if physics else {POI: {"start": 1.0, "limits": [0.0, None]}}
         self.notes: list[str] = []
         self._mass = mass
         self._origins: dict[str, Row | Measured] = {}
         self._formulas: dict[str, Formula] = {}
         self._expanded: dict[str, Expression] = {}
         self._norms: dict[tuple[str, ...], Expression] = {}
+        self._constants = dict(physics.numbers) if physics else {}
+        self._of_model = {POI: "the signal strength"} if physics is None else {}
+        for name, definition in physics.definitions.items() if physics else ():
+            self._define(name, definition)
+            self._of_model[name] = f"defined by the {definition.place}"
         _refuse_rates_with_shapes(rows)
         for row in rows:
             self._constrain(row, _of_row(row))
@@ -65,6 +78,11 @@ class Parameters:
             self.declared[name] = self.declared[name] | {"fixed": True}
         for name in self._formulas:
             self._expand(name, ())
+        # As in combineCards.py, a line that several cards have counts once.
+        lines = {(x.name, *x.formula[1:], x.width): x for card in cards for x in card.penalties}
+        self.penalties = [self._penalty(line) for line in lines.values()]
+        formulas = [*self._formulas.values(), *(line.formula for line in lines.values())]
+        self.arguments = {name for formula in formulas for name in formula.arguments}
 
     def norm(self, factors: tuple[str, ...]) -> Expression:
         """Give the product of some parameters and formulas, in terms of parameters alone."""
@@ -79,7 +97,9 @@ class Parameters:
     def groups(self, cards: list[Card], used: Collection[str]) -> dict[str, list[str]]:
         """Join the cards' groups, and keep the members that are `used`."""
         known = set(self.declared).union(
-            self._formulas, used, *(card.mentioned | card.flat for card in cards)
+            self._formulas,
+            used,
+            *(card.mentioned | card.flat | {x.name for x in card.penalties} for card in cards),
         )
         groups: dict[str, dict[str, Place]] = {}
         for group, members in (pair for card in cards for pair in card.groups.items()):
@@ -93,9 +113,33 @@ class Parameters:
                     groups.setdefault(group, {})[name] = place
         return {group: list(members) for group, members in groups.items()}
 
+    def _penalty(self, line: Constr) -> Keys:
+        formula = line.formula
+        with named(f"{formula.place}: constr {line.name!r}"):
+            for name, value in line.constants.items():
+                if name in self.declared or name in self._formulas:
+                    raise InputError(f"{name!r} is a parameter, and cannot be made a constant")
+                if self._constants.setdefault(name, value) != value:
+                    raise InputError(f"{name!r} is {value:g} here, but {self._constants[name]:g} above")
+            known = [*self._of_model, *self._origins, *self._constants, MASS]
+            for name in (name for name in formula.arguments if name not in known):
+                if name in self.declared or name in self._formulas:
+                    raise InputError(f"it cannot use the rateParam or extArg {name!r}; make that with a map")
+                hint = "; parameters of interest come from --PO map=..." * (POI in self._of_model)
+                raise InputError(f"{unknown_name('parameter', name, known)}{hint}")
+            if isinstance(line.width, str) and line.width not in self._constants:
+                raise InputError(f"no line above gives {line.width!r} a value, as in {line.width}[0.1]")
+            width = as_positive(
+                self._constants[line.width] if isinstance(line.width, str) else line.width, "its width"
+            )
+        return {"expression": self._evaluated(line.name, formula, ()).text, "width": width}
+
     def _constrain(self, line: Row | Measured, keys: Keys) -> None:
-        if line.name == POI and isinstance(line, Row):
-            raise line.place.error(f"{POI} is the signal strength, and cannot be the name of a row")
+        if line.name in (self._of_model if isinstance(line, Row) else self._formulas):
+            what = "a row" if isinstance(line, Row) else "a `param` line"
+            raise line.place.error(
+                f"{line.name} is {self._of_model[line.name]}, and cannot be the name of {what}"
+            )
         first = self._origins.setdefault(line.name, line)
         if first is line:
             self.declared[line.name] = keys
@@ -119,7 +163,7 @@ class Parameters:
         for name, definition in given:
             if definition[1:4] != chosen[name][1:4]:
                 self._disagree(name, chosen[name].place, definition.place)
-        if isinstance(own := chosen.get(MASS), Free):
+        if isinstance(own := chosen.get(MASS), Free) and MASS not in self._of_model:
             del chosen[MASS]
             if own.start != self._mass or not own.constant:
                 self.notes.append(f"{own.place} is passed over, as in Combine: {MASS} is set by --mass alone")
@@ -130,16 +174,16 @@ class Parameters:
 
     def _define(self, name: str, definition: Free | Formula) -> None:
         first = self._origins.get(name)
-        if isinstance(first, Row) or (isinstance(definition, Formula) and (first or name == POI)):
+        if isinstance(first, Row) or (isinstance(definition, Formula) and (first or name in self._of_model)):
             what = (
                 f"the parameter of {first.place.seen_from(definition.place)}"
                 if first
-                else "the signal strength"
+                else self._of_model[name]
             )
             raise definition.place.error(f"{name!r} is already {what}; give this one another name")
         if isinstance(definition, Formula):
             self._formulas[name] = definition
-        elif name not in self.declared:  # a `param` line sets the start and range, and frees a constant
+        elif name not in self.declared and name not in self._formulas:  # a `param` line or a map comes first
             keys = self._within(definition.place, name, definition.start, definition.limits)
             self.declared[name] = keys | {"fixed": True} if definition.constant else keys
 
@@ -163,13 +207,17 @@ class Parameters:
         for argument in formula.arguments:
             if argument in self._formulas:
                 self._expand(argument, (*callers, name))
-            elif argument not in self.declared and argument != MASS:
+            elif argument not in self.declared and argument not in self._constants and argument != MASS:
                 known = [*self.declared, *self._formulas]
                 raise formula.place.error(unknown_name("parameter", argument, known, "any line of the card"))
+        self._expanded[name] = self._evaluated(name, formula, callers)
+        return self._expanded[name]
+
+    def _evaluated(self, name: str, formula: Formula, callers: tuple[str, ...]) -> Expression:
         with named(f"{formula.place}: the formula of {name!r}"):
             if len(formula.text) > LONGEST_NORM:
                 raise InputError(f"it may have at most {LONGEST_NORM:,} characters")
-            self._expanded[name] = expression = self._written_out(_parse_formula(formula), callers)
+            expression = self._written_out(_parse_formula(formula), callers)
             if not math.isfinite(value := self.at_start(expression)):
                 raise InputError(f"it is {value} at the start values")
             if _divides_integers(formula):
@@ -186,6 +234,8 @@ class Parameters:
                 places[name] = builder.include(self._expand(name, callers).steps)
             elif name in self.declared:
                 places[name] = builder.add("name", value=name)
+            elif name in self._constants:
+                places[name] = builder.add("constant", value=self._constants[name])
             else:
                 places[name] = builder.add("constant", value=USUAL_MASS if self._mass is None else self._mass)
                 if self._mass is None:

@@ -53,7 +53,11 @@ class Patterns:
 
     def as_in_combine(self, pattern: str, names: Collection[str]) -> list[str]:
         """Do as `regular`, but as Combine does: it takes the first match, and then looks at its length."""
-        return self._matching(pattern, names, r".^$*+?{}[]\|()", _checked, first_match=True)
+        return self._matching(pattern, names, r".^$*+?{}[]\|()", _checked, how="first")
+
+    def starting(self, pattern: str, names: Collection[str]) -> list[str]:
+        """Give the names whose start matches a regular expression."""
+        return self._matching(pattern, names, "", _checked, how="start")
 
     def _matching(
         self,
@@ -62,23 +66,26 @@ class Patterns:
         signs: str,
         translate: Callable[[str], str],
         *,
-        first_match: bool = False,
+        how: str = "whole",
     ) -> list[str]:
-        if set(signs).isdisjoint(pattern):
+        if signs and set(signs).isdisjoint(pattern):
             return [pattern] * (pattern in names)
-        self.spend(0 if first_match else len(names))
-        if pattern == "*":
+        self.spend(0 if how == "first" else len(names))
+        if pattern == "*" and how != "start":
             return list(names)
         if len(pattern) > LONGEST_NAME:
             raise InputError(f"a pattern may have at most {LONGEST_NAME:,} characters")
         deadline = time.process_time() + self._seconds
         try:
             compiled = _compile(translate(pattern), pattern)
-            search = compiled.match if first_match else compiled.fullmatch
+            search = compiled.fullmatch if how == "whole" else compiled.match
             found = [
                 name
                 for name in names  # one such as e+mu stands for itself too
-                if name == pattern or ((x := search(name, timeout=_until(deadline))) and x.end() == len(name))
+                if name == pattern
+                or (
+                    (x := search(name, timeout=_until(deadline))) and (how == "start" or x.end() == len(name))
+                )
             ]
             self._seconds = _until(deadline)
         except TimeoutError:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
+from ...expressions import parse
 from ...histograms.counts import Data, RawData, as_counts
 from ...histograms.tally import Report
 from ...io.request import named
@@ -25,9 +26,15 @@ from .columns import Templates, left_out, read_column
 from .histograms import Files
 from .lines import parse_card
 from .parameters import Parameters
+from .physics import GONE, UNSCALED, read_physics
 
 # What is counted and reported. Each takes a list of names.
 _NOTES = {
+    "patterns": "these patterns take no sample; each is matched from the start of CHANNEL/PROCESS: {}",
+    "unscaled": "no map takes these signals, so they stay at their rates; map them to 1 if that is meant: {}",
+    "pois": "no yield depends on these parameters of interest: {}",
+    "signals": "these channels have no background, so autoMCStats gives them no parameters, as in Combine; "
+    "set include-signal to 1: {}",
     "rows": "these rows affect nothing, and are dropped: {}",
     "unused": "no yield depends on these, which are dropped: {}",
     "idle": "these `param` lines constrain nothing that a yield depends on: {}",
@@ -43,6 +50,7 @@ _NOTES = {
     "root": "these scaled histograms have no Sumw2, so their errors are √contents, as in Combine: {}",
 }
 _MOST_NOTES = 8
+_Entries = dict[int, list[tuple[Row, Entry, str]]]
 _Found = defaultdict[str, list[str]]
 
 
@@ -56,59 +64,89 @@ class _Read(NamedTuple):
 
 
 def read_cards(
-    texts: Sequence[tuple[str | None, Path, str]], mass: float | None, *, blind: bool
+    texts: Sequence[tuple[str | None, Path, str]],
+    mass: float | None,
+    options: Sequence[str] | None,
+    *,
+    blind: bool,
 ) -> Description:
-    """Describe cards, each by its label or None, its file and its text. If `blind`, no data are read."""
+    """Describe cards, each by its label or None, its file and its text.
+
+    `options` are those of the physics model. If `blind`, no data are read.
+    """
     mass = None if mass is None else as_number(mass, "`mass`")
     _refuse_repeats([file for label, file, _ in texts if label is None])
     cards = [parse_card(file, text) for _, file, text in texts]
     _require_same_signals(cards)
     labels = [label or ("." if len(texts) == 1 else f"ch{i}") for i, (label, *_) in enumerate(texts, 1)]
     acting = [_acting_entries(card) for card in cards]
-    parameters = Parameters(cards, [row for card in cards for row in card.rows if row.entries], mass)
+    physics = read_physics(options, (text for *_, text in texts), mass)
+    parameters = Parameters(cards, [row for card in cards for row in card.rows if row.entries], mass, physics)
+    listed = _channels(labels, cards, acting)
+    every = {
+        f"{name}/{card.columns[i].process}": card.columns[i]
+        for name, (card, _, own) in listed.items()
+        for i in own
+    }
+    signals = {label: POI for label, column in every.items() if column.is_signal}
+    strengths = physics.assign(every) if physics else signals
 
     found: _Found = defaultdict(list)
     channels: dict[str, _Read] = {}
     with closing(Files(mass or 0.0, combined=len(texts) > 1 or texts[0][0] is not None)) as files:
-        for label, card, entries in zip(labels, cards, acting, strict=True):
-            for channel, numbers in _by_channel(card, entries).items():
-                name = (
-                    channel
-                    if label == "."
-                    else label
-                    if len(card.observations) == 1
-                    else f"{label}_{channel}"
-                )
-                if name in channels:
-                    raise card.rate_line.error(f"another card has a channel {name!r} too; give them labels")
-                columns = {i: read_column(card, card.columns[i], entries[i], files) for i in numbers}
-                channels[name] = _read_channel(card, channel, columns, None if blind else files, found)
+        for name, (card, channel, entries) in listed.items():
+            kept = [i for i in entries if strengths.get(f"{name}/{card.columns[i].process}") != GONE]
+            columns = {i: read_column(card, card.columns[i], entries[i], files) for i in kept}
+            channels[name] = _read_channel(card, channel, columns, None if blind else files, found)
     longest = max(each.data.counts.size for each in channels.values())
-    regions = {name: _region(name, each, longest, parameters, found) for name, each in channels.items()}
+    regions = {
+        name: _region(name, each, longest, parameters, strengths, found) for name, each in channels.items()
+    }
 
     used = dict.fromkeys(name for region in regions.values() for name in region.parameter_names())
     found["idle"] = [line.name for card in cards for line in card.measured if line.name not in used]
-    for name in (name for name in parameters.constrained if name not in used):
-        next(iter(regions.values())).systematics[name] = used[name] = []  # it has only its constraint
+    pois = physics.pois if physics else [POI] * (POI in used or POI in parameters.constrained)
+    if physics:
+        found["patterns"] = physics.idle_patterns(parameters.arguments)
+        found["unscaled"] = [label for label in signals if label not in strengths]
+        found["pois"] = [name for name in pois if name not in used]
+    first = next(iter(regions.values()))
+    penalised = [name for each in parameters.penalties for name in parse(each["expression"]).names]
+    for name in (name for name in (*parameters.constrained, *pois, *penalised) if name not in used):
+        first.systematics[name] = used[name] = []  # it acts on no yield
+        parameters.declared[name] = {"constraint": None} | parameters.declared[name]
     found["rows"] = [row.name for card in cards for row in card.rows if row.name not in used]
     found["shapes"] = [line for card in cards for line in _stray_shapes(card)]
-    found["unused"] = [name for name in parameters.declared if name not in used and name != POI]
+    found["unused"] = [name for name in parameters.declared if name not in used and (physics or name != POI)]
     where, folder = listing((file for _, file, _ in texts), 2), texts[0][1].parent.resolve()
     notes = [
         f"{where}: {text.format(listing(dict.fromkeys(found[x]), 4))}"
         for x, text in _NOTES.items()
         if found[x]
     ]
-    if POI not in used:
-        notes.append(f"{where}: there is no signal, and so no parameter {POI}")
+    if not pois:
+        lack = (
+            "no map makes a parameter of interest"
+            if physics
+            else f"there is no signal, and so no parameter {POI}"
+        )
+        notes.append(f"{where}: {lack}")
+    records = [file_record(str(file.absolute()), folder) for _, file, _ in texts]
+    # No result depends on these. They show what the maps took, and let an export write the same lines again.
+    records[0] |= {"maps": physics.record()} if physics else {}
+    records[0]["signals"] = list(dict.fromkeys(every[label].process for label in signals))
+    records[0]["autoMCStats"] = {
+        name: list(x) for name, each in channels.items() if (x := each.card.auto_stats.get(each.channel))
+    }
     return finished(
         regions,
         where,
         method=OWN_METHOD,
         parameters={name: keys for name, keys in parameters.declared.items() if name in used},
         groups=parameters.groups(cards, used),
-        poi=POI if POI in used else None,
-        inputs=[*(file_record(str(file.absolute()), folder) for _, file, _ in texts), *files.records(folder)],
+        penalties=parameters.penalties,
+        poi=pois,
+        inputs=[*records, *files.records(folder)],
         notes=[*_first_few([*(card.notes for card in cards), parameters.notes, files.notes]), *notes],
     )
 
@@ -154,12 +192,10 @@ def _require_same_signals(cards: list[Card]) -> None:
             )
 
 
-def _acting_entries(card: Card) -> dict[int, list[tuple[Row, Entry, str]]]:
+def _acting_entries(card: Card) -> _Entries:
     """Give the entries of each column that has a rate or a ``gmN`` in its place, and clear all others."""
     counted = {i for row in card.rows if row.kind == "gmN" for i in row.entries}
-    entries: dict[int, list[tuple[Row, Entry, str]]] = {
-        i: [] for i, column in enumerate(card.columns) if column.rate or i in counted
-    }
+    entries: _Entries = {i: [] for i, column in enumerate(card.columns) if column.rate or i in counted}
     for row in card.rows:
         row.entries = {i: value for i, value in row.entries.items() if i in entries}
         for i, value in row.entries.items():
@@ -167,10 +203,20 @@ def _acting_entries(card: Card) -> dict[int, list[tuple[Row, Entry, str]]]:
     return entries
 
 
-def _by_channel(card: Card, numbers: Iterable[int]) -> dict[str, list[int]]:
-    channels: dict[str, list[int]] = {channel: [] for channel in card.observations}
-    for i in numbers:
-        channels[card.columns[i].channel].append(i)
+def _channels(
+    labels: list[str], cards: list[Card], acting: list[_Entries]
+) -> dict[str, tuple[Card, str, _Entries]]:
+    """Give each channel's card, its name there and its columns' entries, by its name in the combination."""
+    channels: dict[str, tuple[Card, str, _Entries]] = {}
+    for label, card, entries in zip(labels, cards, acting, strict=True):
+        own: dict[str, _Entries] = {channel: {} for channel in card.observations}
+        for i, column in entries.items():
+            own[card.columns[i].channel][i] = column
+        for channel, columns in own.items():
+            name = channel if label == "." else label if len(own) == 1 else f"{label}_{channel}"
+            if name in channels:
+                raise card.rate_line.error(f"another card has a channel {name!r} too; give them labels")
+            channels[name] = card, channel, columns
     return channels
 
 
@@ -180,8 +226,8 @@ def _read_channel(
     """Add the data to a channel's columns, or zeros without `files`, and check that all bins agree."""
     found["empty"] += [_label(each) for each in columns.values() if not each.nominal.any()]
     columns = {i: each for i, each in columns.items() if each.nominal.any()}
-    if all(each.column.is_signal for each in columns.values()):
-        raise card.rate_line.error(f"channel {channel!r} has no background with a rate above 0")
+    if not columns:
+        raise card.rate_line.error(f"channel {channel!r} has no process with a rate above 0")
     first = next(iter(columns.values()))
     binnings = [each.binning for each in columns.values() if each.binning is not None]
     data = no_data(binnings[0] if binnings else counted_bins(1))
@@ -228,16 +274,21 @@ def _data(card: Card, channel: str, files: Files, found: _Found) -> Data | None:
     return Data(counts, contents.binning, left_out(contents))
 
 
-def _region(name: str, read: _Read, longest: int, parameters: Parameters, found: _Found) -> Draft:
+def _region(
+    name: str, read: _Read, longest: int, parameters: Parameters, strengths: dict[str, str], found: _Found
+) -> Draft:
     card, settings = read.card, read.card.auto_stats.get(read.channel)
     channel = Channel(name, read.data, settings, is_padded=read.data.counts.size < longest)
     for i, templates in read.columns.items():
         factors = card.factors.get(i, [])
-        channel.add(card, templates, factors, parameters)
+        strength = strengths.get(f"{name}/{templates.column.process}", UNSCALED)
+        channel.add(card, templates, [strength] * (strength != UNSCALED), factors, parameters)
         if len(set(factors)) < len(factors):
             found["twice"].append(_label(templates))
         if templates.lacks_errors:
             found["exact" if settings is None else "root"].append(_label(templates))
+    if settings and settings.threshold >= 0 and not settings.include_signal:
+        found["signals"] += [name] * all(each.column.is_signal for each in read.columns.values())
     found["lifted"] += [f"{read.channel}/{process}" for process in channel.lifted]
     return channel.finish()
 

@@ -64,12 +64,12 @@ class Parameters:
             self._declare(name, member, _GAMMA | {"constraint": constraint, "fixed": is_fixed})
         return members
 
-    def measure(self, measurements: Any, name: str | None) -> tuple[str, str]:
-        """Apply the settings of a measurement, by default the first. Give its name and its `poi`."""
+    def measure(self, measurements: Any, name: str | None) -> tuple[str, list[str]]:
+        """Apply the settings of a measurement, by default the first. Give its name and those in its `poi`."""
         known = by_name(measurements, "measurement", ("config",))
         if not known:
             raise InputError("there is no measurement")
-        name = next(iter(known)) if name is None else name
+        name = _default(known) if name is None else name
         if not isinstance(name, str) or name not in known:
             raise unknown_name("measurement", name, known)
         config = mapping(known[name]["config"], f"the config of measurement {name!r}", ("poi", "parameters"))
@@ -83,16 +83,21 @@ class Parameters:
                 raise InputError(f"measurement {name!r} must give `auxdata` and `sigmas` for {parameter!r}")
         if not isinstance(config["poi"], str | None):
             raise InputError(f"the poi of measurement {name!r} must be text")
-        members = self._members.get(config["poi"] or "", [])
-        if len(members) > 1:
-            raise InputError(f"the poi {config['poi']!r} has a parameter for each bin; name one of them")
-        poi = members[0] if members else config["poi"] or ""
+        whole = config["poi"] or ""
+        words = [whole] if whole in self._members or whole in self.declared else whole.split()
+        pois = list(dict.fromkeys(map(self._only_member, words)))
         for owner, names in self._members.items():
-            if poi in names and "bounds" not in given.get(owner, ()):
+            for poi in (poi for poi in pois if poi in names and "bounds" not in given.get(owner, ())):
                 # pyhf's default bounds only help its minimiser, and would pass for a limit.
                 low = self.declared[poi]["limits"][0]
                 self.declared[poi]["limits"] = [None if low < 0 else low, None]
-        return name, poi
+        return name, pois
+
+    def _only_member(self, poi: str) -> str:
+        first, *others = self._members.get(poi, [poi])
+        if others:
+            raise InputError(f"the poi {poi!r} has a parameter for each bin; name one of them")
+        return first
 
     def _is_new(self, name: str, kind: str) -> bool:
         known = self._types.get(name)
@@ -135,3 +140,14 @@ class Parameters:
                     low, high, keys["start"] = 0.0, max(high, 0.0), max(keys["start"], 0.0)
                 is_point = low == high == keys["start"]
                 keys |= {"limits": [None, None], "fixed": True} if is_point else {"limits": [low, high]}
+
+
+def _default(measurements: dict[str, Any]) -> str:
+    """Name the first, or a copy of it that lists further parameters of interest, as pyhf cannot take."""
+    first = next(iter(measurements))
+    own = measurements[first]["config"]
+    for name, keys in measurements.items():
+        match keys["config"]:
+            case {"poi": str(pois)} as config if config | {"poi": pois.partition(" ")[0]} == own != config:
+                return name
+    return first

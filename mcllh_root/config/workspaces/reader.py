@@ -39,30 +39,30 @@ def read_workspace(
         for name in sorted(channels):  # the order in which pyhf numbers the bins of a shared staterror
             with named(f"channel {name!r}"):
                 systematics[name] = _systematics(channels[name], parameters)
-        measurement, poi = parameters.measure(values["measurements"], measurement)
+        measurement, pois = parameters.measure(values["measurements"], measurement)
         regions = {
             name: _region(channel, _counts(observed, name, channel), systematics[name])
             for name, channel in channels.items()
         }
 
     notes = []
-    limits = parameters.declared[poi]["limits"] if poi in parameters.declared else [None, None]
-    if (limits[0] or 0) > 0:
-        parameters.declared[poi]["limits"] = [0.0, limits[1]]
-        notes.append(f"the lower bound of {poi!r} is moved from {limits[0]:g} to 0, to test no signal")
+    for poi in pois:
+        if poi not in parameters.declared:
+            notes.append(f"nothing uses {poi!r}, the poi of {measurement!r}; a patch may add the signal")
+        elif ((limits := parameters.declared[poi]["limits"])[0] or 0) > 0:
+            parameters.declared[poi]["limits"] = [0.0, limits[1]]
+            notes.append(f"the lower bound of {poi!r} is moved from {limits[0]:g} to 0, to test no signal")
     if repeats:
         notes.append(f"of a modifier that a sample has twice, only the last counts: {listing(repeats, 3)}")
     if unused := [name for name in observed or () if name not in channels]:
         notes.append(f"these observations have no channel, and take no part: {listing(unused)}")
-    if poi and poi not in parameters.declared:
-        notes.append(f"nothing uses {poi!r}, the poi of {measurement!r}; a patch may add the signal")
     files = [file, *(split_patch(patch)[0] for patch in patches)]
     return finished(
         regions,
         file,
         method=OWN_METHOD,
         parameters=parameters.declared,
-        poi=poi if poi in parameters.declared else None,
+        poi=[poi for poi in pois if poi in parameters.declared],
         inputs=[file_record(str(each.absolute()), file.absolute().parent) for each in files],
         notes=[f"{file}: {note}" for note in notes],
     )

@@ -115,7 +115,7 @@ def test_a_fault_below_the_header_has_its_line(tmp_path, lines, message):
         ),
         ("40.2", "", "line 7: it has 2 columns, but `bin` in line 4 has 3"),
         ("40.2", "-2", "line 7: .* is -2, but the integral"),
-        ("40.2 -1", "0 0", "line 7: channel 'sr' has no background"),
+        ("-1   40.2 -1", "0 0 0", "line 7: channel 'sr' has no process"),
         ("61", "62", "line 3: the observation of channel 'sr' is 62, but the integral of .*data_obs is 61"),
         ("61", "61 3", "line 3: there are 2 observations for 1 channels"),
         ("bin sr", "bin cr", "line 4: no channel 'sr' in line 2"),
