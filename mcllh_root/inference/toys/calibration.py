@@ -16,6 +16,7 @@ from ..._arrays import Floats
 from ...errors import InputError, warn
 from ...model.fingerprint import edition, fingerprint, former_fingerprints, model_mark
 from ...model.likelihood import Likelihood
+from ...model.toys import TOY_METHOD, toy_core, whole_number
 from ..arguments import checked_level, require_free, require_likelihood
 from ..minimise.profile import ONE_SIGMA, FitError, sigmas
 from . import scan_points
@@ -23,12 +24,11 @@ from .cls import ClsScan
 from .coverage import MethodToys, usable_methods
 from .discovery import discovery_tests, measure_discovery
 from .hypothesis import Hypothesis
-from .observed import METHOD, Experiment, toy_core
-from .one_sided import Search
+from .observed import RealExperiment
+from .one_sided import SignalSearch
 from .results import Coverage, Discovery, Estimate, ToyLimit
 from .runner import Job, Runner
 from .store import Store
-from .streams import whole_number
 from .tails import TIE
 
 Path = str | os.PathLike[str]
@@ -129,7 +129,7 @@ class Calibration:
         self._hypotheses: dict[float, Hypothesis] = {}
         self._scan_points: dict[int, list[float]] = {}
         core = toy_core(llh.core)
-        self._experiment = Experiment(core, parameter)
+        self._experiment = RealExperiment(core, parameter)
         self.limits = self._experiment.profile.limits
         # Saved toys are filed under this. It must change if a seed and an index would give another toy.
         self._edition = edition(core)
@@ -291,7 +291,7 @@ class Calibration:
         hypothesis = self._hypothesis(value)
         if not all(method.counts_events for method in self._experiment.core.methods):
             hypothesis = Hypothesis.fit(
-                Experiment(self._llh.core.changed(method=METHOD), self.parameter), value
+                RealExperiment(self._llh.core.changed(method=TOY_METHOD), self.parameter), value
             )
         if not hypothesis.possible:
             raise InputError(f"{self.parameter} = {value:g} cannot produce the data, so it gives no toys")
@@ -334,8 +334,8 @@ class Calibration:
                 self.pvalue(value)
 
     @cached_property
-    def _search(self) -> Search:
-        return Search(self._experiment, self._runner, self._edition)
+    def _search(self) -> SignalSearch:
+        return SignalSearch(self._experiment, self._runner, self._edition)
 
     @cached_property
     def _cls(self) -> ClsScan:

@@ -21,7 +21,7 @@ from ...model.compiled.observation import Observation
 from ...model.methods.cells import EMPTY_SOURCE_COUNT
 from ..fit.limits import BANDS, asimov_profile, band_level, cut_off_by, cut_off_message
 from ..minimise.profile import FitError, Profile, sigmas
-from .one_sided import Search
+from .one_sided import SignalSearch
 from .results import ClsPoint, Estimate, ToyLimit
 from .scan_points import rounded
 from .tails import FEWEST_IN_TAIL, Tails
@@ -68,7 +68,7 @@ class _Grid:
 class ClsScan:
     """The values at which a `search` has been tested, and the limits that follow from them."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: SignalSearch) -> None:
         self._search, self._profile, world = search, search.experiment.profile, search.background
         counts, events, auxiliary = world.expected
         kept = world.objective.observation.kept

@@ -18,7 +18,6 @@ from ...model.methods import Method, get_method
 from ..minimise.minimiser import minimise
 from ..minimise.objective import Objective
 from .hypothesis import Hypothesis
-from .streams import stream
 
 _USUAL_METHODS = ("poisson", "asy", "barlow_beeston", "gen2")
 
@@ -92,18 +91,4 @@ class MethodToys:
 
     def analysis(self, seed: int, index: int) -> Core:
         """Draw one toy as a likelihood."""
-        model, rng = self.hypothesis.model, stream(seed, index, 1)
-        (counts,), (events,), (auxiliary,) = self.hypothesis.draw(seed, range(index, index + 1))
-        regions = zip(self.core.description.regions, model.bins, strict=True)
-        data = {region.name: counts[bins].reshape(region.mask.shape) for region, bins in regions}
-        core = self.core.changed(
-            method=self.method,
-            data=data,
-            datasets=model.resampled(self.hypothesis.expected.events, events, rng),
-        )
-        # The method may have terms of its own, for the simulation's error. Those stay.
-        terms, drawn = core.constraints, model.constraints
-        names = np.array(list(core.index))[terms.parameter]
-        measured, free = terms.data.copy(), self.hypothesis.objective.free[drawn.parameter]
-        measured[np.isin(names, np.array(model.names)[drawn.parameter[free]])] = auxiliary[free]
-        return core.edited(core.with_auxiliary_data(measured))
+        return self.hypothesis.generator.analysis(self.core, seed, index, self.method)

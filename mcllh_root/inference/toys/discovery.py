@@ -6,13 +6,13 @@ import math
 
 from ..._arrays import Floats
 from ...errors import warn
-from .one_sided import OneSidedTest, Search
+from .one_sided import OneSidedTest, SignalSearch
 from .results import Discovery, Estimate
 from .scan_points import rounded
 from .tails import FEWEST_IN_TAIL, TIE, Tails
 
 
-def discovery_tests(search: Search, value: float) -> list[OneSidedTest]:
+def discovery_tests(search: SignalSearch, value: float) -> list[OneSidedTest]:
     """Give the test against a signal of `value`, and after an excess that against the best signal.
 
     Toys with the best signal lie around the data, where the tail begins.
@@ -24,7 +24,7 @@ def discovery_tests(search: Search, value: float) -> list[OneSidedTest]:
     return tests if TIE < tests[-1].observed() < math.inf else tests[:1]
 
 
-def measure_discovery(search: Search, value: float) -> Discovery:
+def measure_discovery(search: SignalSearch, value: float) -> Discovery:
     """Measure the observed p-value, and the median one for a signal of `value`."""
     tests = discovery_tests(search, value)
     results, statistic = search.results(tests), tests[-1].observed()

@@ -14,11 +14,12 @@ from ...kernels import kernels
 from ...model.compiled.blas import one_thread
 from ...model.compiled.observation import Observation
 from ...model.methods.cells import EMPTY_SOURCE_COUNT
+from ...model.toys import Toys
 from ..minimise.maxima import curved_parameters
 from ..minimise.minimiser import minimise
 from ..minimise.objective import Objective
-from .generator import Toys, World
-from .observed import Experiment
+from .observed import RealExperiment
+from .world import World
 
 _FEW_PARAMETERS = 50
 
@@ -88,7 +89,7 @@ class Hypothesis(World):
     from_best: bool
 
     @classmethod
-    def fit(cls, experiment: Experiment, value: float) -> Hypothesis:
+    def fit(cls, experiment: RealExperiment, value: float) -> Hypothesis:
         """Fit the real experiment with the parameter at `value`."""
         profile = experiment.profile
         # Always from the best fit, so that the result does not depend on which values came before.
@@ -121,4 +122,4 @@ class Hypothesis(World):
 
     def run(self, seed: int, indices: range) -> Floats:
         """Draw the toys with these indices, and give their `statistics`."""
-        return self.statistics(self.draw(seed, indices), from_best=self.from_best)
+        return self.statistics(self.generator.draw(seed, indices), from_best=self.from_best)

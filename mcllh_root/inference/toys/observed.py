@@ -14,15 +14,8 @@ from ...model.compiled.observation import Observation
 from ...model.core import Core
 from ..minimise.profile import BestFit, FitError, Profile
 
-METHOD = "barlow_beeston_weighted"
 
-
-def toy_core(core: Core) -> Core:
-    """Take `barlow_beeston_weighted`, unless the model has its own parameters for the simulation's error."""
-    return core if all(x.has_bin_parameters for x in core.methods) else core.changed(method=METHOD)
-
-
-class Experiment:
+class RealExperiment:
     """The best fit to the real data, with the typical weights measured there.
 
     Attributes

@@ -15,12 +15,13 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError
+from ...model.toys import Toys
 from ..fit.limits import background_only
 from ..minimise.profile import FitError, Profile
-from .generator import Toys, World
 from .hypothesis import fit_toys
-from .observed import Experiment
+from .observed import RealExperiment
 from .runner import Job, Runner
+from .world import World
 
 _MOST_FAILED = 0.1
 
@@ -64,11 +65,14 @@ class OneSidedTest:
     def run(self, seed: int, indices: range, *, with_signal: bool) -> Floats:
         """Draw toys, and give for each its test statistic, and its cost with the signal less that without."""
         world = self.signal if with_signal else self.background
-        toys = world.draw_in_blocks(seed, indices, self.value * with_signal)
-        return np.stack([self.statistics(toys), self.signal.cost(toys) - self.background.cost(toys)], axis=1)
+        toys = world.generator.draw_in_blocks(seed, indices, self.value * with_signal)
+        return np.stack(
+            [self.statistics(toys), self.signal.generator.cost(toys) - self.background.generator.cost(toys)],
+            axis=1,
+        )
 
 
-class Search:
+class SignalSearch:
     """An experiment whose parameter is the strength of a signal.
 
     Attributes
@@ -79,7 +83,7 @@ class Search:
         The world that fits the data best without a signal.
     """
 
-    def __init__(self, experiment: Experiment, runner: Runner, edition: str) -> None:
+    def __init__(self, experiment: RealExperiment, runner: Runner, edition: str) -> None:
         profile = experiment.profile
         if not profile.limits[0] <= 0 < profile.limits[1]:
             raise InputError(

@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from ..minimise.profile import sigmas
-from .observed import Experiment
+from .observed import RealExperiment
 
 # Scan points are this many nominal standard deviations apart, up to the highest.
 SPACING = 0.25
@@ -29,7 +29,7 @@ def rounded(value: float, scale: float, saved: Collection[float] = ()) -> float:
     return other if other in saved and nearest not in saved and value != nearest else nearest
 
 
-def scan_points(experiment: Experiment, side: int, saved: Collection[float]) -> list[float]:
+def scan_points(experiment: RealExperiment, side: int, saved: Collection[float]) -> list[float]:
     """Go out from the best value, which is the first point: down for a `side` of −1 and up for 1."""
     profile = experiment.profile
     best, limit = profile.best, profile.limits[side > 0]

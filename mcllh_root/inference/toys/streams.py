@@ -1,21 +1,5 @@
-"""Random streams that depend only on a seed and an index, never on the order of the work."""
+"""The toys' random streams, which are made in `mcllh_root.model.toys`."""
 
-from __future__ import annotations
+from ...model.toys import stream, whole_number
 
-from numbers import Integral
-
-import numpy as np
-
-from ...errors import InputError
-
-
-def stream(seed: int, *index: int) -> np.random.Generator:
-    """Give the generator of one toy or one simulation."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=index))
-
-
-def whole_number(given: object, name: str, least: int = 0) -> int:
-    """Check a seed, or a number of toys."""
-    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, not {given!r:.60}")
-    return int(given)
+__all__ = ["stream", "whole_number"]

@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from ..._arrays import Floats
-from .streams import stream
+from ...model.toys import stream
 
 # Fits find equal minima only to about this, and with few counts many toys tie with the data.
 TIE = 1e-4

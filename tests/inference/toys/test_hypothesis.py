@@ -5,12 +5,13 @@ from support.toy_analyses import equal_weights, everything, exact, quietly
 import mcllh_root as mc
 from mcllh_root.inference.toys.coverage import MethodToys
 from mcllh_root.inference.toys.hypothesis import Hypothesis, fit_toys
-from mcllh_root.inference.toys.observed import Experiment, toy_core
+from mcllh_root.inference.toys.observed import RealExperiment
 from mcllh_root.model.likelihood import likelihood_of
+from mcllh_root.model.toys import toy_core
 
 
 def hypothesis_of(llh, name, value):
-    return Hypothesis.fit(Experiment(toy_core(llh.core), name), value)
+    return Hypothesis.fit(RealExperiment(toy_core(llh.core), name), value)
 
 
 @pytest.mark.parametrize("tilt", ["exp(slope * x)", lambda slope, x: np.exp(slope) ** x])
@@ -30,7 +31,7 @@ def test_the_world_of_one_source_has_the_pooled_rate():
 
 def test_toys_fluctuate_data_simulation_and_constraints():
     world = hypothesis_of(everything(), "mu", 0.7)
-    toys = world.draw(3, range(3000))
+    toys = world.generator.draw(3, range(3000))
     for drawn, mean in ((toys.counts, world.expected.counts), (toys.events, world.expected.events)):
         assert (np.abs(drawn.mean(axis=0) - mean) <= 4 * np.sqrt(mean / 3000) + 1e-9).all()
         assert drawn.var(axis=0)[mean > 1] == pytest.approx(mean[mean > 1], rel=0.12)
@@ -55,7 +56,7 @@ def test_auxiliary_data_follow_each_kind_of_constraint():
     world = hypothesis_of(llh, "mu", 1.0)
     names = [name for name, p in llh.parameters.items() if p.constraint]
     errors = dict(
-        zip(names, (world.draw(0, range(4000)).auxiliary - world.expected.auxiliary).T, strict=True)
+        zip(names, (world.generator.draw(0, range(4000)).auxiliary - world.expected.auxiliary).T, strict=True)
     )
     assert np.cov(errors["left"], errors["right"]).ravel() == pytest.approx(
         [0.01, 0.012, 0.012, 0.04], rel=0.1
