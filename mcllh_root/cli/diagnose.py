@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--parameter",
         metavar="NAME",
-        help="whose results to compare (default: the parameter of interest, or else the first free one)",
+        help="whose results to compare (default: each parameter of interest, or else the first free one)",
     )
     parser.add_argument(
         "--methods",
@@ -26,6 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="besides poisson and the analysis's own (default: barlow_beeston_weighted asy gen2 "
         "gen2_effective barlow_beeston)",
     )
+    parser.add_argument(
+        "--tables",
+        action="store_true",
+        help="also print the evidence: fits, tests, samples and bins (--methods implies it)",
+    )
     fitting.add_parameter_options(parser)
     parser.add_argument(
         "--html", type=Path, metavar="FILE", help="write one self-contained page with the plots"
@@ -34,10 +39,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Diagnose, and print the verdict and the tables. Too little simulation is no failure of the command."""
+    """Diagnose, and print the verdict. Too little simulation is no failure of the command."""
     from ..inference.diagnosis import METHODS, diagnose
     from ..inference.minimise.profile import FitError
     from ..inference.variants import read_methods
+    from ..report.blocks import text
+    from ..report.diagnosis import summary
 
     fitting.check_picture(arguments.plot)
     fitting.check_picture(arguments.html, (".html", ".htm"))
@@ -56,8 +63,10 @@ def run(arguments: argparse.Namespace) -> int:
             page = plots.page(diagnosis, title=title, warnings=arguments.warnings, executor=executor)
     if arguments.json:
         common.print_json(arguments, diagnosis.to_dict())
-    else:
+    elif arguments.tables or arguments.methods:
         print(diagnosis)
+    else:
+        print(text([*summary(diagnosis), "For the evidence, add --tables, or --html FILE for a page."]))
     if arguments.html:
         with replacing(arguments.html) as draft:
             draft.write_text(page, encoding="utf-8", errors="replace")

@@ -21,29 +21,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    """Write the files, and then evaluate, fit and diagnose the analysis."""
+    """Write the files, diagnose the analysis, and say on one screen what came out and what to try next."""
     from ..config.api import load
     from ..inference.diagnosis import diagnose
-    from ..inference.fit.result import fit
-    from .eval import summary
+    from ..report.blocks import text
+    from ..report.diagnosis import conclusion
     from .example_files import write_example
 
     directory = arguments.directory
     written = write_example(directory)
-    print(
-        f"Wrote {listing(written)} in {directory}." if written else f"The example is already in {directory}."
-    )
-    analysis = directory / "analysis.yaml"
-    quoted = shlex.quote(str(analysis))
-
-    llh = load(analysis)
-    print(f"\n== The likelihood in each bin (mcllh eval {quoted})\n\n{summary(llh, {})}")
-    result = fit(llh)
-    print(f"\n== The fit (mcllh fit {quoted})\n\n{result}")
+    llh = load(directory / "analysis.yaml")
     diagnosis = diagnose(llh)
-    print(f"\n== Is there enough simulation? (mcllh diagnose {quoted})\n\n{diagnosis}")
-    print(f"\n{_draw(diagnosis, directory / 'diagnosis.png')}")
-    return int(not (result.valid and diagnosis.valid))
+    fakes = llh.datasets["fakes"]
+    opening = [
+        f"Wrote {listing(written)} in {directory}." if written else f"The example is already in {directory}.",
+        f"Fitted: the strength mu of a peak at 125 GeV, truly 1, to {llh.data.sum():.0f} events in "
+        f"{llh.data.size} bins. The background top is well simulated. The background fakes has only "
+        f"{fakes.count.sum():.0f} simulated events, for {fakes.sumw.sum():.0f} in the data.",
+    ]
+    print(text([*opening, *conclusion(diagnosis), _draw(diagnosis, directory / "diagnosis.png")]))
+    analysis, card = (shlex.quote(str(directory / name)) for name in ("analysis.yaml", "card.txt"))
+    commands = {
+        f"mcllh fit {analysis}": "the parameters, with their intervals",
+        f"mcllh toys {analysis} --discovery": "check the significance with toys",
+        f"mcllh diagnose {card} --tables": "the same as a datacard, with the evidence",
+    }
+    width = max(map(len, commands))
+    print("\nNext:", *(f"  {x:{width}}  # {purpose}" for x, purpose in commands.items()), sep="\n")
+    return int(not diagnosis.valid)
 
 
 def _draw(diagnosis: Diagnosis, picture: Path) -> str:

@@ -27,12 +27,25 @@ _TESTS = {
 @blocks.register
 def diagnosis_blocks(diagnosis: Diagnosis) -> Iterator[Block]:
     """Give the verdict and the number to quote, then what would help, the notes and the tables."""
-    yield Strong(diagnosis.verdict)
-    if diagnosis.quote:
-        yield Strong(diagnosis.quote)
+    yield from conclusion(diagnosis)
     yield from verdict.advice(diagnosis)
     yield from diagnosis.notes
     yield from tables(diagnosis)
+
+
+def conclusion(diagnosis: Diagnosis) -> Iterator[Block]:
+    """Give the few lines that every account of a diagnosis leads with."""
+    yield Strong(diagnosis.verdict)
+    if diagnosis.quote:
+        yield Strong(diagnosis.quote)
+    yield from verdict.without_the_error(diagnosis)
+
+
+def summary(diagnosis: Diagnosis) -> Iterator[Block]:
+    """Give all that the user should act on, without the evidence or the faults of methods not in use."""
+    yield from conclusion(diagnosis)
+    yield from verdict.advice(diagnosis)
+    yield from verdict.notes(diagnosis, other_methods=False)
 
 
 def tables(diagnosis: Diagnosis) -> list[Table]:

@@ -103,6 +103,13 @@ def quote(diagnosis: Diagnosis) -> str:
     return f"{opening} {result} at 68%{significance} ({RECOMMENDED}{asimov}){caveat}."
 
 
+def without_the_error(diagnosis: Diagnosis) -> Iterator[str]:
+    """Say what Poisson's likelihood would claim, if that is something else."""
+    poisson = diagnosis.fits["poisson"]
+    if diagnosis.quote and not same_result(poisson, diagnosis.recommended):
+        yield f"Taking the simulation as exact would give {_summary(poisson, diagnosis.parameter)}."
+
+
 def _result(fit: MethodFit, parameter: str) -> str:
     value, low, high = rounded(10 * (fit.interval[1] - fit.interval[0]) / 2, fit.value, *fit.interval)
     cut_off = any(is_cut and end != 0 for end, is_cut in zip(fit.interval, fit.cut_off, strict=True))
@@ -141,7 +148,7 @@ def _remedies(diagnosis: Diagnosis) -> Iterator[str]:
         yield "There are no neighbouring bins that it would help to merge."
 
 
-def notes(diagnosis: Diagnosis) -> Iterator[str]:
+def notes(diagnosis: Diagnosis, *, other_methods: bool = True) -> Iterator[str]:
     """Say which bias, data and samples no method sees, and which approximation fails."""
     if bias := diagnosis.lopsided:
         yield (
@@ -163,6 +170,8 @@ def notes(diagnosis: Diagnosis) -> Iterator[str]:
             "Check that one such event would weigh too little to matter."
         )
     for method, (exact, name) in diagnosis.approximations.items():
+        if not other_methods and method != diagnosis.method:
+            continue
         sample = next(x for x in diagnosis.samples if x.name == name)
         poor, right = (_summary(diagnosis.fits[x], diagnosis.parameter) for x in (method, exact))
         yield (

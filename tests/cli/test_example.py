@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -51,9 +52,16 @@ def test_example_ends_in_a_diagnosis_and_writes_only_what_is_missing(demo, capsy
         patch.setitem(sys.modules, "matplotlib", None)
         assert main(["example", str(demo)]) == 0
     output = capsys.readouterr().out
-    assert f"{mc.load(demo / 'analysis.yaml').logl():.12g}" in output
+    assert f"Quote mu = {mc.fit(mc.load(demo / 'analysis.yaml')).values['mu']:.2f} in" in output
+    assert len(output.splitlines()) <= 24
+    assert "FAILED" not in output
+    assert "gen2" not in output
     assert "fakes needs more" in " ".join(output.split())
     assert "mcllh-root[plot]: pip install matplotlib mplhep" in output
+    suggested = [shlex.split(line, comments=True) for line in output.split("Next:\n")[1].splitlines()]
+    assert [words[0] for words in suggested] == ["mcllh"] * 3
+    for words in suggested:
+        assert main(words[1:] + ["--toys", "20"] * (words[1] == "toys")) == 0
 
     assert main(["example", str(demo)]) == 0
     assert (demo / "diagnosis.png").read_bytes().startswith(b"\x89PNG")

@@ -45,19 +45,21 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
     if len(shown) > PANELS_ON_A_PAGE and len(result.likelihood.core.regions) > 1:
         shown = [summary_panel(result.likelihood)]
     width, height = stack_size(shown)
-    if len(shown) == 1 and width < 8:
-        figure = prepared(figure, width + 5.2, height + 0.3)
-        stacks, rest = figure.subfigures(1, 2, width_ratios=[width, 5.2], squeeze=False).flat
-        axes = rest.subplots(rest_count, 1, squeeze=False)
+    if beside := len(shown) == 1 and width < 8:
+        figure = prepared(figure, width + 4.4, height + 1.0)
+        stacks, rest = figure.subfigures(1, 2, width_ratios=[width, 4.4], wspace=0.04, squeeze=False).flat
+        heights = [3, 0.6 + 0.25 * min(len(diagnosis.samples), _MOST_SAMPLES)][-rest_count:]
+        axes = rest.subplots(rest_count, 1, squeeze=False, height_ratios=heights)
     else:
-        figure = prepared(figure, max(width, 12.0), height + 2.8)
-        stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 2.8], squeeze=False).flat
+        figure = prepared(figure, max(width, 12.0), height + 3.6)
+        stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 3.3], squeeze=False).flat
         axes = rest.subplots(1, rest_count, squeeze=False, gridspec_kw={"wspace": 0.08})
-    StackPainter(Predicted(result)).draw(stacks, shown)
+    StackPainter(Predicted(result)).draw(stacks, shown, legend_above=beside)
     if diagnosis.parameter:
         _intervals(axes.flat[0], diagnosis)
     _samples(axes.flat[-1], diagnosis)
-    figure.suptitle(text(headline(diagnosis), longest=120), fontweight="bold")
+    lines = filter(None, [headline(diagnosis), diagnosis.quote])
+    figure.suptitle("\n".join(text(line, longest=125) for line in lines), fontweight="bold", linespacing=1.5)
     return figure
 
 
@@ -80,12 +82,12 @@ def _intervals(axes: Axes, diagnosis: Diagnosis) -> None:
         if not math.isnan(fit.significance):
             shown = f"{fit.significance:.1f}σ"
             axes.text(1.02, row, shown, va="center", fontsize="small", transform=axes.get_yaxis_transform())
-    axes.set_yticks(
-        range(len(fits)), [text(method) + " (failed)" * bool(fit.failure) for method, fit in fits.items()]
-    )
+        # Beside the axes, long names would leave a wide margin empty.
+        name = text(method, longest=60) + " (failed)" * bool(fit.failure)
+        axes.text(0.015, row - 0.2, name, fontsize="small", transform=axes.get_yaxis_transform())
     label = f"{text(diagnosis.parameter)}: 68% interval"
     label += ", and significance" * (not math.isnan(fits["poisson"].significance))
-    axes.set(xlim=(left, right), ylim=(len(fits) - 0.5, -0.5), xlabel=label)
+    axes.set(xlim=(left, right), ylim=(len(fits) - 0.6, -0.7), xlabel=label, yticks=[])
 
 
 def _samples(axes: Axes, diagnosis: Diagnosis) -> None:

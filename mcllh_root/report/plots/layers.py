@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+import math
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ Groups = Mapping[str, str | Iterable[str]]
 
 _BACKGROUNDS = (BLUE, "#ffa90e", "#832db6", PALE_BLUE, "#a96b59", "#b9ac70", "#5bb381", "#e76300")
 _SPARE = ("#717581", "#f0e442", "#0b3c78", "#b5e48c", "#cdb4db", "#5c3d2e")  # for many groups of the user's
-_SIGNALS = (RED, "#f781bf")
+_SIGNALS = (RED, "#f781bf", "#5c0a14", "#fcbba1", "#c51b7d", "#fb6a4a", "#7a0151", "#fde0ef")
+_MOST_ALIKE = 2  # signals that stay apart although they have the same parameters
 _SMALL_SHARE, _SMALL_PULL = 0.02, 0.5  # of any bin's yield, and of its Poisson error
 
 
@@ -34,7 +36,10 @@ class Layer(NamedTuple):
 
 
 def layers_of(
-    yields: Mapping[str, Floats], signal: Collection[str], groups: Groups | None, labels: Mapping[str, str]
+    yields: Mapping[str, Floats],
+    signal: Mapping[str, Sequence[str]],
+    groups: Groups | None,
+    labels: Mapping[str, str],
 ) -> list[Layer]:
     """Give the layers from the foot of the stack: the small samples as one, the larger ones, the signal."""
     own = _own_groups(yields, groups)
@@ -47,7 +52,7 @@ def layers_of(
     asked = own.keys() | labels.keys()
 
     signals = [name for name, samples in members.items() if all(x in signal for x in samples)]
-    merged_signals = [name for name in signals if name not in asked] if len(signals) > len(_SIGNALS) else []
+    merged = {x: signal[x] for x in signals if x not in asked} if len(signals) > _MOST_ALIKE else {}
     backgrounds = sorted((name for name in members if name not in signals), key=lambda name: -pulls[name])
     free = [name for name in backgrounds if name not in asked]
     room = max(len(_BACKGROUNDS) - len(backgrounds) + len(free), 0)
@@ -68,9 +73,21 @@ def layers_of(
     colours = dict(zip(large, cycle(_BACKGROUNDS + _SPARE)))
     layers = [layer(small, "(other samples)", GREY)] if small else []
     layers += [layer([x], "", colours[x]) for x in sorted(large, key=lambda name: shares[name].mean())]
-    tops = ([merged_signals] if merged_signals else []) + [[x] for x in signals if x not in merged_signals]
-    label = f"Signal ({len(merged_signals)} samples)"
-    return layers + [layer(x, label, colour) for x, colour in zip(tops, cycle(_SIGNALS + _SPARE[::-1]))]
+    tops = [*_signal_groups(merged), *(([x], "") for x in signals if x not in merged)]
+    return layers + [layer(*top, colour) for top, colour in zip(tops, cycle(_SIGNALS + _SPARE[::-1]))]
+
+
+def _signal_groups(pois: Mapping[str, Sequence[str]]) -> Iterator[tuple[list[str], str]]:
+    """Group and label samples by their parameters of interest. If colours run out, neighbours share one."""
+    groups: dict[str, list[str]] = {}
+    for sample, names in pois.items():
+        groups.setdefault(", ".join(names), []).append(sample)
+    keys, size = list(groups), max(math.ceil(len(groups) / len(_SIGNALS)), 1)
+    shown = texts(keys) if len(keys) > 1 else dict.fromkeys(keys, "Signal")
+    for run in (keys[first : first + size] for first in range(0, len(keys), size)):
+        samples = [sample for key in run for sample in groups[key]]
+        ends = " to ".join(dict.fromkeys([shown[run[0]], shown[run[-1]]]))
+        yield samples, f"{ends} ({len(samples)} samples)"
 
 
 def _own_groups(samples: Collection[str], groups: Groups | None) -> dict[str, tuple[str, ...]]:

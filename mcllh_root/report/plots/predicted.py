@@ -19,6 +19,8 @@ from .canvas import require_kind
 from .names import text
 from .panels import Panel, flat_bins, kept_bins
 
+_MOST_VALUES = 10
+
 
 class Predicted:
     """A fit, or a likelihood at its start values. Arrays have the flat bins of all regions.
@@ -32,7 +34,7 @@ class Predicted:
     with_priors
         The mean that the method uses, or NaN where masked.
     signal
-        The samples whose norm has the parameter of interest.
+        The samples whose norm has a parameter of interest, each with the names of those.
     """
 
     def __init__(self, fitted: FitResult | Likelihood, *, prefit: bool = False) -> None:
@@ -43,7 +45,8 @@ class Predicted:
             self.result = None if prefit else fitted
         core, kept = self.llh.core, kept_bins(self.llh)
         self.point = core.start if self.result is None else self.result.best.maximum.point
-        cells = core.at(self.point).yields
+        self._state = core.at(self.point)
+        cells, pois = self._state.yields, set(self.llh.pois)
         self.data = np.where(kept, np.concatenate(core.data, axis=None), math.nan)
         self.samples = self._by_sample(cells.sumw)
         self.total, self.variance = (
@@ -52,10 +55,10 @@ class Predicted:
         )
         self.with_priors = np.where(kept, core.model.by_bin(cells.mean), math.nan)
         self.signal = {
-            name
+            name: tuple(x for x in norm.names if x in pois)
             for region in core.regions
             for name, norm in zip(region.description.datasets, region.norms, strict=False)
-            if self.llh.poi in norm.names
+            if not pois.isdisjoint(norm.names)
         }
 
     def _by_sample(self, cells: Floats) -> dict[str, Floats]:
@@ -80,11 +83,16 @@ class Predicted:
             return f"FAILED fit\n{methods}"
         if self.result.pseudo_events:
             methods += ", MOVED BY\nITS PSEUDO-EVENTS"
-        if (poi := self.llh.poi) is None:
-            return f"Post-fit\n{methods}"
-        value = rounded(10 * self.result.errors[poi], self.result.values[poi])[0]
-        shown = f"{value.value:g}" if self.llh.parameters[poi].fixed else value
-        return f"Post-fit, {text(poi, 20)} = {shown}\n{methods}"
+        values = []
+        for poi in self.llh.pois[:_MOST_VALUES]:
+            value = rounded(10 * self.result.errors[poi], self.result.values[poi])[0]
+            values.append(
+                f"{text(poi, 20)} = {f'{value.value:g}' if self.llh.parameters[poi].fixed else value}"
+            )
+        if len(values) == 1:
+            return f"Post-fit, {values[0]}\n{methods}"
+        more = len(self.llh.pois) - len(values)
+        return "\n".join(["Post-fit", *values, *[f"and {more} more"] * bool(more), methods])
 
     @cached_property
     def _yields(self) -> FitYields:
@@ -109,18 +117,34 @@ class Predicted:
             weights = np.zeros((len(drawn), bins.size))
             weights[rows, own] = 1.0
             errors[drawn] = region.error_of(weights.reshape(-1, *bins.shape))
-        return errors
+        # Where a method shares weights among cells, it has its own view of each one's variance.
+        shared = np.zeros(len(self.data))
+        for each, part in zip(self.llh.core.description.regions, self.llh.core.model.bins, strict=True):
+            if each.method.counts_events:
+                shared[part] = (self._state.bin_variances - self.variance)[part] * self._state.kept[part]
+        change, own = panel.sum(shared), panel.sum(self.variance)
+        lower = errors**2 * np.divide(own + change, own, out=np.ones(len(own)), where=own > 0)
+        return np.sqrt(np.where(change < 0, np.fmax(errors**2 + change, lower), errors**2 + change))
+
+    def unsimulated(self, panel: Panel) -> Floats:
+        """Give for each drawn bin the heaviest event that the method allows for where none was simulated."""
+        state, (means, weights) = self._state, self._state.terms
+        by_bin, drawn = np.zeros(len(self.data)), np.zeros(len(panel.masked))
+        np.maximum.at(by_bin, state.model.cell_bins, weights * state.factors * (means < 1e-30 * weights))
+        np.maximum.at(drawn, panel.targets, (by_bin * state.kept)[panel.members])
+        return drawn
 
     @cached_property
-    def nominal_signal(self) -> tuple[float, Floats]:
-        """A usual value of the parameter of interest, and the signal there."""
-        core, point = self.llh.core, self.point.copy()
+    def nominal_signal(self) -> tuple[str, Floats]:
+        """Usual values of the parameters of interest in words, and the signal there."""
+        core, point, pois = self.llh.core, self.point.copy(), self.llh.pois
         if not self.signal:
-            return 1.0, np.zeros(len(self.data))
-        index = core.index[str(self.llh.poi)]
-        point[index] = core.start[index] if core.start[index] > 0 else 1.0
+            return "", np.zeros(len(self.data))
+        places = [core.index[name] for name in pois]
+        point[places] = np.where(core.start[places] > 0, core.start[places], 1.0)
         samples = self._by_sample(core.at(point).yields.sumw)
-        return float(point[index]), np.sum([x for name, x in samples.items() if name in self.signal], axis=0)
+        at = f"{text(pois[0], 20)} = {point[places[0]]:g}" if len(pois) == 1 else "nominal"
+        return at, np.sum([x for name, x in samples.items() if name in self.signal], axis=0)
 
 
 def data_label(asimov: Mapping[str, float] | None) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +14,6 @@ from ...errors import InputError
 from ...model.description.parameters import as_number
 from .canvas import POINTS, RED, framed, grid_of, legend
 from .layers import Groups, Layer, layers_of
-from .names import text
 from .panels import Panel
 from .predicted import Predicted, data_label
 
@@ -30,6 +30,7 @@ _BAND: dict[str, Any] = {
     "linewidth": 0,
     "fill": True,
 }
+_UNSIMULATED: dict[str, Any] = _BAND | {"edgecolor": "0.55", "hatch": "\\\\\\\\"}
 _ONE_SIDE = 0.158655  # outside a central 68.27%
 _LEGEND_WIDTH = 2.2
 _VISIBLE = 0.04  # of a panel's height
@@ -37,17 +38,18 @@ _USUAL_RATIO = 2.5  # as far as error bars and bins of under one event may stret
 
 
 class _Bins(NamedTuple):
-    """The sums in a panel's drawn bins."""
+    """The sums in a panel's drawn bins. `upward` is the `error` with one event that was not simulated."""
 
     data: Floats
     data_errors: Floats
     total: Floats
     error: Floats
+    upward: Floats
     log: bool
 
     @property
     def highest(self) -> Floats:
-        band = self.total + np.minimum(self.error, 1 + 2 * self.total)
+        band = self.total + np.minimum(self.upward, 1 + 2 * self.total)
         return np.asarray(np.fmax(self.data + self.data_errors[1], band))
 
 
@@ -78,7 +80,7 @@ class StackPainter:
         if not 0 <= (self._overlay or 0) < math.inf:
             raise InputError(f"`overlay` must be a factor of at least 0, not {overlay!r}")
         if self._overlay and not predicted.signal:
-            raise InputError("there is no signal to overlay: no sample's norm has the parameter of interest")
+            raise InputError("there is no signal to overlay: no sample's norm has a parameter of interest")
 
     def draw(
         self,
@@ -87,6 +89,7 @@ class StackPainter:
         *,
         per_width: bool = False,
         among: Sequence[Panel] = (),
+        legend_above: bool = False,
     ) -> None:
         """Draw panels in a grid, and one legend. The signal is scaled to suit all that they are `among`."""
         sums, overlay = [self._bins(panel) for panel in panels], self._signal_line(among or panels)
@@ -107,7 +110,12 @@ class StackPainter:
             top.set_title(panel.title, loc="left", fontsize="medium", y=1.0)
         figure.align_ylabels()
         ordered = [entries[place] for place in sorted(entries)]
-        legend(figure, ordered, loc="outside right upper", title=self.predicted.stage, alignment="left")
+        stage = self.predicted.stage
+        if legend_above:
+            title = textwrap.fill(stage.replace("BY\n", "BY ").replace("\n", ", "), 100)
+            legend(figure, ordered, loc="outside upper center", title=title, ncols=4)
+        else:
+            legend(figure, ordered, loc="outside right upper", title=stage, alignment="left")
 
     def _bins(self, panel: Panel) -> _Bins:
         data, total, log = panel.sum(self.predicted.data), panel.sum(self.predicted.total), self._log
@@ -116,14 +124,18 @@ class StackPainter:
             sensitivity = panel.sum(self.predicted.nominal_signal[1]) / np.sqrt(1 + np.abs(total))
             in_tail = sensitivity.max() > 0 and total.max() > 15 * max(total[sensitivity.argmax()], 0.5)
             log = bool(total.max() > 100 * least or in_tail)
-        return _Bins(data, _data_errors(data), total, self.predicted.errors(panel), log)
+        error = self.predicted.errors(panel)
+        upward = np.hypot(error, self.predicted.unsimulated(panel))
+        # In a well-filled bin it is a sliver, and not worth a line in the legend.
+        seen = upward - error > 0.2 * np.fmax(error, np.sqrt(np.abs(total)))
+        return _Bins(data, _data_errors(data), total, error, upward if seen.any() else error, log)
 
     def _signal_line(self, panels: Sequence[Panel]) -> tuple[str, Floats] | None:
         """Give the label and the flat yields of the overlaid signal, if there is to be one."""
         predicted, factor = self.predicted, self._overlay
         if factor == 0 or not predicted.signal:
             return None
-        value, nominal = predicted.nominal_signal
+        at, nominal = predicted.nominal_signal
         if factor is None:
             stacked = np.sum([predicted.samples[name] for name in predicted.signal], axis=0)
             pairs = [(panel, self._bins(panel)) for panel in panels]
@@ -134,7 +146,7 @@ class StackPainter:
                 return None
         layers = [layer for layer in self._layers if layer.is_signal]
         name = layers[0].label if len(layers) == 1 and len(layers[0].samples) == 1 else "Signal"
-        label = f"{name}\n({text(predicted.llh.poi, 20)} = {value:g})" + f" × {factor:g}" * (factor != 1)
+        label = f"{name}\n({at})" + f" × {factor:g}" * (factor != 1)
         return label, factor * nominal
 
     def _counts(
@@ -152,6 +164,13 @@ class StackPainter:
             (bins.total + reach) / widths, edges, baseline=np.maximum(bins.total - reach, 0) / widths, **_BAND
         )
         entries[3, 0] = "Simulation's error alone" if predicted.failed else "Uncertainty", band
+        if (bins.upward > bins.error).any():
+            ends = (
+                bins.total + np.maximum(bins.upward * (bins.upward > bins.error), reach),
+                bins.total + reach,
+            )
+            room = axes.stairs(ends[0] / widths, edges, baseline=ends[1] / widths, **_UNSIMULATED)
+            entries[3, 2] = "Allowance for events\nthat were not simulated", room
         mean = panel.sum(predicted.with_priors)
         if (np.abs(mean - bins.total) > 0.1 * np.sqrt(np.abs(bins.total))).any():
             entries[3, 1] = (
@@ -253,12 +272,15 @@ def _ratio(axes: Axes, panel: Panel, bins: _Bins) -> None:
     total, centres = np.where(bins.total > 0, bins.total, math.nan), panel.axis.centres
     ratio, errors = bins.data / total, bins.data_errors / total
     band = np.minimum(np.nan_to_num(bins.error / total), 1e3)
+    upward = np.minimum(np.nan_to_num(bins.upward / total), 1e3)
     low = max(np.nanmin([*(ratio - errors[0]), *(1 - band)]), 0.0)
-    high = np.nanmax([*(ratio + errors[1]), *(1 + band)])
+    high = np.nanmax([*(ratio + errors[1]), *(1 + upward)])
     telling = total >= min(1.0, bins.total.max())
     high = min(high, np.nanmax([_USUAL_RATIO, *(1.15 * ratio[telling])]))
     margin = 0.12 * (high - low) or 0.1
     axes.stairs(1 + band, panel.axis.edges, baseline=np.maximum(1 - band, 0), **_BAND)
+    if (upward > band).any():
+        axes.stairs(1 + upward, panel.axis.edges, baseline=1 + band, **_UNSIMULATED)
     axes.axhline(1, color="0.4", linewidth=0.8)
     axes.errorbar(centres, ratio, errors, **POINTS)
     beyond = (ratio > high + margin) | ((bins.data > 0) & np.isnan(total))

@@ -40,7 +40,8 @@ def stack(
 ) -> Figure:
     """Draw the data over the stacked samples, with the error band and a ratio panel.
 
-    The signal goes on top. The band holds the parameters' covariance and the simulation's error.
+    The signal goes on top. The band holds the parameters' covariance and the simulation's error, as the
+    method sees it.
 
     Parameters
     ----------
