@@ -34,8 +34,8 @@ class Draft:
     Attributes
     ----------
     systematics
-        The entries of each name. In a shape, ``up`` and ``down`` map samples to arrays of yields. All
-        else is plain values, which JSON can hold.
+        The entries of each name. Variations and universes are by sample, and ``noise`` may be a `Noise`.
+        All else is plain values, which JSON can hold.
     asimov
         If not None, the counts are to be the yields at these values, and `data` gives only the binning.
     """

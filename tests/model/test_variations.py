@@ -16,7 +16,10 @@ def shape_of(entry, nominal=NOMINAL):
     modifiers = read_modifiers({"s": entry}, None, {"a": nominal}, "main")
     again = read_modifiers(*modifier_keys(modifiers, ["a"]).values(), {"a": nominal}, "main")
     (shape,), (same,) = modifiers.shapes["a"], again.shapes["a"]
-    np.testing.assert_equal(tuple(same), tuple(shape))
+    np.testing.assert_equal(tuple(same)[:-1], tuple(shape)[:-1])
+    assert [x and x.events.weights.tolist() for x in same.events] == [
+        x and x.events.weights.tolist() for x in shape.events
+    ]
     return shape
 
 
@@ -56,6 +59,7 @@ def test_variations_of_a_sample_with_columns_keep_their_events():
     assert weighted.events.weights.tolist() == [0.2, 0.9, 1.4]
     assert weighted.events.columns["x"] is nominal.events.columns["x"]
     assert shape_of({"up": sample(x, x)}, nominal).events[0] is None
+    assert shape_of({"up": {"scale": 1.1}}, nominal).events == (None, nominal)
     assert shape_of({"up": sample(x, x)}, nominal.without_events()).events == ()
 
 

@@ -106,7 +106,8 @@ class Shape(NamedTuple):
     events
         If the sample keeps columns for a reweighting, the dataset at each knot that does so too. The others
         have None: yields alone, or a mirrored side. One that differs from the nominal only in its weights
-        has the very same arrays as its ``offsets`` and ``columns``, and may have weights of 0.
+        has the very same arrays as its ``offsets`` and ``columns``, and may have weights of 0. What `yields`
+        has beyond the events' sums is a ratio to the nominal, so the nominal stands for an exact ratio.
     """
 
     parameter: str
@@ -207,11 +208,8 @@ class Shapes:
         """
         if np.array_equal(nominal, self.nominal):
             return self
-        filled = self.nominal > 0
-        ratio, cells = np.divide(nominal, self.nominal, out=np.ones(len(nominal)), where=filled), self.cells
-        yields = np.where(
-            filled[cells], self.yields * ratio[cells], self.yields - self.nominal[cells] + nominal[cells]
-        )
+        ratio = _ratio(self.nominal, nominal)
+        yields = _moved(self.yields, self.nominal[self.cells], nominal[self.cells])
         noises = tuple(
             x._replace(
                 sumw2=None,
@@ -221,6 +219,29 @@ class Shapes:
             for x in self.noises
         )
         return replace(self, nominal=nominal, yields=yields, noises=noises, events=((),) * len(noises))
+
+
+class Universes(NamedTuple):
+    """One sample's `yields` in all flat bins, with a row for each draw from the prior of a systematic."""
+
+    name: str
+    sample: str
+    nominal: Floats
+    yields: Floats
+
+    def about(self, nominal: Floats) -> Universes:
+        """Move to a new nominal, as shapes do."""
+        if np.array_equal(nominal, self.nominal):
+            return self
+        return self._replace(nominal=nominal, yields=_moved(self.yields, self.nominal, nominal))
+
+
+def _ratio(old: Floats, new: Floats) -> Floats:
+    return np.divide(new, old, out=np.ones(len(new)), where=old > 0)
+
+
+def _moved(yields: Floats, old: Floats, new: Floats) -> Floats:
+    return np.where(old > 0, yields * _ratio(old, new), yields - old + new)
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,6 +310,8 @@ class Modifiers:
         The names of the rates and shapes, also of those that are `elsewhere`: that have no entry here.
     shapes
         For each sample that has any, or has a floor.
+    universes
+        As they were given, since their covariance spans the regions: see `universes.expanded`.
     """
 
     parameters: tuple[str, ...]
@@ -296,8 +319,10 @@ class Modifiers:
     rates: Rates
     shapes: Mapping[str, Shapes]
     per_bin: tuple[PerBin, ...]
+    universes: tuple[Universes, ...] = ()
 
     def about(self, datasets: Mapping[str, Dataset]) -> Modifiers:
         """Take the shapes along to new nominal datasets."""
         shapes = {name: each.about(datasets[name].sumw.ravel()) for name, each in self.shapes.items()}
-        return replace(self, shapes=shapes)
+        universes = tuple(each.about(datasets[each.sample].sumw.ravel()) for each in self.universes)
+        return replace(self, shapes=shapes, universes=universes)

@@ -10,15 +10,16 @@ import numpy as np
 from ..._arrays import Floats, as_floats
 from ...errors import InputError, unknown_name
 from ...histograms.dataset import Dataset
-from .modifiers import Modifiers, Morphing, PerBin, Rates, Shape, Shapes
+from .modifiers import Modifiers, Morphing, PerBin, Rates, Shape, Shapes, Universes
 from .parameters import as_mapping, as_names, as_number, require_known
-from .variations import Target, read_shape, shape_keys
+from .variations import Target, read_shape, read_universes, shape_keys
 
 _COMMON = {"samples", "regions"}
 _KEYS = {
     "rate": {*_COMMON, "rate", "interpolation"},
     "shape": {*_COMMON, "up", "down", "blend", "noise"},
     "knots": {*_COMMON, "knots", "noise"},
+    "universes": {*_COMMON, "universes"},
     "per_bin": {*_COMMON, "per_bin", "sigma", "names", "unit", "simulation"},
 }
 _PER_BIN = ("free", "gaussian", "poisson", "additive")
@@ -28,18 +29,23 @@ def read_modifiers(
     systematics: object, morphing: object, datasets: Mapping[str, Dataset], region: str
 ) -> Modifiers:
     """Check the entries, and keep those that act in `region`."""
-    reader = _Reader(datasets, region)
+    entries = _Entries(datasets, region)
     for name, given in as_mapping(systematics, "`systematics`").items():
-        reader.read(name, given if isinstance(given, list | tuple) else [given])
+        entries.read(name, given if isinstance(given, list | tuple) else [given])
     morphings = as_mapping(morphing, "`morphing`")
     require_known(morphings, datasets, "sample", "`morphing`")
     shapes = {
-        sample: reader.shapes_of(sample, _morphing(morphings.get(sample), sample))
+        sample: entries.shapes_of(sample, _morphing(morphings.get(sample), sample))
         for sample in datasets
-        if reader.shapes[sample] or sample in morphings
+        if entries.shapes[sample] or sample in morphings
     }
     return Modifiers(
-        tuple(reader.parameters), tuple(reader.elsewhere), reader.all_rates(), shapes, tuple(reader.per_bin)
+        tuple(entries.parameters),
+        tuple(entries.elsewhere),
+        entries.all_rates(),
+        shapes,
+        tuple(entries.per_bin),
+        tuple(entries.universes),
     )
 
 
@@ -54,6 +60,8 @@ def modifier_keys(modifiers: Modifiers, samples: Sequence[str]) -> dict[str, Any
     for sample, shapes in modifiers.shapes.items():
         for shape in shapes:
             entries[shape.parameter].append(shape_keys(shape, sample))
+    for name, sample, _, yields in modifiers.universes:
+        entries.setdefault(name, []).append({"samples": [sample], "universes": {sample: yields}})
     for each in modifiers.per_bin:
         keys = {"samples": [*each.samples], "per_bin": each.kind, "simulation": each.simulation}
         keys |= {
@@ -67,7 +75,7 @@ def modifier_keys(modifiers: Modifiers, samples: Sequence[str]) -> dict[str, Any
     return {"systematics": entries, "morphing": morphing}
 
 
-class _Reader:
+class _Entries:
     """Sorts entries by sample. There can be tens of thousands, so their numbers are checked in bulk."""
 
     def __init__(self, datasets: Mapping[str, Dataset], region: str) -> None:
@@ -75,6 +83,7 @@ class _Reader:
         self.parameters: list[str] = []
         self.elsewhere: list[str] = []
         self.per_bin: list[PerBin] = []
+        self.universes: list[Universes] = []
         self.rates: dict[str, list[tuple[str, float, float, str | None]]] = {name: [] for name in datasets}
         self.shapes: dict[str, list[Shape]] = {name: [] for name in datasets}
 
@@ -87,9 +96,10 @@ class _Reader:
                 continue
             samples = list(self.datasets) if keys.get("samples") is None else as_names(keys["samples"], where)
             require_known(samples, self.datasets, "sample", where)
-            {"rate": self._rate, "per_bin": self._per_bin}.get(kind, self._shape)(name, keys, samples, where)
+            readers = {"rate": self._rate, "per_bin": self._per_bin, "universes": self._universes}
+            readers.get(kind, self._shape)(name, keys, samples, where)
             acts = True
-        if kinds != {"per_bin"}:
+        if not kinds or kinds - {"per_bin", "universes"}:
             self.parameters.append(name)
         if not acts:
             self.elsewhere.append(name)
@@ -131,6 +141,12 @@ class _Reader:
             self.shapes[sample].append(
                 read_shape(name, keys, Target(sample, self.datasets[sample], samples, where))
             )
+
+    def _universes(self, name: str, keys: Mapping[str, Any], samples: list[str], where: str) -> None:
+        self.universes += (
+            read_universes(name, keys["universes"], Target(sample, self.datasets[sample], samples, where))
+            for sample in samples
+        )
 
     def shapes_of(self, sample: str, morphing: Morphing) -> Shapes:
         nominal = self.datasets[sample].sumw.ravel()
@@ -177,7 +193,7 @@ def _kind(keys: Mapping[str, Any], where: str) -> str:
     require_known(keys, sorted(set.union(*_KEYS.values())), "key", where)
     raise InputError(
         f"each entry of {where} needs either `rate`, or `up` and `down` (one alone is mirrored), or "
-        f"`knots`, or `per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
+        f"`knots`, `universes` or `per_bin`, with the keys of that kind alone; one has {sorted(keys)}"
     )
 
 

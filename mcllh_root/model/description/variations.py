@@ -1,4 +1,4 @@
-"""The keys of one shape entry, as a sample's `Shape` and back: its variations, knots and noise."""
+"""The keys of one entry that varies a sample's yields: its sides, knots or universes, and their noise."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..._arrays import Floats, as_floats
 from ...errors import InputError, unknown_name
 from ...histograms.alignment import aligned_variation
 from ...histograms.dataset import Dataset
-from .modifiers import Noise, Shape
+from .modifiers import Noise, Shape, Universes
 from .parameters import as_number, require_known
 
 _SIDES = ("down", "up")
@@ -78,14 +78,34 @@ def read_shape(name: str, keys: Mapping[str, Any], target: Target) -> Shape:
 def shape_keys(shape: Shape, sample: str) -> dict[str, Any]:
     """Give the entry from which `read_shape` makes the same again."""
     events = shape.events or [None] * len(shape.knots)
-    variations = [{sample: each or yields} for each, yields in zip(events, shape.yields, strict=True)]
+    variations = [
+        {sample: yields if each is None else replace(each, sumw=yields.reshape(each.shape))}
+        for each, yields in zip(events, shape.yields, strict=True)
+    ]
     keys: dict[str, Any] = {"samples": [sample], "noise": shape.noise}
     if shape.blend == 0:
         return keys | {"knots": dict(zip(shape.knots, variations, strict=True))}
     keys |= {"blend": shape.blend, **dict(zip(_SIDES, variations, strict=True))}
-    if shape.events and shape.noise.mirrored:
+    if shape.noise.mirrored and None in shape.events:
         del keys[_SIDES[shape.events.index(None)]]
     return keys
+
+
+def read_universes(name: str, given: object, target: Target) -> Universes:
+    """Check an array with a row of yields for each universe."""
+    what, nominal = f"`universes` of {target.where}", target.nominal.sumw
+    if isinstance(given, str):
+        raise InputError(f"{what} must be an array of yields; only an analysis file takes an expression")
+    rows = as_floats(target.own(given, "universes"), what)
+    if rows.shape[1:] not in (nominal.shape, (nominal.size,)) or not len(rows):
+        raise InputError(
+            f"{what} needs a row for each universe, with the shape {nominal.shape} of sample "
+            f"{target.sample!r}, but has the shape {rows.shape}"
+        )
+    rows = rows.reshape(len(rows), -1)
+    for row, place in np.argwhere(~np.isfinite(rows))[:1]:
+        raise InputError(f"{what}: universe {row} of sample {target.sample!r} is not finite in bin {place}")
+    return Universes(name, target.sample, nominal.ravel(), rows)
 
 
 def read_knot(given: object) -> float:
@@ -163,13 +183,20 @@ def _with_events(variation: Dataset | Floats | None, nominal: Dataset) -> Datase
     ours, own = nominal.events, variation.events
     if not (ours.columns and own.columns):
         return None
-    if own.offsets is ours.offsets or not np.array_equal(own.offsets, ours.offsets):
+    if own.offsets is not ours.offsets and not np.array_equal(own.offsets, ours.offsets):
         return variation
-    if own.columns.keys() != ours.columns.keys():
+    if own.columns.keys() != ours.columns.keys() or own.multiplicity is not ours.multiplicity:
         return variation
-    if not all(np.array_equal(x, ours.columns[name], equal_nan=True) for name, x in own.columns.items()):
+    pairs = [(x, ours.columns[name]) for name, x in own.columns.items()]
+    if not all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs):
         return variation
-    return replace(variation, events=replace(ours, weights=own.weights, multiplicity=own.multiplicity))
+    lengths = np.diff(ours.offsets)
+    with np.errstate(all="ignore"):
+        ratios = own.weights / ours.weights
+        spread = np.abs(ratios - np.repeat(ratios[ours.offsets[:-1][lengths > 0]], lengths[lengths > 0]))
+    if (spread <= 1e-14).all() and (nominal.sumw.ravel()[lengths > 0] > 0).all():
+        return nominal  # one factor in each bin, which no reweighting changes
+    return replace(variation, events=replace(ours, weights=own.weights))
 
 
 def _noise(given: object, seen: Noise, sides: list[str], target: Target) -> Noise:
