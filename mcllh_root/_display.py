@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from importlib import import_module
 from typing import Any
 
@@ -19,6 +20,17 @@ class Displayed:
 
     def __repr__(self) -> str:
         return str(words("render").as_text(self))
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the result's table with all its rows and digits.
+
+        Parameters
+        ----------
+        path
+            The file. A name that a spreadsheet would take for a formula or a number gets an apostrophe.
+        """
+        spreadsheet = words("spreadsheet")
+        spreadsheet.write_csv(spreadsheet.rows(self), path)
 
     def _repr_html_(self) -> str:
         return str(words("render").as_html(self))

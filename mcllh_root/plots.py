@@ -9,6 +9,7 @@ from .report.plots.comparisons import differences, overview
 from .report.plots.files import save
 from .report.plots.impacts import breakdown, ranking
 from .report.plots.limits import cls, limits
+from .report.plots.measurement import measurement
 from .report.plots.pulls import correlations, pulls
 from .report.plots.scans import scan
 from .report.plots.significance import coverage, goodness, toys
@@ -22,6 +23,7 @@ __all__ = [
     "differences",
     "goodness",
     "limits",
+    "measurement",
     "overview",
     "page",
     "pulls",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from numbers import Real
@@ -35,6 +35,8 @@ def upper_limits(
     seed: int = 0,
     save: str | os.PathLike[str] | None = None,
     executor: Executor | None = None,
+    widened: bool = False,
+    edit: Callable[[Likelihood], Likelihood] | None = None,
     **reading: Any,
 ) -> LimitList:
     """Set a CLs upper limit at each of a list of signal points.
@@ -60,6 +62,10 @@ def upper_limits(
         With `toys`, a folder for a file of toys at each point, from which the same call resumes.
     executor
         Runs the points side by side, or with `toys` the toys of each.
+    widened
+        Widen asymptotic limits by each fit's ``inflation``.
+    edit
+        Changes each point's likelihood once it is read, as by fixing parameters.
     **reading
         Any of `method`, `options`, `physics`, `measurement` and `asimov`, for `load`.
 
@@ -87,6 +93,8 @@ def upper_limits(
     """
     if unknown := [key for key in reading if key not in _READING]:
         raise TypeError(f"upper_limits() got an unexpected keyword argument {unknown[0]!r}")
+    if widened and toys is not None:
+        raise InputError("`widened` is for asymptotic limits, and not for those from toys")
     if save is not None and toys is None:
         raise InputError("`save` is a folder for toys, so it needs a number of `toys`")
     setter = LimitSetter(
@@ -95,6 +103,8 @@ def upper_limits(
         None if toys is None else whole_number(toys, "toys", 1),
         whole_number(seed, "seed"),
         None if save is None else Path(save),
+        edit,
+        widened,
     )
     lists = [list(_analyses(analyses))]
     lists += [] if masses is None else [list(_masses(masses))]

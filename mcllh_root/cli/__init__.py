@@ -16,10 +16,10 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._version import __version__
-from ..errors import InputError, unknown_name
+from ..errors import InputError, unknown_name, warn
 from .common import collected_warnings
 
 COMMANDS = {
@@ -31,6 +31,7 @@ COMMANDS = {
     "breakdown": "split an error into data statistics, simulation statistics and systematics",
     "yields": "give the fitted yields by region and sample, with their errors",
     "goodness": "test the fit against the saturated model",
+    "compatibility": "test whether the regions agree on the parameter of interest",
     "scan": "profile the likelihood in one or two parameters",
     "diagnose": "tell whether there is enough simulation, and which sample needs more",
     "toys": "calibrate p-values, intervals and limits with toys",
@@ -45,7 +46,22 @@ INTERRUPTED = 130
 BROKEN_PIPE = 141
 
 
+class _StoreOnce(argparse.Action):
+    """Keeps an option's last value, as usual, and notes any earlier one that it drops."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, flag: str | None = None
+    ) -> None:
+        given = vars(namespace).setdefault("given", {}).setdefault(self.dest, [])
+        given.append((flag, values))
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.register("action", None, _StoreOnce)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
 
@@ -100,6 +116,9 @@ def _run(argv: list[str]) -> int:
         logging.getLogger("mcllh_root").setLevel(logging.INFO)
     _keep_font_cache_out_of_home()
     with collected_warnings() as arguments.warnings:
+        for *earlier, (flag, last) in vars(arguments).pop("given", {}).values():
+            if any(value != last for _, value in earlier):
+                warn(f"{flag} is given {len(earlier) + 1} times, and only the last counts")
         return int(command.run(arguments))
 
 

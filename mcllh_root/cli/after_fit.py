@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ..errors import InputError
 from . import common, fitting
 
 if TYPE_CHECKING:
@@ -23,35 +24,71 @@ def add_arguments(parser: argparse.ArgumentParser, *, parameter: bool = False) -
     common.add_analysis(parser)
     fitting.add_parameter_options(parser)
     if parameter:
-        parser.add_argument("--parameter", metavar="NAME", help="in place of the parameter of interest")
-    else:
-        parser.set_defaults(parameter=None)
+        parser.add_argument(
+            "--parameter",
+            action="append",
+            metavar="NAME",
+            help="in place of those of interest; may be repeated",
+        )
+    fitting.add_csv(parser)
+
+
+def add_groups(parser: argparse.ArgumentParser, purpose: str) -> None:
+    """Add ``--group``, for `review.groups`."""
+    parser.add_argument(
+        "--group", action="extend", nargs="+", default=[], metavar="NAME=MEMBER,...", help=purpose
+    )
+
+
+def parameters(llh: Likelihood, arguments: argparse.Namespace) -> list[str]:
+    """Give those of ``--parameter``, or else the free parameters of interest, or else the first free one."""
+    from ..inference.arguments import parameter_of_interest
+
+    names = arguments.parameter or [
+        name for name in llh.pois if not llh.parameters[name].fixed and name not in llh.unconstrained
+    ]
+    if not (names := names or [*filter(None, [parameter_of_interest(llh, None)])]):
+        raise InputError("the likelihood has no free parameter")
+    return list(dict.fromkeys(names))
 
 
 def load(arguments: argparse.Namespace, executor: Executor | None) -> Likelihood:
-    """Load the analysis, with ``--set`` and ``--fix``."""
+    """Load the analysis, with the changes of a review."""
     return fitting.with_parameter_options(common.load(arguments, executor), arguments)
 
 
 def fitted(
-    llh: Likelihood, arguments: argparse.Namespace, use: Callable[[FitResult], Found]
+    llh: Likelihood, names: Sequence[str], use: Callable[[FitResult], Found]
 ) -> tuple[FitResult, Found]:
     """Fit and `use` the result, again from any higher maximum that this finds."""
     from ..inference.fit.result import best_fit, warn_of_doubts
 
     result, found = best_fit(llh, use)
-    warn_of_doubts(result, arguments.parameter)
+    warn_of_doubts(result, next(iter(names), None))
     return result, found
 
 
-def show(
-    arguments: argparse.Namespace, llh: Likelihood, found: dict[str, Any], layout: Iterable[Block]
-) -> None:
+def show(arguments: argparse.Namespace, llh: Likelihood, result: Any, **layout: Any) -> None:
     """Print a result's dictionary under ``--json``, and else its layout."""
+    show_each(arguments, llh, {"": result}, **layout)
+
+
+def show_each(
+    arguments: argparse.Namespace,
+    llh: Likelihood,
+    results: Mapping[str, Any],
+    layout: Callable[[Any], Iterable[Block]] | None = None,
+) -> None:
+    """Print results by parameter. The first is at the top of the JSON, and several are also under `pois`."""
+    from ..report import render
     from ..report.blocks import text
 
     if arguments.json:
-        status = {"valid": found.get("valid", True), "method": common.method_json(llh.method)}
-        common.print_json(arguments, found | status)
+        first, *rest = found = [result.to_dict() for result in results.values()]
+        status = {"valid": all(x.get("valid", True) for x in found), "method": common.method_json(llh.method)}
+        common.print_json(
+            arguments, first | status | ({"pois": dict(zip(results, found, strict=True))} if rest else {})
+        )
     else:
-        print(text(layout))
+        print("\n\n".join(text(layout(x)) if layout else render.as_text(x) for x in results.values()))
+    fitting.write_csv(arguments, *results.values())

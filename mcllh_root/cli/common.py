@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import AnalysisWarning, InputError
@@ -56,7 +57,23 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="FILE[:NAME]",
         help="apply a JSON Patch, or that patch of a patch set, to a workspace; may be repeated",
     )
+    add_physics(parser)
     add_measurement_and_asimov(parser)
+
+
+def add_physics(parser: argparse.ArgumentParser) -> None:
+    """Add Combine's ``-P`` and ``--PO``."""
+    add = partial(parser.add_argument, dest="physics", action="append")
+    add(
+        "--PO",
+        metavar="OPTION",
+        help="of Combine's multiSignalModel, as 'map=.*/ggH:r_ggH[1,0,10]'; may be repeated",
+    )
+    add(
+        "-P",
+        metavar="MODEL",
+        help="Combine's physics model; only multiSignalModel is known, and --PO implies it",
+    )
 
 
 def add_measurement_and_asimov(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +137,7 @@ def reading(arguments: argparse.Namespace) -> dict[str, Any]:
     return {
         "path": [arguments.analysis, *arguments.cards] if arguments.cards else arguments.analysis,
         "mass": arguments.mass,
+        "physics": arguments.physics,
         "patch": arguments.patch,
         "measurement": arguments.measurement,
         "asimov": asimov_values(arguments),

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..errors import InputError, held_back_warnings, warn
+from ..errors import InputError, held_back_warnings, listing, warn
 from . import common, fitting
 
 if TYPE_CHECKING:
@@ -31,6 +31,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whose significance and upper limit to give (default: the parameter of interest)",
     )
     parser.add_argument(
+        "--interval",
+        action="append",
+        default=[],
+        metavar="EXPRESSION",
+        help="of parameters, as 'a / b'; may be repeated",
+    )
+    fitting.add_widened(parser)
+    fitting.add_csv(parser)
+    parser.add_argument(
         "--cl", type=float, default=0.6827, help="the level of the intervals (default: 0.6827)"
     )
     parser.add_argument(
@@ -48,7 +57,14 @@ def run(arguments: argparse.Namespace) -> int:
         llh = fitting.with_parameter_options(common.load(arguments, executor), arguments)
         asked = arguments.parameter, arguments.cl, arguments.limit_cl
         try:
-            report = Report.of(llh, *asked, whole=arguments.json, executor=executor)
+            report = Report.of(
+                llh,
+                *asked,
+                whole=bool(arguments.json or arguments.csv),
+                expressions=arguments.interval,
+                widened=arguments.widened,
+                executor=executor,
+            )
         except FitError as error:
             return fitting.failed(arguments, error)
     if arguments.json:
@@ -57,6 +73,10 @@ def run(arguments: argparse.Namespace) -> int:
         print(report)
     for failure in report.failures:
         print(f"mcllh: {failure}", file=sys.stderr)
+    if arguments.csv:
+        from ..report.spreadsheet import fit_rows, write_csv
+
+        write_csv(fit_rows(report.result, report.intervals), arguments.csv)
     if arguments.plot:
         fitting.draw_stacks(report.result, arguments)
     return int(bool(report.failures))
@@ -70,6 +90,8 @@ class Report:
     cl: float
     intervals: dict[str, tuple[float, float] | None] = field(default_factory=dict)
     signal: str | None = None
+    widened: bool = False
+    derived: dict[str, tuple[float, ...]] = field(default_factory=dict)  # each value, and its interval
     significance: float | None = None
     limit: UpperLimit | None = None
     failures: list[str] = field(default_factory=list)
@@ -83,34 +105,46 @@ class Report:
         limit_cl: float = 0.95,
         *,
         whole: bool = False,
+        widened: bool = False,
+        expressions: Sequence[str] = (),
         executor: Executor | None = None,
     ) -> Report:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
+        from ..inference.fit.derived import read_expression
+        from ..inference.fit.inflation import inflation_caveat
         from ..inference.fit.intervals import profile_intervals
         from ..inference.fit.result import best_fit, warn_of_doubts
         from ..report.fits import shown_parameters
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
+        derived = {text: read_expression(llh.core, text).expression for text in expressions}
         signal = parameter_of_interest(llh, parameter)
-        if parameter is None and not is_signal_strength(llh, signal):
+        if parameter is None and (len(llh.pois) > 1 or not is_signal_strength(llh, signal)):
             signal = None
 
         def complete(result: FitResult) -> Report:
-            report = cls(result, cl, dict.fromkeys(result.values), signal)
+            report = cls(result, cl, dict.fromkeys(result.values), signal, widened)
             if not result.valid:
                 report.failures.append(f"the fit failed: {result.reason}")
                 return report
+            if widened and (caveat := inflation_caveat(llh.core)):
+                warn(caveat)
             names = list(result.values) if whole else shown_parameters(result)
-            for name, found in profile_intervals(llh.core, result.best, names, cl, executor).items():
+            for name, found in profile_intervals(
+                llh.core, result.best, names, cl, executor, widened=widened
+            ).items():
                 if isinstance(found, str):
                     report.failures.append(f"no interval of {name}: {found}")
                     continue
                 report.intervals[name] = found.low, found.high
                 if found.warning:
                     warn(found.warning)
-                if name == (signal or llh.poi) and not llh.parameters[name].fixed:
+                if name in (signal, *llh.pois) and not llh.parameters[name].fixed:
                     result.profile(name).warn_if_cut_off(found[:2])
+            for text, expression in derived.items():
+                if ends := report.attempt(f"interval of {text}", result.interval, text, cl):
+                    report.derived[text] = (float(expression.evaluate(result.values)), *ends)
             if signal:
                 asked = parameter is not None
                 report.significance = report.attempt(
@@ -123,7 +157,7 @@ class Report:
 
         with held_back_warnings() as messages:
             result, report = best_fit(llh, complete)
-        warn_of_doubts(result, parameter)
+        warn_of_doubts(result, parameter, widened=widened)
         repeated = result.pseudo_events and report.limit and report.limit.warning  # it has the same cause
         for message in messages:
             if message != repeated:
@@ -137,7 +171,7 @@ class Report:
         from ..inference.minimise.profile import FitError
 
         try:
-            return compute(*given)
+            return compute(*given, widened=self.widened)
         except (FitError, InputError) as error:
             if (needed and isinstance(error, InputError)) or getattr(error, "better", None):
                 raise
@@ -161,6 +195,11 @@ class Report:
             "reason": "; ".join(self.failures) or None,
             "method": common.method_json(self.result.likelihood.method),
             "cl": self.cl,
+            "widened": self.widened,
+            "inflation": self._inflations(),
+            "derived": {
+                text: {"value": value, "interval": ends} for text, (value, *ends) in self.derived.items()
+            },
             "significance": significance,
             "upper_limit": limit,
         }
@@ -171,11 +210,30 @@ class Report:
             }
         return found
 
+    def _inflations(self) -> dict[str, float]:
+        from ..inference.fit.inflation import inflations
+
+        core = self.result.likelihood.core
+        names = list(dict.fromkeys(filter(None, (*core.pois, self.signal))))
+        found = inflations(core, self.result.best, [core.index[name] for name in names])
+        return dict(zip(names, found.tolist(), strict=True))
+
     def __str__(self) -> str:
+        from .._tables import Table
+        from ..config.datacards.physics import map_table
         from ..report.blocks import blocks, text
         from ..report.fits import fit_blocks
+        from ..report.rounding import rounded
 
         parts = list(fit_blocks(self.result, self.intervals if self.result.valid else None, self.cl))
+        if (maps := map_table(self.result.likelihood.core.description)) is not None:
+            parts.insert(0, maps)
+        if self.widened:
+            factors = listing(f"{x:.2f} for {name}" for name, x in self._inflations().items())
+            parts.append(f"All but the errors are widened, by each parameter's inflation: {factors}.")
+        if self.derived:
+            rows = [[name, *rounded((x[2] - x[1]) / 2, *x)] for name, x in self.derived.items()]
+            parts.append(Table(["expression", "value", f"{100 * self.cl:.4g}% from", "to"], rows))
         if self.significance is not None:
             kind = "Significance" if self.result.likelihood.asimov_values is None else "Expected significance"
             parts.append(f"{kind} of {self.signal} against 0: {self.significance:.2f}σ (asymptotic)")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, listing
-from . import common
+from . import common, review
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,29 +21,13 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 def add_parameter_options(parser: argparse.ArgumentParser) -> None:
-    """Add ``--set`` and ``--fix``."""
-    common.add_set(parser, "start a parameter at this value; a fixed one stays there")
-    parser.add_argument(
-        "--fix",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="NAME=VALUE",
-        help="hold a parameter at this value",
-    )
+    """Add ``--set`` and the options of a review."""
+    review.add_arguments(parser)
 
 
 def with_parameter_options(llh: Likelihood, arguments: argparse.Namespace) -> Likelihood:
-    """Apply ``--set`` and ``--fix``."""
-    changes: dict[str, dict[str, object]] = {
-        name: {"start": x} for name, x in common.parameter_values(arguments).items()
-    }
-    for name, text in common.assignments("--fix", arguments.fix).items():
-        try:
-            changes[name] = {"start": float(text), "fixed": True}
-        except ValueError:
-            raise InputError(f"--fix {name}={text}: {text!r} is not a number") from None
-    return llh.replace(parameters=changes)
+    """Apply those options."""
+    return review.Review.of(arguments)(llh)
 
 
 def method_names(arguments: argparse.Namespace) -> list[str]:
@@ -57,6 +41,28 @@ def failed(arguments: argparse.Namespace, error: Exception) -> int:
         common.print_json(arguments, {"valid": False, "reason": str(error)})
     print(f"mcllh: {error}", file=sys.stderr)
     return 1
+
+
+def add_widened(parser: argparse.ArgumentParser) -> None:
+    """Add ``--widened``."""
+    parser.add_argument(
+        "--widened", action="store_true", help="allow for the noise of samples that look alike"
+    )
+
+
+def add_csv(parser: argparse.ArgumentParser) -> None:
+    """Add ``--csv FILE``."""
+    parser.add_argument(
+        "--csv", type=Path, metavar="FILE", help="write the table, with all its rows and digits"
+    )
+
+
+def write_csv(arguments: argparse.Namespace, *results: object) -> None:
+    """Write the rows of some results, if ``--csv`` asks for them."""
+    if arguments.csv:
+        from ..report import spreadsheet
+
+        spreadsheet.write_csv((row for each in results for row in spreadsheet.rows(each)), arguments.csv)
 
 
 def add_plot(parser: argparse.ArgumentParser, purpose: str) -> None:
@@ -79,10 +85,22 @@ def check_picture(path: Path | None, suffixes: tuple[str, ...] = PICTURES) -> No
 
 def draw(plot: Callable[..., Figure], subject: object, path: Path) -> None:
     """Write one of the plots to a file, with no window."""
+    draw_each(plot, [subject], path)
+
+
+def draw_each(plot: Callable[..., Figure], subjects: Iterable[object], path: Path) -> None:
+    """Write one of the plots for each subject, as pages or as numbered files."""
     from ..report.plots.canvas import detached_figure
+
+    _save((plot(subject, figure=detached_figure()) for subject in subjects), path)
+
+
+def _save(pages: Iterable[Figure], path: Path) -> None:
     from ..report.plots.files import save
 
-    save(plot(subject, figure=detached_figure()), path)
+    first, *rest = save(pages, path)
+    if rest:
+        print(f"mcllh: {first} is followed by {listing(rest)}", file=sys.stderr)
 
 
 def add_stack_options(parser: argparse.ArgumentParser, purpose: str) -> None:
@@ -102,7 +120,6 @@ def add_stack_options(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 def draw_stacks(fitted: FitResult | Likelihood, arguments: argparse.Namespace) -> None:
     """Write the stacks as `add_stack_options` asks, and name the files if there are several."""
-    from ..report.plots.files import save
     from ..report.plots.names import text
     from ..report.plots.stacks import stack_pages
 
@@ -116,6 +133,4 @@ def draw_stacks(fitted: FitResult | Likelihood, arguments: argparse.Namespace) -
         log=arguments.plot_log,
         per_width=arguments.plot_per_width,
     )
-    first, *rest = save(pages, arguments.plot)
-    if rest:
-        print(f"mcllh: {first} is followed by {listing(rest)}", file=sys.stderr)
+    _save(pages, arguments.plot)

@@ -16,16 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the test."""
     from ..inference.minimise.profile import FitError
-    from ..report.postfit import goodness_blocks
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)
     try:
-        _, test = after_fit.fitted(llh, arguments, lambda fit: fit.goodness_of_fit())
+        _, test = after_fit.fitted(llh, (), lambda fit: fit.goodness_of_fit())
     except FitError as error:
         return fitting.failed(arguments, error)
-    after_fit.show(arguments, llh, test.to_dict(), goodness_blocks(test))
+    after_fit.show(arguments, llh, test)
     if arguments.plot:
         from .. import plots
 

@@ -33,15 +33,14 @@ def run(arguments: argparse.Namespace) -> int:
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)
         options = {"quick": arguments.quick, "prefit": arguments.prefit, "executor": executor}
+        names = after_fit.parameters(llh, arguments)
         try:
-            _, impacts = after_fit.fitted(
-                llh, arguments, lambda fit: fit.impacts(arguments.parameter, **options)
-            )
+            _, found = after_fit.fitted(llh, names, lambda fit: fit.impacts(names, **options))
         except FitError as error:
             return fitting.failed(arguments, error)
-    after_fit.show(arguments, llh, impacts.to_dict(), impact_blocks(impacts, arguments.top))
+    after_fit.show_each(arguments, llh, found, partial(impact_blocks, top=arguments.top))
     if arguments.plot:
         from .. import plots
 
-        fitting.draw(partial(plots.ranking, top=arguments.top), impacts, arguments.plot)
-    return int(not impacts.valid)
+        fitting.draw_each(partial(plots.ranking, top=arguments.top), found.values(), arguments.plot)
+    return int(not all(impacts.valid for impacts in found.values()))

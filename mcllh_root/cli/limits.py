@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 from ..errors import InputError
-from . import common, fitting
+from . import common, fitting, review
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--toys", type=int, metavar="N", help="use N toys at each tested value, and no asymptotic formula")
     add("--seed", type=int, default=0, help="seeds every toy (default: 0)")
     add("--save", metavar="FOLDER", help="add toys to a file for each point there, and resume from those")
+    common.add_physics(parser)
+    review.add_arguments(parser)
+    fitting.add_widened(parser)
+    fitting.add_csv(parser)
     fitting.add_plot(parser, "draw the limits with their bands")
     common.add_json(parser)
     common.add_executor(parser)
@@ -58,6 +62,9 @@ def run(arguments: argparse.Namespace) -> int:
             seed=arguments.seed,
             save=arguments.save,
             executor=executor,
+            widened=arguments.widened,
+            edit=review.Review.of(arguments),
+            physics=arguments.physics,
             method=arguments.method,
             options=common.method_options(arguments),
             measurement=arguments.measurement,
@@ -67,6 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         common.print_json(arguments, limits.to_dict())
     else:
         print(limits)
+    fitting.write_csv(arguments, limits)
     if arguments.plot and len(limits.failures) < len(limits):
         from .. import plots
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING
 
 from . import after_fit, common, fitting
@@ -36,10 +37,10 @@ def run(arguments: argparse.Namespace) -> int:
         drawn, yields = llh, prefit_yields(llh.core)
     else:
         try:
-            drawn, yields = after_fit.fitted(llh, arguments, lambda fit: fit.yields())
+            drawn, yields = after_fit.fitted(llh, (), lambda fit: fit.yields())
         except FitError as error:
             return fitting.failed(arguments, error)
-    after_fit.show(arguments, llh, yields.to_dict(), yield_blocks(yields, whole=arguments.all))
+    after_fit.show(arguments, llh, yields, layout=partial(yield_blocks, whole=arguments.all))
     if arguments.plot:
         fitting.draw_stacks(drawn, arguments)
     return 0

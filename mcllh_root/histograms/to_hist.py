@@ -23,6 +23,19 @@ def data_hist(counts: Floats, binning: Binning) -> hist.Hist[Any]:
     return histogram
 
 
+def weighted_hist(values: Floats, variances: Floats, binning: Binning) -> hist.Hist[Any]:
+    """Put values and their variances in a `hist.Hist` that has exactly these edges."""
+    import hist
+
+    histogram: Any = hist.Hist(
+        *(_axis(binning, i) for i in range(binning.ndim)), storage=hist.storage.Weight()
+    )
+    histogram.view().value, histogram.view().variance = (
+        np.reshape(x, binning.shape) for x in (values, variances)
+    )
+    return histogram  # type: ignore[no-any-return]
+
+
 def _axis(binning: Binning, axis: int) -> Any:
     import hist
 

@@ -44,10 +44,15 @@ def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
     if given is not None:
         require_free(llh, given)
         return given
-    free = [name for name, p in llh.parameters.items() if not p.fixed]
+    free, idle = [name for name, p in llh.parameters.items() if not p.fixed], set(llh.unconstrained)
     return min(
         free,
-        key=lambda name: (name in llh.unconstrained, name != llh.poi, bool(llh.parameters[name].constraint)),
+        key=lambda name: (
+            name in idle,
+            name != llh.poi,
+            name not in llh.pois,
+            bool(llh.parameters[name].constraint),
+        ),
         default=None,
     )
 
@@ -57,7 +62,7 @@ def is_signal_strength(llh: Likelihood, name: str | None) -> bool:
     if name is None or name in llh.unconstrained:
         return False
     low, high = llh.parameters[name].limits
-    return low == 0 or (name == llh.poi and low < 0 < high)
+    return low == 0 or (name in llh.pois and low < 0 < high)
 
 
 def checked_level(cl: float) -> float:

@@ -17,7 +17,7 @@ from ..errors import InputError, held_back_warnings, listing, warn
 from ..model.likelihood import Likelihood
 from .arguments import is_signal_strength, parameter_of_interest, require_likelihood
 from .fit.limits import UpperLimit
-from .fit.result import best_fit
+from .fit.result import best_fit, inflation_warning
 from .minimise.profile import FitError
 from .toys.calibration import calibrate
 
@@ -98,6 +98,8 @@ class LimitSetter:
     toys: int | None
     seed: int
     save: Path | None
+    edit: Callable[[Likelihood], Likelihood] | None = None
+    widened: bool = False
 
     def all(self, signals: Sequence[Signal], executor: Executor | None) -> LimitList:
         """Set the limits, and then give each warning once, with the points that it is about."""
@@ -130,13 +132,17 @@ class LimitSetter:
     def _limit(self, signal: Signal, executor: Executor | None) -> UpperLimit:
         llh = signal.analysis if isinstance(signal.analysis, Likelihood) else signal.analysis()
         require_likelihood(llh)
+        llh = self.edit(llh) if self.edit else llh
         name = parameter_of_interest(llh, self.parameter)
         if name is None or name in llh.unconstrained:
             raise InputError(f"no bin depends on {repr(name) if name else 'a free parameter'}")
         if self.parameter is None and (name != (llh.poi or name) or not is_signal_strength(llh, name)):
             raise InputError("it has no free signal strength; name the parameter of interest")
         if self.toys is None:
-            return best_fit(llh, lambda result: result.upper_limit(name, self.cl))[1]
+            result, limit = best_fit(llh, lambda fit: fit.upper_limit(name, self.cl, widened=self.widened))
+            if not self.widened and (message := inflation_warning(result, name)):
+                warn(message)
+            return limit
         save = self.save and self.save / f"{quote(os.fsencode(signal.name), safe='')}.jsonl"
         calibration = calibrate(llh, name, toys=self.toys, seed=self.seed, executor=executor, save=save)
         return calibration.upper_limit(self.cl)

@@ -17,7 +17,7 @@ from .compiled.observation import Observation
 from .compiled.region import Region
 from .compiled.state import State
 from .description import edits
-from .description.description import Description
+from .description.description import USUAL_POI, Description
 from .description.keys import read_pois
 from .description.measurements import Constraints
 from .description.norms import read_norm
@@ -33,7 +33,6 @@ from .description.parameters import (
 from .methods import Method, get_method
 
 LARGEST_PSEUDO_SHARE = 0.1
-USUAL_POI = "mu"
 
 
 class Core:
@@ -226,6 +225,11 @@ class Core:
             name: tuple(x for x in members if x in self.index)
             for name, members in self.description.groups.items()
         }
+
+    @property
+    def bundles(self) -> Mapping[str, tuple[str, ...]]:
+        """The systematics that show as one, but have many parameters."""
+        return {}
 
     def require_names(self, names: Any, where: str) -> None:
         """Refuse a name that is no parameter under any method."""

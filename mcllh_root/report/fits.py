@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -51,28 +52,33 @@ def fit_blocks(
         yield Strong(f"WARNING: {result.pseudo_events.message}.")
     outcome = "valid" if result.valid else f"FAILED, because {result.reason}"
     yield f"Fit with {listing(result.likelihood.core.methods)}: {outcome}. log L = {result.logl:.4f}"
-    if names := shown_parameters(result):
-        yield _parameters(result, names, intervals, cl)
+    names, pois = shown_parameters(result), list(result.likelihood.pois)
+    if len(pois) > 1:
+        yield replace(_parameters(result, pois, intervals, cl), title="Parameters of interest")
+        yield from _correlations(result, pois)
+    if others := [name for name in names if len(pois) < 2 or name not in pois]:
+        yield _parameters(result, others, intervals, cl)
     if len(names) < len(result.values):
         yield (
             f"These are the free parameters and the strongest pulls. The other "
             f"{len(result.values) - len(names)} are in `.values` and `.errors`, and in the output of --json."
         )
-    yield from _correlations(result)
+    if len(pois) < 2:
+        yield from _correlations(result, result.values)
 
 
 def shown_parameters(result: FitResult) -> list[str]:
-    """Choose the rows: the parameter of interest, the other free ones, the strongest pulls, the fixed."""
+    """Choose the rows: those of interest, the other free ones, the strongest pulls, the fixed."""
     llh = result.likelihood
     varied = [name for name, p in llh.parameters.items() if not p.fixed]
-    free = [name for name in varied if not llh.parameters[name].constraint or name == llh.poi]
-    free.sort(key=lambda name: name != llh.poi)
-    pulled = [name for name in varied if name not in free]
-    fixed = [name for name, p in llh.parameters.items() if p.fixed]
+    bundled = set(llh.pois).union(*llh.core.bundles.values())
+    free = [name for name in varied if not llh.parameters[name].constraint and name not in bundled]
+    pulled = [name for name in varied if llh.parameters[name].constraint and name not in bundled]
+    fixed = [name for name, p in llh.parameters.items() if p.fixed and name not in bundled]
     if len(free) <= _MOST_FREE and len(pulled) + len(fixed) <= _MOST_PULLS:
-        return [*free, *pulled, *fixed]
+        return [*llh.pois, *free, *pulled, *fixed]
     pulled.sort(key=lambda name: _weakness(result, name))
-    return [*free[:_MOST_FREE], *pulled[:_MOST_PULLS]]
+    return [*llh.pois, *free[:_MOST_FREE], *pulled[:_MOST_PULLS]]
 
 
 def _weakness(result: FitResult, name: str) -> tuple[float, float]:
@@ -107,9 +113,9 @@ def _note(result: FitResult, name: str, ends: tuple[float, ...]) -> str:
     return ", ".join(note for note, holds in notes.items() if holds)
 
 
-def _correlations(result: FitResult) -> Iterator[Table]:
+def _correlations(result: FitResult, names: Iterable[str]) -> Iterator[Table]:
     index = result.likelihood.core.index
-    varied = [name for name, error in result.errors.items() if 0 < error < math.inf]
+    varied = [name for name in names if 0 < result.errors[name] < math.inf]
     if len(varied) < 2:
         return
     places = [index[name] for name in varied]

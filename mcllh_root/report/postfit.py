@@ -9,6 +9,7 @@ import numpy as np
 
 from .._tables import Table
 from ..inference.fit.breakdown import Breakdown
+from ..inference.fit.compatibility import Compatibility
 from ..inference.fit.goodness import GoodnessOfFit
 from ..inference.fit.impacts import Impacts
 from ..inference.fit.predictions import FitYields, Prediction, RegionYields
@@ -90,6 +91,22 @@ def breakdown_blocks(parts: Breakdown) -> Iterator[Block]:
             yield Table([heading, "down", "up"], cells, above)
     if np.isnan([*main.values(), *parts.groups.values()]).any():
         yield "A blank is a side on which the interval ends at a limit, or widens when the part is held."
+
+
+@blocks.register
+def compatibility_blocks(test: Compatibility) -> Iterator[Block]:
+    """Give the test, and each region's value."""
+    yield from asimov_blocks(test.asimov)
+    yield (
+        f"Compatibility of {test.parameter} between regions: −2Δlog L = {test.statistic:.2f} for {test.ndof} "
+        f"degree{'s' * (test.ndof != 1)} of freedom, p = {test.p_value:.3g}"
+    )
+    size = (test.interval[1] - test.interval[0]) / 2
+    rows = [[name, *rounded(size, value, *test.intervals[name])] for name, value in test.values.items()]
+    yield Table(
+        ["region", "value", "68% from", "to"],
+        [*rows, ["(together)", *rounded(size, test.value, *test.interval)]],
+    )
 
 
 @blocks.register

@@ -14,6 +14,7 @@ import numpy as np
 from ..._display import Displayed
 from ..._parallel import ordered_map
 from ...errors import InputError, listing, warn
+from ...model.compiled.observation import Observation
 from ...model.core import Core
 from ...model.description.parameters import read_groups
 from ..minimise.minimiser import minimise
@@ -86,21 +87,31 @@ class Breakdown(Displayed):
 
 
 def breakdown(
-    core: Core, tested: Profile, groups: Mapping[str, Sequence[str]] | None, executor: Executor | None
+    core: Core,
+    tested: Sequence[Profile],
+    groups: Mapping[str, Sequence[str]] | None,
+    executor: Executor | None,
+) -> list[Breakdown]:
+    """Split the errors of the parameters of the profiles `tested`, as `FitResult.breakdown` describes."""
+    held = core.observation.held(tested[0].fit.maximum.point)
+    return [_split(core, each, groups, held, executor) for each in tested]
+
+
+def _split(
+    core: Core, tested: Profile, groups: object, held: Observation, executor: Executor | None
 ) -> Breakdown:
-    """Split the error of the parameter of the profile `tested`, as `FitResult.breakdown` describes."""
     best, name = tested.fit, tested.name
     if best.covariance[tested.index, tested.index] == math.inf:
         raise FitError(f"nothing determines {name}, so it has no error to split")
     chosen = core.groups if groups is None else _checked_groups(core, groups, name)
     per_bin = set(core.simulation_parameters)
     constrained = {each for each, parameter in core.parameters.items() if parameter.constraint}
-    systematics = constrained.union(*chosen.values()) - per_bin
+    systematics = constrained.difference(core.pois).union(*chosen.values()) - per_bin
 
     def holding(names: Collection[str]) -> Objective:
         return best.objective.holding([i for each, i in core.index.items() if each in names and each != name])
 
-    exact = replace(holding(systematics | per_bin), observation=core.observation.held(best.maximum.point))
+    exact = replace(holding(systematics | per_bin), observation=held)
     objectives = [holding(systematics), exact, *map(holding, chosen.values())]
     statistics, data, *without = ordered_map(
         partial(_errors, best, tested.index), objectives, executor, "breakdown"
@@ -171,7 +182,10 @@ def _reach(profile: Profile, ends: Sequence[float]) -> Errors:
 
 
 def _checked_groups(core: Core, given: object, tested: str) -> dict[str, tuple[str, ...]]:
-    groups = read_groups(given)
+    groups = {
+        name: tuple(x for each in members for x in core.bundles.get(each, [each]))
+        for name, members in read_groups(given).items()
+    }
     for name, members in groups.items():
         core.require_names(members, f"the likelihood, for group {name!r}")
         if tested in members:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._arrays import Floats
 from ..._display import Displayed
 from ...errors import listing, warn
 from ...model.core import Core
@@ -112,9 +113,37 @@ class Impacts(Displayed, Mapping[str, Pair]):
         return {name: getattr(self, name) for name in names} | {"impacts": rows}
 
 
-def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor: Executor | None) -> Impacts:
-    """Find the impacts on the parameter of the profile `tested`, as `FitResult.impacts` describes."""
-    best, x = tested.fit, tested.fit.maximum.point
+class _Shifts(NamedTuple):
+    """A parameter's interval, and how far holding it down and up moves each tested one, in two rows."""
+
+    interval: Pair
+    shifts: Floats
+    prefit_shifts: Floats | None = None
+    failure: str | None = None
+
+
+def impacts(
+    core: Core, tested: Sequence[Profile], *, quick: bool, prefit: bool, executor: Executor | None
+) -> list[Impacts]:
+    """Find the impacts on the parameters of the profiles `tested`, all from the same conditional fits."""
+    intervals = [_own_interval(core, each, quick=quick) for each in tested]
+    bundled = set().union(*core.bundles.values())
+    skipped = bundled | {each.name for each in tested if len(tested) == 1}
+    varied = [name for name, p in core.parameters.items() if not p.fixed and name not in skipped]
+    compute = partial(
+        _from_covariance if quick else _from_fits, core, tested[0].fit, [x.index for x in tested], prefit
+    )
+    found = for_each_parameter(compute, varied, None if quick else executor, "impacts")
+    if failed := [name for name, each in found.items() if each.failure]:
+        warn(f"the impacts of {listing(failed)} are incomplete: {found[failed[0]].failure}")
+    return [
+        _ranked(core, profile, ends, {name: (each, column) for name, each in found.items()}, quick=quick)
+        for column, (profile, ends) in enumerate(zip(tested, intervals, strict=True))
+    ]
+
+
+def _own_interval(core: Core, tested: Profile, *, quick: bool) -> Pair:
+    best = tested.fit
     error = math.sqrt(best.covariance[tested.index, tested.index])
     if error == math.inf:
         raise FitError(f"nothing determines {tested.name}, so nothing has an impact on it")
@@ -126,53 +155,79 @@ def impacts(core: Core, tested: Profile, *, quick: bool, prefit: bool, executor:
             + ("which its quick impacts ignore" if quick else "which cuts its impacts off")
             + "; widen its limits, or use Asimov data with a signal"
         )
-    low, high, warning = (
-        (tested.best - error, tested.best + error, "") if quick else profile_interval(core, tested, ONE_SIGMA)
-    )
+    if quick:
+        return tested.best - error, tested.best + error
+    low, high, warning = profile_interval(core, tested, ONE_SIGMA)
     if warning:
         warn(warning)
     if tested.best not in tested.limits:
         tested.warn_if_cut_off((low, high))
-    others = [name for name in core.parameters if name != tested.name]
-    varied = [name for name in others if not core.parameters[name].fixed]
-    compute = partial(_from_covariance if quick else _from_fits, core, best, tested.index, prefit)
-    found = for_each_parameter(compute, varied, None if quick else executor, "impacts")
+    return low, high
 
+
+def _ranked(
+    core: Core, tested: Profile, ends: Pair, found: Mapping[str, tuple[_Shifts, int]], *, quick: bool
+) -> Impacts:
+    best, x = tested.fit, tested.fit.maximum.point
     parts = core.constraints.given(core.free).contributions(x, best.covariance[tested.index])
-    rows = {}
-    for name in others:
-        value = float(x[core.index[name]])
-        row = found.get(name) or Impact(name, value, (value, value), (0.0, 0.0))
+    bundled, rows = set().union(*core.bundles.values()), {}
+    for name, i in core.index.items():
+        if name == tested.name or name in bundled:
+            continue
+        value = float(x[i])
+        row = Impact(name, value, (value, value), (0.0, 0.0))
+        if name in found:
+            held, column = found[name]
+            wider = None if held.prefit_shifts is None else tuple(held.prefit_shifts[:, column].tolist())
+            row = Impact(
+                name,
+                value,
+                held.interval,
+                tuple(held.shifts[:, column].tolist()),
+                wider,
+                failure=held.failure,
+            )
         if constraint := core.parameters[name].constraint:
             own = pull(constraint, value)
             down, up = (abs(pull(constraint, end) - own) for end in row.interval)
-            row = replace(
-                row,
-                pull=own,
-                constraint=(down, up),
-                contribution=float(parts[core.index[name]]),
-            )
+            row = replace(row, pull=own, constraint=(down, up), contribution=float(parts[i]))
         rows[name] = row
-    ranking = sorted((rows[name] for name in varied), key=lambda row: -np.nan_to_num(row.size, nan=math.inf))
-    if failed := [row for row in ranking if row.failure]:
-        warn(f"the impacts of {listing(row.name for row in failed)} are incomplete: {failed[0].failure}")
-    rest = error**2 - sum((row.contribution or 0.0) ** 2 for row in ranking)
-    statistical = math.sqrt(max(rest, 0.0)) if rest > -1e-9 * error**2 else math.nan
-    name, value, ends = tested.name, tested.best, (low, high)
-    return Impacts(name, value, error, ends, rows, tuple(ranking), statistical, quick, core.asimov_values)
+    for name, members in core.bundles.items():
+        if places := [core.index[each] for each in members if core.free[core.index[each]]]:
+            rows[name] = _of_bundle(name, best, tested.index, places, parts)
+    varied = (row for name, row in rows.items() if name in found or name in core.bundles)
+    ranking = sorted(varied, key=lambda row: -np.nan_to_num(row.size, nan=math.inf))
+    variance = best.covariance[tested.index, tested.index]
+    rest = variance - sum((row.contribution or 0.0) ** 2 for row in ranking)
+    statistical = math.sqrt(max(rest, 0.0)) if rest > -1e-9 * variance else math.nan
+    error = math.sqrt(variance)
+    return Impacts(
+        tested.name, tested.best, error, ends, rows, tuple(ranking), statistical, quick, core.asimov_values
+    )
 
 
-def _from_covariance(core: Core, best: BestFit, tested: int, prefit: bool, name: str) -> Impact:
+def _of_bundle(name: str, best: BestFit, tested: int, places: list[int], parts: Floats) -> Impact:
+    """Give one row for many unit Gaussians: that of the combination which moves the tested parameter."""
+    own, shared = best.covariance[np.ix_(places, places)], best.covariance[tested, places]
+    direction = np.linalg.solve(own, shared) if shared.any() else np.eye(len(places))[0]
+    direction /= np.linalg.norm(direction)
+    value, error = float(direction @ best.maximum.point[places]), math.sqrt(direction @ own @ direction)
+    shift, part = float(direction @ shared) / error, float(np.linalg.norm(parts[places]))
+    return Impact(
+        name, value, (value - error, value + error), (-shift, shift), None, value, (error, error), part
+    )
+
+
+def _from_covariance(core: Core, best: BestFit, tested: list[int], prefit: bool, name: str) -> _Shifts:
     """Take log L for a parabola, along whose profile all parameters move in proportion."""
     index, constraint = core.index[name], core.parameters[name].constraint
     value, error = float(best.maximum.point[index]), math.sqrt(best.covariance[index, index])
     if best.undetermined[index]:
-        return Impact(name, value, (float(core.low[index]), float(core.high[index])), (0.0, 0.0))
-    shift, wider = float(best.covariance[tested, index]) / error, None
+        return _Shifts((float(core.low[index]), float(core.high[index])), np.zeros((2, len(tested))))
+    shifts, wider = best.covariance[tested, index] / error, None
     if prefit and constraint:
-        down, up = _one_width_away(constraint, value)
-        wider = shift * (down - value) / error, shift * (up - value) / error
-    return Impact(name, value, (value - error, value + error), (-shift, shift), wider)
+        wider = np.outer(np.subtract(_one_width_away(constraint, value), value), shifts / error)
+    return _Shifts((value - error, value + error), np.outer([-1, 1], shifts), wider)
 
 
 def _one_width_away(constraint: AnyConstraint, value: float) -> Pair:
@@ -180,18 +235,18 @@ def _one_width_away(constraint: AnyConstraint, value: float) -> Pair:
     return value_at(constraint, own - 1), value_at(constraint, own + 1)
 
 
-def _from_fits(core: Core, best: BestFit, tested: int, prefit: bool, name: str) -> Impact:
+def _from_fits(core: Core, best: BestFit, tested: list[int], prefit: bool, name: str) -> _Shifts:
     """Hold one parameter at the ends of its interval. Its profile is new, so no worker's history counts."""
     profile, constraint = Profile(best, core.index[name]), core.parameters[name].constraint
     failures: list[str] = []
 
-    def noted(error: FitError) -> float:
+    def noted(error: FitError) -> Floats:
         if error.better:  # every other number would be measured from the wrong maximum too
             raise error
         failures.append(str(error))
-        return math.nan
+        return np.full(len(tested), math.nan)
 
-    def shift(value: float) -> float:
+    def shift(value: float) -> Floats:
         try:
             if math.isinf(value):
                 raise FitError(f"the interval of {name} has no end; give it limits")
@@ -199,17 +254,17 @@ def _from_fits(core: Core, best: BestFit, tested: int, prefit: bool, name: str) 
                 raise FitError(f"the data are impossible with {name} at {value:.6g}")
         except FitError as error:
             return noted(error)
-        return float(profile.at(value).point[tested] - best.maximum.point[tested])
+        return profile.at(value).point[tested] - best.maximum.point[tested]
 
     if not core.free[profile.index] or best.is_open(profile.index):  # nothing depends on it, or on it alone
-        return Impact(name, profile.best, profile.limits, (0.0, 0.0))
+        return _Shifts(profile.limits, np.zeros((2, len(tested))))
     try:
         low, high, _ = profile_interval(core, profile, ONE_SIGMA)
     except FitError as error:
-        noted(error)
-        return Impact(name, profile.best, _UNKNOWN, _UNKNOWN, failure=failures[0])
-    shifts, prefit_shifts = (shift(low), shift(high)), None
+        return _Shifts(_UNKNOWN, np.tile(noted(error), (2, 1)), failure=str(error))
+    shifts, wider = np.array([shift(low), shift(high)]), None
     if prefit and constraint:
-        down, up = _one_width_away(constraint, profile.best)
-        prefit_shifts = shift(max(down, profile.limits[0])), shift(min(up, profile.limits[1]))
-    return Impact(name, profile.best, (low, high), shifts, prefit_shifts, failure=next(iter(failures), None))
+        wider = np.array(
+            [*map(shift, np.clip(_one_width_away(constraint, profile.best), *profile.limits).tolist())]
+        )
+    return _Shifts((low, high), shifts, wider, next(iter(failures), None))

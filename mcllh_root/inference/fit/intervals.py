@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -12,6 +12,7 @@ from ..._parallel import ordered_map
 from ...model.core import Core
 from ..minimise.maxima import FINE_SCAN, curved_parameters, other_peaks
 from ..minimise.profile import BestFit, FitError, Profile, sigmas
+from .inflation import inflations
 
 Found = TypeVar("Found")
 
@@ -27,12 +28,9 @@ class Interval(NamedTuple):
     warning: str = ""
 
 
-def profile_interval(core: Core, profile: Profile, cl: float, inflation: float = 1.0) -> Interval:
-    """Follow a profile to both sides, and look for a separate region that is as good.
-
-    −2Δlog L is divided by the `inflation`.
-    """
-    name, best, level = profile.name, profile.fit, sigmas(cl) * math.sqrt(inflation)
+def profile_interval(core: Core, profile: Profile, cl: float) -> Interval:
+    """Follow a profile to both sides, and look for a separate region that is as good."""
+    name, best, level = profile.name, profile.fit, sigmas(cl)
     is_idle = name in core.unconstrained and best.covariance[profile.index, profile.index] == math.inf
     if is_idle or best.is_open(profile.index):
         return Interval(*profile.limits)
@@ -45,7 +43,7 @@ def profile_interval(core: Core, profile: Profile, cl: float, inflation: float =
         others += [(peak.logl, peak.point) for peak in peaks]
     outside = [(logl, float(x[profile.index])) for logl, x in others if not low <= x[profile.index] <= high]
     logl, value = max(outside, default=(-math.inf, math.nan))
-    statistic = 2 * (best.maximum.logl - logl)
+    statistic = 2 * (best.maximum.logl - logl) / profile.inflation
     if statistic >= level**2:
         return Interval(low, high)
     profile.statistic(value)  # raises if that maximum is the higher one
@@ -58,14 +56,22 @@ def profile_interval(core: Core, profile: Profile, cl: float, inflation: float =
 
 
 def profile_intervals(
-    core: Core, best: BestFit, names: Sequence[str], cl: float, executor: Executor | None
+    core: Core,
+    best: BestFit,
+    names: Sequence[str],
+    cl: float,
+    executor: Executor | None,
+    *,
+    widened: bool = False,
 ) -> dict[str, Interval | str]:
     """Give each parameter's interval, or why a fit along its profile failed. A higher maximum is raised."""
-    return for_each_parameter(partial(_attempt, core, best, cl), names, executor, "intervals")
+    places = [core.index[name] for name in names]
+    factors = dict(zip(names, inflations(core, best, places).tolist(), strict=True)) if widened else {}
+    return for_each_parameter(partial(_attempt, core, best, cl, factors), names, executor, "intervals")
 
 
-def _attempt(core: Core, best: BestFit, cl: float, name: str) -> Interval | str:
-    profile = Profile(best, core.index[name])
+def _attempt(core: Core, best: BestFit, cl: float, factors: Mapping[str, float], name: str) -> Interval | str:
+    profile = Profile(best, core.index[name], factors.get(name, 1.0))
     try:
         return (
             Interval(profile.best, profile.best)

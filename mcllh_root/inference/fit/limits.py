@@ -18,6 +18,7 @@ from ..minimise.objective import Objective
 from ..minimise.profile import MOST_RESTARTS, BestFit, FitError, Profile, crossing
 
 BANDS = (-2, -1, 0, 1, 2)
+BAND_NAMES = ("-2", "-1", "expected", "+1", "+2")
 # At the expected limit. One bin with a background of 4 has about so many, and its limit is then 10% too low.
 _FEWEST_EVENTS = 10.0
 
@@ -61,7 +62,7 @@ class UpperLimit(Displayed):
 
 def cut_off_by(top: float, observed: float, band: Sequence[float]) -> tuple[str, ...]:
     """Name the limits that are only the `top` of their parameter's range."""
-    names = ["observed", *(f"{n:+d}" if n else "expected" for n in (BANDS if len(band) > 1 else (0,)))]
+    names = ["observed", *(BAND_NAMES if len(band) > 1 else ["expected"])]
     return tuple(
         name for name, x in zip(names, (observed, *band), strict=True) if x >= top and top < math.inf
     )
@@ -106,7 +107,7 @@ def asimov_profile(observed: Profile, objective: Objective, start: Floats) -> Pr
     fit = BestFit.near(objective, start, observed.fit.rivals)
     if fit.maximum.failure:
         raise FitError(f"the fit to the Asimov data failed: {fit.maximum.failure}")
-    return Profile(fit, observed.index)
+    return Profile(fit, observed.index, observed.inflation)
 
 
 def band_level(deviations: float, cl: float) -> float:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,15 @@ from ..._arrays import Flags, Floats, as_floats
 from ..._display import Displayed
 from ...errors import InputError
 from ...histograms.binning import Binning
+from ...histograms.to_hist import data_hist, weighted_hist
 from ...model.compiled.blas import one_thread
 from ...model.core import Core
+from ...model.description.parameters import require_known
 from ..minimise.profile import BestFit
 from .propagation import Spread, cell_spreads, cell_values
+
+if TYPE_CHECKING:
+    import hist
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,28 @@ class RegionYields:
     samples: dict[str, Prediction]
     total: Prediction
     spread: Spread
+
+    def to_hist(self, sample: str | None = None) -> hist.Hist[Any]:
+        """Give yields as a histogram, whose variances are the squares of their errors.
+
+        Parameters
+        ----------
+        sample
+            A sample's name, or ``"data"``. The default is the total.
+
+        Returns
+        -------
+        hist.Hist
+            On the region's binning, or on the bins' numbers if it has none.
+        """
+        binning = self.binning or Binning(
+            tuple(np.arange(size + 1.0) for size in self.mask.shape), ("",) * self.mask.ndim
+        )
+        if sample == "data" and sample not in self.samples:
+            return data_hist(self.data, binning)
+        require_known([] if sample is None else [sample], [*self.samples, "data"], "sample", "this region")
+        found = self.total if sample is None else self.samples[sample]
+        return weighted_hist(found.values, found.errors**2, binning)
 
     def error_of(self, weights: ArrayLike) -> Floats:
         """Give the error of any sum over the total's bins, such as those of a projection.

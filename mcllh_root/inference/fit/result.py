@@ -5,22 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any, TypeVar, overload
 
 import numpy as np
 from iminuit import Minuit
 
 from ..._arrays import Floats
 from ..._display import Displayed
-from ...errors import InputError, warn
+from ...errors import InputError, listing, warn
+from ...model.description.parameters import as_names
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
 from ..minimise.profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, degeneracy_warning
 from .breakdown import Breakdown, breakdown
+from .compatibility import Compatibility, compatibility
+from .derived import derived_interval, gradient_at, read_expression
 from .goodness import GoodnessOfFit, goodness_of_fit
 from .impacts import Impacts, impacts
+from .inflation import excess_covariance, inflated, inflation_caveat, inflations, noisy_samples
 from .intervals import profile_interval
 from .limits import UpperLimit, asymptotic_limit, cut_off_message, warn_if_unreliable
 from .matrix import NamedMatrix, NamedMinuit
@@ -28,6 +33,7 @@ from .predictions import FitYields, postfit_yields, prefit_yields
 from .pseudo_events import PseudoEventEffect, PseudoEvents
 
 Found = TypeVar("Found")
+Names = list[str] | tuple[str, ...]
 
 
 def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> FitResult:
@@ -44,8 +50,8 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     -------
     FitResult
         A fit that fails gives an `AnalysisWarning`, and a result that is not `valid` and has the `reason`.
-        Others come if the data determine only a combination of some nuisance parameters, and if
-        pseudo-events move a free parameter or its significance by over 0.3σ.
+        Others come if the data determine only a combination of some nuisance parameters, if the `inflation`
+        of a parameter of interest passes 1.2, and if pseudo-events move a result by over 0.3σ.
 
     Examples
     --------
@@ -63,13 +69,41 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     return result
 
 
-def warn_of_doubts(result: FitResult, parameter: str | None = None) -> None:
-    """Check a fit that a user will see, and note in it what is found. `parameter` is that of interest."""
+def warn_of_doubts(result: FitResult, parameter: str | None = None, *, widened: bool = False) -> None:
+    """Check a fit that a user will see, and note in it what is found.
+
+    `parameter` is that of interest, and `widened` says that the user will see widened results.
+    """
+    if result.valid and not widened and (message := inflation_warning(result, parameter)):
+        warn(message)
     if result.undetermined:
         warn(degeneracy_warning(result.best))
     if result.pseudo_check and (effect := result.pseudo_check.on_fit(parameter)):
         result.pseudo_events = effect
         warn(effect.message)
+
+
+def inflation_warning(result: FitResult, parameter: str | None) -> str:
+    """Say if the variance of `parameter`, or of any that is of interest, is much too small."""
+    core, best = result.likelihood.core, result.best
+    names = (
+        [parameter]
+        if parameter
+        else core.pois or [*filter(None, [parameter_of_interest(result.likelihood, None)])]
+    )
+    if not (found := inflated(core, best, names)):
+        return ""
+    (name, factor), *others = found.items()
+    index, ends = core.index[name], ""
+    with suppress(FitError):
+        low, high, _ = profile_interval(core, Profile(best, index, factor), ONE_SIGMA)
+        ends = f" Widened, its 68% interval is [{low:.4g}, {high:.4g}]."
+    also = f", and those of {listing((name for name, _ in others), 4)} by over 1.2" * bool(others)
+    return (
+        f"samples look alike, and the noise of {listing(noisy_samples(core, best, index), 4)} is much of what "
+        f"tells them apart: the variance of {name} is too small by a factor of {factor:.2f}{also}."
+        f"{ends} Use widened=True or --widened, or simulate more, or use fewer bins"
+    )
 
 
 class FitResult(Displayed):
@@ -107,8 +141,12 @@ class FitResult(Displayed):
         maximum, matrix, self.reason = best.maximum, best.covariance, best.failure
         if not core.observation.kept.any():
             self.reason = "no bin takes part, as all are masked or have no simulation"
-        elif len(best.flat) and best.is_open(core.index[parameter_of_interest(likelihood, None) or ""]):
-            self.reason = self.reason or best.degeneracy
+        elif len(best.flat):
+            names = [x for x in core.pois if core.free[core.index[x]]] or [
+                parameter_of_interest(likelihood, None) or ""
+            ]
+            if all(best.is_open(core.index[name]) for name in names):
+                self.reason = self.reason or best.degeneracy
         if self.reason:
             matrix[np.ix_(core.free, core.free)] = math.nan
         idle = [name for name in core.unconstrained if not core.parameters[name].fixed]
@@ -168,7 +206,9 @@ class FitResult(Displayed):
         minuit.fixed = (~objective.free | (errors == math.inf)).tolist()
         return minuit.migrad().hesse() if minuit.nfit else minuit
 
-    def interval(self, parameter: str, cl: float = ONE_SIGMA) -> tuple[float, float]:
+    def interval(
+        self, parameter: str, cl: float = ONE_SIGMA, *, widened: bool = False
+    ) -> tuple[float, float]:
         """Give the profile-likelihood interval around the best value, by Wilks's theorem.
 
         It warns if a separate region of the parameter is as good, or if a limit other than 0 cuts it off.
@@ -176,9 +216,11 @@ class FitResult(Displayed):
         Parameters
         ----------
         parameter
-            Its name. A fixed parameter gives its value twice.
+            Its name, or an expression of parameters such as ``"a / b"``. A fixed one gives its value twice.
         cl
             The confidence level.
+        widened
+            Divide −2Δlog L by the `inflation`.
 
         Returns
         -------
@@ -193,7 +235,13 @@ class FitResult(Displayed):
         cl = checked_level(cl)
         if parameter in self.values and self.likelihood.parameters[parameter].fixed:
             return self.values[parameter], self.values[parameter]
-        profile = self.profile(parameter)
+        if isinstance(parameter, str) and parameter not in self.values:
+            expression = read_expression(self.likelihood.core, parameter)
+            self._require_valid()
+            return derived_interval(
+                self.likelihood.core, self.best, expression, cl, self.inflation(parameter) if widened else 1.0
+            )
+        profile = self._profile(parameter, widened)
         low, high, warning = profile_interval(self.likelihood.core, profile, cl)
         if warning:
             warn(warning)
@@ -203,13 +251,46 @@ class FitResult(Displayed):
             profile.warn_if_cut_off((low, high))
         return low, high
 
-    def significance(self, parameter: str) -> float:
+    def inflation(self, parameter: str) -> float:
+        """Give by what factor a variance is too small because samples that look alike differ by their noise.
+
+        It warns where the method or the model hides a part of that noise from it.
+
+        Parameters
+        ----------
+        parameter
+            Its name, or an expression of parameters.
+
+        Returns
+        -------
+        float
+            At least 1, and close to that where nothing is wrong.
+        """
+        core = self.likelihood.core
+        self._require_valid()
+        if caveat := inflation_caveat(core):
+            warn(caveat)
+        if parameter in self.values:
+            return float(inflations(core, self.best, [core.index[parameter]])[0])
+        gradient = gradient_at(core, read_expression(core, parameter), self.best.maximum.point)
+        among = np.flatnonzero(gradient).tolist()
+        own, variance = gradient[among], self.best.covariance[np.ix_(among, among)]
+        size = own @ variance @ own
+        return (
+            1 + float(own @ excess_covariance(core, self.best, among) @ own / size)
+            if 0 < size < math.inf
+            else 1.0
+        )
+
+    def significance(self, parameter: str, *, widened: bool = False) -> float:
         """Give √(−2Δlog L) between a value of 0 and the best one.
 
         Parameters
         ----------
         parameter
             The name of a parameter that can be 0.
+        widened
+            Divide −2Δlog L by the `inflation`.
 
         Returns
         -------
@@ -217,10 +298,10 @@ class FitResult(Displayed):
             In standard deviations. It is negative if the best value is, and infinite if the data are
             impossible at 0.
         """
-        profile = self._profile_through_zero(parameter)
+        profile = self._profile_through_zero(parameter, widened)
         return math.copysign(math.sqrt(profile.statistic(0.0)), profile.best) + 0.0
 
-    def upper_limit(self, parameter: str, cl: float = 0.95) -> UpperLimit:
+    def upper_limit(self, parameter: str, cl: float = 0.95, *, widened: bool = False) -> UpperLimit:
         """Give the asymptotic CLs upper limit, observed and expected.
 
         The expected one is from Asimov data for a value of 0, with the other parameters fitted there. It
@@ -233,15 +314,21 @@ class FitResult(Displayed):
             The name of a parameter that can be 0.
         cl
             The confidence level.
+        widened
+            Divide −2Δlog L by the `inflation`.
 
         Returns
         -------
         UpperLimit
             With `observed`, `expected` and the `band`.
         """
-        cl, observed, core = checked_level(cl), self._profile_through_zero(parameter), self.likelihood.core
+        cl, observed, core = (
+            checked_level(cl),
+            self._profile_through_zero(parameter, widened),
+            self.likelihood.core,
+        )
         limit, expected = asymptotic_limit(core, observed, cl)
-        if self.pseudo_check and (effect := self.pseudo_check.on_limit(limit)):
+        if not widened and self.pseudo_check and (effect := self.pseudo_check.on_limit(limit)):
             limit = replace(limit, warning=effect.message)
             warn(effect.message)
         if limit.cut_off:
@@ -255,20 +342,25 @@ class FitResult(Displayed):
         warn_if_unreliable(core, expected, limit)
         return limit
 
-    def impacts(
+    @overload
+    def impacts(self, poi: str | None = None, **options: Any) -> Impacts: ...
+    @overload
+    def impacts(self, poi: Names, **options: Any) -> dict[str, Impacts]: ...
+    def impacts(  # type: ignore[misc]
         self,
-        poi: str | None = None,
+        poi: str | Names | None = None,
         *,
         quick: bool = False,
         prefit: bool = False,
         executor: Executor | None = None,
-    ) -> Impacts:
+    ) -> Impacts | dict[str, Impacts]:
         """Give how far `poi` moves when each other parameter is held at the ends of its own 68% interval.
 
         Parameters
         ----------
         poi
-            The parameter of interest. The default is the likelihood's.
+            The parameter of interest. The default is the likelihood's first. A list, such as its `pois`,
+            gives a dictionary of results, all from the same conditional fits.
         quick
             Take all from the covariance, without another fit. That is right where log L is a parabola.
         prefit
@@ -300,15 +392,20 @@ class FitResult(Displayed):
         >>> print("{:+.2f} {:+.2f}".format(*mc.fit(llh).impacts("mu")["top_rate"]))
         +0.40 -0.40
         """
-        return impacts(self.likelihood.core, self._tested(poi), quick=quick, prefit=prefit, executor=executor)
+        options: dict[str, Any] = {"quick": quick, "prefit": prefit, "executor": executor}
+        return self._for_each(poi, partial(impacts, self.likelihood.core, **options))
 
-    def breakdown(
+    @overload
+    def breakdown(self, poi: str | None = None, groups: Any = None, **options: Any) -> Breakdown: ...
+    @overload
+    def breakdown(self, poi: Names, groups: Any = None, **options: Any) -> dict[str, Breakdown]: ...
+    def breakdown(  # type: ignore[misc]
         self,
-        poi: str | None = None,
+        poi: str | Names | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
         *,
         executor: Executor | None = None,
-    ) -> Breakdown:
+    ) -> Breakdown | dict[str, Breakdown]:
         """Split the 68% interval of `poi` into data statistics, simulation statistics and systematics.
 
         Each part is what the interval loses, in quadrature, when that part is held as it was fitted.
@@ -316,7 +413,7 @@ class FitResult(Displayed):
         Parameters
         ----------
         poi
-            The parameter of interest. The default is the likelihood's.
+            The parameter of interest. The default is the likelihood's first. A list gives a dictionary.
         groups
             Named lists of parameters, in place of the likelihood's `groups`. They may overlap.
         executor
@@ -341,7 +438,35 @@ class FitResult(Displayed):
         >>> print(f"{parts.data.up:.2f} (data) {parts.simulation.up:.2f} (simulation)")
         0.10 (data) 0.20 (simulation)
         """
-        return breakdown(self.likelihood.core, self._tested(poi), groups, executor)
+        return self._for_each(poi, partial(breakdown, self.likelihood.core, groups=groups, executor=executor))
+
+    def compatibility(
+        self, poi: str | None = None, groups: Mapping[str, Sequence[str]] | None = None
+    ) -> Compatibility:
+        """Test whether the regions agree on `poi`, against a fit in which each has its own value.
+
+        Parameters
+        ----------
+        poi
+            The parameter of interest. The default is the likelihood's first.
+        groups
+            Named lists of regions that share one value. Any other region stands alone.
+
+        Returns
+        -------
+        Compatibility
+            With `statistic`, `ndof` and `p_value`, and each region's value and interval.
+
+        Examples
+        --------
+        >>> import mcllh_root as mc
+        >>> signal = {"signal": mc.Dataset.from_moments([100.0], [0.0])}
+        >>> ee = mc.Likelihood([90], signal, norms={"signal": "mu"}, name="ee")
+        >>> mm = mc.Likelihood([120], signal, norms={"signal": "mu"}, name="mm")
+        >>> print(f"{mc.fit(ee + mm).compatibility().p_value:.3f}")
+        0.038
+        """
+        return compatibility(self.likelihood.core, self._tested(poi), groups)
 
     def yields(self, *, prefit: bool = False) -> FitYields:
         """Give what each sample expects, with errors from the covariance and from the simulation's size.
@@ -403,6 +528,14 @@ class FitResult(Displayed):
         if not self.valid:
             raise FitError(f"the fit failed: {self.reason}")
 
+    def _for_each(
+        self, poi: object, compute: Callable[[list[Profile]], list[Found]]
+    ) -> Found | dict[str, Found]:
+        if isinstance(poi, str | None):
+            return compute([self._tested(poi)])[0]
+        names = as_names(poi, "`poi`")
+        return dict(zip(names, compute([*map(self._tested, names)]) if names else [], strict=True))
+
     def _tested(self, poi: str | None) -> Profile:
         name = parameter_of_interest(self.likelihood, poi)
         if name is None:
@@ -419,15 +552,19 @@ class FitResult(Displayed):
             self._profiles[parameter] = Profile(self.best, self.likelihood.core.index[parameter])
         return self._profiles[parameter]
 
-    def _profile_through_zero(self, name: str) -> Profile:
-        profile = self.profile(name)
+    def _profile(self, name: str, widened: bool) -> Profile:
+        plain = self.profile(name)
+        return Profile(self.best, plain.index, self.inflation(name)) if widened else plain
+
+    def _profile_through_zero(self, name: str, widened: bool) -> Profile:
+        profile = self._profile(name, widened)
         low, high = profile.limits
         if not low <= 0 <= high:
             raise InputError(f"parameter {name!r} cannot be 0: its limits are [{low:g}, {high:g}]")
         return profile.determined()
 
     def to_dict(self) -> dict[str, Any]:
-        """Give `asimov`, `pseudo_events`, `valid`, `reason`, `logl`, `parameters` and `correlations`."""
+        """Give the outcome, the `parameters` and `correlations`, and the `pois` with their `covariance`."""
         parameters = {
             name: {
                 "value": value,
@@ -447,6 +584,10 @@ class FitResult(Displayed):
             "valid": self.valid,
             "reason": self.reason or None,
             "logl": self.logl,
+            "pois": list(pois := self.likelihood.pois),
+            "covariance": np.asarray(self.covariance)[
+                np.ix_(*[[self.likelihood.core.index[x] for x in pois]] * 2)
+            ].tolist(),
             "parameters": parameters,
             "correlations": {name: dict(zip(parameters, row, strict=True)) for name, row in rows},
         }

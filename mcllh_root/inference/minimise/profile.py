@@ -138,9 +138,13 @@ def degeneracy_warning(fit: BestFit) -> str:
 
 
 class Profile:
-    """The profile in the parameter at `index`. Each conditional fit starts from the nearest one before it."""
+    """The profile in the parameter at `index`. Each conditional fit starts from the nearest one before it.
 
-    def __init__(self, fit: BestFit, index: int) -> None:
+    −2Δlog L is divided by the `inflation`.
+    """
+
+    def __init__(self, fit: BestFit, index: int, inflation: float = 1.0) -> None:
+        self.inflation = inflation
         self.fit, self.index, self.name = fit, index, fit.objective.observation.model.names[index]
         self.best = float(fit.maximum.point[index])
         self.limits = float(fit.objective.low[index]), float(fit.objective.high[index])
@@ -198,12 +202,13 @@ class Profile:
             raise error
         if found.failure and gain > -math.inf:
             raise FitError(f"the fit with {self.name} held at {value:.6g} failed: {found.failure}")
-        return max(-2 * gain, 0.0)
+        return max(-2 * gain / self.inflation, 0.0)
 
     def root(self, value: float, above: float = 0.0) -> tuple[float, float]:
         """Give the root of what −2Δlog L has `above` some level, and its derivative."""
         root = math.sqrt(max(self.statistic(value) - above, 0.0))
-        return root, -float(self.at(value).gradient[self.index]) / root if 0 < root < math.inf else math.nan
+        gradient = float(self.at(value).gradient[self.index]) / self.inflation
+        return root, -gradient / root if 0 < root < math.inf else math.nan
 
     def end(self, level: float, direction: int) -> float:
         """Give where √(−2Δlog L) reaches `level`, below (−1) or above (+1) the best value."""

@@ -205,7 +205,7 @@ class _Jets:
         self._rows = [
             (part.start + row, layout, row)
             for layout, part in zip(layouts, samples, strict=True)
-            for row in layout.region.reweights
+            for row in layout.region.moving
         ]
 
     def __call__(self, x: Floats, order: int) -> list[tuple[int, Floats, Floats]]:

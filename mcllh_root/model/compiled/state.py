@@ -98,21 +98,15 @@ class State:
         """The yields of all cells."""
         model, details = self.model, self._details
         sumw, sumw2, count, mean, pseudo, in_mean = model.nominal_cells
-        sumw, sumw2, mean = sumw.copy(), sumw2.copy(), mean.copy()
+        sumw, sumw2, mean, known = sumw.copy(), sumw2.copy(), mean.copy(), details.known.copy()
         for layout, cells in zip(model.layouts, model.cells, strict=True):
             if layout.region.reweights:
-                mean[cells], size = layout.cell_means(layout.current(self.values)[0]), layout.region.size
-            for row in layout.region.reweights:
-                weights = layout.weights(row, self.values)
-                here = slice(cells.start + row * size, cells.start + (row + 1) * size)
-                assert weights.sumw2 is not None
-                filled = (sumw[here] > 0) & (weights.sumw[0] > 0)
-                sumw[here] = weights.sumw[0] * filled
-                sumw2[here] = weights.sumw2[0] * (filled & (sumw2[here] > 0))
+                sumw[cells], sumw2[cells], mean[cells], filling = layout.reweighted_cells(self.values)
+                known[cells] += details.scales[cells] * filling
         scales, mean = details.scales, details.scales * mean * in_mean
-        known_in_mean = details.known * self.kept[model.cell_bins]
+        known_in_mean = known * self.kept[model.cell_bins]
         return Yields(
-            scales * sumw + details.known, scales * scales * sumw2, count, mean * pseudo, mean + known_in_mean
+            scales * sumw + known, scales * scales * sumw2, count, mean * pseudo, mean + known_in_mean
         )
 
     def by_sample(self) -> dict[str, dict[str, Yields]]:

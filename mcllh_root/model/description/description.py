@@ -18,6 +18,8 @@ from .constraints import Joint
 from .modifiers import Modifiers
 from .parameters import Declarations
 
+USUAL_POI = "mu"  # where none is named
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RegionDescription:

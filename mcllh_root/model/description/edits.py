@@ -10,11 +10,12 @@ import numpy as np
 
 from ..._arrays import Floats
 from ...errors import InputError, listing
+from ...expressions import Expression, parse
 from ...histograms.alignment import aligned
 from ...histograms.dataset import Dataset
 from ..methods import Method
 from .constraints import Constraint, Joint
-from .description import Description, RegionDescription
+from .description import USUAL_POI, Description, RegionDescription
 from .keys import checked_datasets
 from .parameters import Declarations, as_mapping, join_declarations, require_known, without_marginals
 
@@ -165,6 +166,32 @@ def _changed(
     return replace(
         region, datasets=samples, mask=kept, no_count=no_count, binning=binning, modifiers=modifiers
     ), counts
+
+
+def with_own_parameter(
+    description: Description, name: str, copies: Mapping[str, str], declared: Mapping[str, Any]
+) -> Description:
+    """Put in the norms of some regions, by their names, `copies` of one parameter that are so `declared`."""
+
+    def renamed(norm: Any, copy: str) -> Any:
+        if not isinstance(norm, str):
+            return norm
+        steps = (
+            x._replace(value=copy) if (x.operation, x.value) == ("name", name) else x
+            for x in parse(norm).steps
+        )
+        return Expression(tuple(steps)).text
+
+    def edit(region: RegionDescription) -> RegionDescription:
+        if region.name not in copies:
+            return region
+        return replace(
+            region, norms={key: renamed(x, copies[region.name]) for key, x in region.norms.items()}
+        )
+
+    new = {copy: dict(declared) for copy in copies.values()}
+    pois = tuple(x for each in description.pois or (USUAL_POI,) for x in (new if each == name else [each]))
+    return replace(with_regions(description, edit), parameters=description.parameters | new, pois=pois)
 
 
 def blinded(description: Description, values: Mapping[str, float]) -> Description:

@@ -1,0 +1,119 @@
+"""The changes that a review asks for, which every command that fits takes: masks, ranges and fixed values."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError, unknown_name, warn
+from . import common
+
+if TYPE_CHECKING:
+    from ..model.likelihood import Likelihood
+
+_SIMULATION = ("simulation", "autoMCStats")  # the group of the per-bin parameters for the simulation's error
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `Review.of` reads."""
+    common.add_set(parser, "start a parameter at this value; a fixed one stays there")
+    several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    parser.add_argument(
+        "--fix",
+        metavar="NAME[=VALUE]",
+        help="hold parameters at their start, or at this value; NAME may be a pattern such as 'CMS_eff_*', a "
+        "group, or `simulation`",
+        **several,
+    )
+    parser.add_argument(
+        "--bounds", metavar="NAME=LOW,HIGH", help="change a range; an end may be empty", **several
+    )
+    parser.add_argument(
+        "--mask", metavar="REGION", help="leave out these regions, or patterns of them", **several
+    )
+
+
+@dataclass(frozen=True)
+class Review:
+    """The changes that were asked for. Calling it makes them, also on a worker."""
+
+    start: dict[str, float]
+    fix: dict[str, float | None]
+    limits: dict[str, list[float | None]]
+    mask: list[str]
+
+    @classmethod
+    def of(cls, arguments: argparse.Namespace) -> Review:
+        """Read the options."""
+        fix: dict[str, float | None] = dict.fromkeys(word for word in arguments.fix if "=" not in word)
+        fix |= common.numbers("--fix", [word for word in arguments.fix if "=" in word])
+        limits = {
+            name: _ends(name, x) for name, x in common.assignments("--bounds", arguments.bounds).items()
+        }
+        return cls(common.parameter_values(arguments), fix, limits, arguments.mask)
+
+    def __call__(self, llh: Likelihood) -> Likelihood:
+        """Give the changed likelihood."""
+        changes: dict[str, dict[str, Any]] = {name: {"start": x} for name, x in self.start.items()}
+        for word, (low, high) in self.limits.items():
+            for name in parameters(llh, word):
+                start = llh.parameters[name].start
+                inside = min(max(start, start if low is None else low), start if high is None else high)
+                inside = max(inside, inside if low is None else low)
+                changes[name] = {"start": inside, "limits": [low, high]} | changes.get(name, {})
+        values: dict[str, float] = {}
+        for word, value in self.fix.items():
+            for name in parameters(llh, word):
+                if value is not None and values.setdefault(name, value) != value:
+                    raise InputError(f"--fix holds {name!r} at both {values[name]:g} and {value:g}")
+                changes[name] = changes.get(name, {}) | {"fixed": True}
+        for name, value in values.items():
+            if self.start.get(name, value) != value:
+                warn(f"--fix holds {name} at {value:g}, so --set {name}={self.start[name]:g} does nothing")
+            changes[name]["start"] = value
+        regions = [region.name for region in llh.core.description.regions]
+        masks = {name: False for word in self.mask for name in matching(word, regions, "region")}
+        return llh.replace(parameters=changes, mask=masks or None)
+
+
+def _ends(name: str, text: str) -> list[float | None]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(","))
+    except ValueError:
+        raise InputError(f"--bounds takes NAME=LOW,HIGH, not {name}={text}") from None
+    return [low, high]
+
+
+def parameters(llh: Likelihood, word: str) -> Sequence[str]:
+    """Give the parameter of that name, or the members of that group, or those that match that pattern."""
+    if word not in llh.parameters and word in llh.groups:
+        return llh.groups[word]
+    if word not in llh.parameters and word in _SIMULATION:
+        if not llh.core.simulation_parameters:
+            raise InputError("the simulation's error has no parameters here; --method poisson leaves it out")
+        return llh.core.simulation_parameters
+    return matching(word, llh.parameters, "parameter")
+
+
+def matching(pattern: str, names: Collection[str], kind: str, where: str = "") -> list[str]:
+    """Give the names that match a shell's pattern. A name such as ``stat[3]`` is taken as it is."""
+    found = [pattern] if pattern in names else [name for name in names if fnmatchcase(name, pattern)]
+    if not found:
+        raise unknown_name(kind, pattern, names, where)
+    return found
+
+
+def groups(words: list[str], names: Collection[str], kind: str) -> Mapping[str, list[str]] | None:
+    """Read the ``NAME=MEMBER,...`` of ``--group``, whose members may be patterns."""
+    found = {}
+    for group, patterns in common.assignments("--group", words).items():
+        where = f"the analysis, for group {group!r}"
+        found[group] = list(
+            dict.fromkeys(
+                x for each in patterns.split(",") for x in matching(each.strip(), names, kind, where)
+            )
+        )
+    return found or None
