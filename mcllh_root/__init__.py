@@ -20,6 +20,7 @@ __all__ = [
     "__version__",
     "build",
     "calibrate",
+    "denoise",
     "diagnose",
     "distributions",
     "fit",
@@ -47,6 +48,7 @@ _HOMES = {
     "fit": "inference.fit.result",
     "FitError": "inference.minimise.profile",
     "scan": "inference.scan",
+    "denoise": "denoising",
     "diagnose": "inference.diagnosis",
     "calibrate": "inference.toys.calibration",
     "fit_resimulated": "inference.resimulation.fit",
@@ -56,6 +58,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from . import distributions, plots, studies
     from .config.api import build, load
+    from .denoising import denoise
     from .histograms.dataset import Dataset
     from .inference.diagnosis import diagnose
     from .inference.fit.result import fit

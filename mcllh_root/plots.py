@@ -14,6 +14,7 @@ from .report.plots.pulls import correlations, pulls
 from .report.plots.scans import scan
 from .report.plots.significance import coverage, goodness, toys
 from .report.plots.stacks import stack, stack_pages, summary
+from .report.plots.variations import variations
 
 __all__ = [
     "breakdown",
@@ -34,4 +35,5 @@ __all__ = [
     "stack_pages",
     "summary",
     "toys",
+    "variations",
 ]

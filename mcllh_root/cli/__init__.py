@@ -34,6 +34,7 @@ COMMANDS = {
     "compatibility": "test whether the regions agree on the parameter of interest",
     "scan": "profile the likelihood in one or two parameters",
     "diagnose": "tell whether there is enough simulation, and which sample needs more",
+    "denoise": "take the simulation's noise out of the shape variations, and say what it did",
     "toys": "calibrate p-values, intervals and limits with toys",
     "limits": "set upper limits on a list of signal points: masses, patches or cards",
     "build": "read the ntuples once, and save the templates in a ROOT file",

@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
     result = denoise(llh)
     if arguments.systematic:
         result.variations(arguments.systematic)  # refuses a wrong name before anything is printed
-    after_fit.show(arguments, llh, result.to_dict(), denoising_blocks(result, whole=arguments.all))
+    after_fit.show(arguments, llh, result, layout=partial(denoising_blocks, whole=arguments.all))
     if arguments.plot:
         from ..report.plots.variations import variations
 

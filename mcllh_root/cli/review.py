@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mask", metavar="REGION", help="leave out these regions, or patterns of them", **several
     )
+    parser.add_argument("--denoise", action="store_true", help="take the noise out of the variations first")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Review:
     fix: dict[str, float | None]
     limits: dict[str, list[float | None]]
     mask: list[str]
+    denoise: bool
 
     @classmethod
     def of(cls, arguments: argparse.Namespace) -> Review:
@@ -53,10 +55,14 @@ class Review:
         limits = {
             name: _ends(name, x) for name, x in common.assignments("--bounds", arguments.bounds).items()
         }
-        return cls(common.parameter_values(arguments), fix, limits, arguments.mask)
+        return cls(common.parameter_values(arguments), fix, limits, arguments.mask, arguments.denoise)
 
     def __call__(self, llh: Likelihood) -> Likelihood:
         """Give the changed likelihood."""
+        if self.denoise:
+            from ..denoising import denoise
+
+            llh = denoise(llh).likelihood
         changes: dict[str, dict[str, Any]] = {name: {"start": x} for name, x in self.start.items()}
         for word, (low, high) in self.limits.items():
             for name in parameters(llh, word):

@@ -35,8 +35,9 @@ class Plan:
 
     A term's `mean` and `scale` are multiplied by its dataset's norm and its cell's `cell_scale`. `evaluate`
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
-    `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean (`term_gradient`
-    at fixed shape, `shape_gradient` at fixed scale). It returns log L and its gradient in the norms.
+    `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean
+    (`term_gradient` at fixed shape, `shape_gradient` at fixed scale). It returns log L and its gradient in
+    the norms.
     A dataset whose means are all 0 in the plan must keep them so.
 
     `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's

@@ -28,6 +28,7 @@ from .description.keys import describe
 from .description.parameters import Parameter
 from .methods import Method
 from .summary import summary, summary_html
+from .toys import toy
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -234,6 +235,24 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
             With those yields for its data, and its constraints centred on those values.
         """
         return likelihood_of(self.core.asimov(values))
+
+    def toy(self, /, seed: int, **values: float) -> Likelihood:
+        """Draw one pseudo-experiment: new data, auxiliary data and simulation.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same toy.
+        **values
+            The true values. A parameter that is left out takes its start value.
+
+        Returns
+        -------
+        Likelihood
+            Under the same method. The truth is the simulation's own yields, so the data play no part. Under
+            ``bin_parameters`` the simulation is drawn through the auxiliary data of those parameters.
+        """
+        return likelihood_of(toy(self.core, seed, values))
 
     def _checked(self, x: Point) -> Point:
         if len(x) != len(self.core.index):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from . import diagnosis, fits, limits, postfit, scans, toys  # noqa: F401
+from . import denoising, diagnosis, fits, limits, postfit, scans, toys  # noqa: F401
 from .blocks import blocks, html, text
 
 

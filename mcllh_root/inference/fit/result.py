@@ -15,6 +15,7 @@ from iminuit import Minuit
 
 from ..._arrays import Floats
 from ..._display import Displayed
+from ...denoising import noise_warning
 from ...errors import InputError, listing, warn
 from ...model.description.parameters import as_names
 from ...model.likelihood import Likelihood
@@ -51,7 +52,8 @@ def fit(likelihood: Likelihood, *, start: Mapping[str, float] | None = None) -> 
     FitResult
         A fit that fails gives an `AnalysisWarning`, and a result that is not `valid` and has the `reason`.
         Others come if the data determine only a combination of some nuisance parameters, if the `inflation`
-        of a parameter of interest passes 1.2, and if pseudo-events move a result by over 0.3σ.
+        of a parameter of interest passes 1.2, if variations are noisy or off centre (see `denoise`), and if
+        pseudo-events move a result by over 0.3σ.
 
     Examples
     --------
@@ -75,6 +77,10 @@ def warn_of_doubts(result: FitResult, parameter: str | None = None, *, widened: 
     `parameter` is that of interest, and `widened` says that the user will see widened results.
     """
     if result.valid and not widened and (message := inflation_warning(result, parameter)):
+        warn(message)
+    if result.valid and (
+        message := noise_warning(result.likelihood.core, np.array([*result.errors.values()])) or ""
+    ):
         warn(message)
     if result.undetermined:
         warn(degeneracy_warning(result.best))
@@ -100,8 +106,8 @@ def inflation_warning(result: FitResult, parameter: str | None) -> str:
         ends = f" Widened, its 68% interval is [{low:.4g}, {high:.4g}]."
     also = f", and those of {listing((name for name, _ in others), 4)} by over 1.2" * bool(others)
     return (
-        f"samples look alike, and the noise of {listing(noisy_samples(core, best, index), 4)} is much of what "
-        f"tells them apart: the variance of {name} is too small by a factor of {factor:.2f}{also}."
+        f"samples look alike, and the noise of {listing(noisy_samples(core, best, index), 4)} is much of "
+        f"what tells them apart: the variance of {name} is too small by a factor of {factor:.2f}{also}."
         f"{ends} Use widened=True or --widened, or simulate more, or use fewer bins"
     )
 

@@ -46,8 +46,8 @@ def sensitivities(state: State, parameters: dict[str, Parameter]) -> dict[str, S
     has_shapes = layout.offsets is None and region.description.method.family != kernels.Family.PROFILE
     at_fixed_scale = np.zeros(len(mean)) if has_shapes else None
     logl, _ = layout.plan(state.counts, state.kept).evaluate(
-        [1.0] * len(scales), gradient=True, mean=mean, scale=scale, cell_scale=details.scales, term_gradient=by_term,
-        shape_gradient=at_fixed_scale,
+        [1.0] * len(scales), gradient=True, mean=mean, scale=scale, cell_scale=details.scales,
+        term_gradient=by_term, shape_gradient=at_fixed_scale,
     )  # fmt: skip
 
     def unbounded(gradient: Floats) -> Floats:

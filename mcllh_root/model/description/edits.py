@@ -162,7 +162,7 @@ def _changed(
             raise InputError(
                 f"{region.label(name)} has shapes in {region.mask.shape} bins, not {dataset.shape}"
             )
-    modifiers = region.modifiers.about(samples)
+    modifiers = region.modifiers.about(samples, region.datasets)
     return replace(
         region, datasets=samples, mask=kept, no_count=no_count, binning=binning, modifiers=modifiers
     ), counts

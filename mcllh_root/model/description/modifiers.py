@@ -141,6 +141,8 @@ class Shapes:
         The flat bins in which any variation differs from the `nominal`.
     yields
         A row for each variation, over those cells. The rows of a shape begin at its place in `starts`.
+    origin
+        After `about`, the earlier nominal and its shapes, if those had events.
     """
 
     nominal: Floats
@@ -153,6 +155,7 @@ class Shapes:
     blends: tuple[float, ...]
     noises: tuple[Noise, ...]
     events: tuple[tuple[Dataset | None, ...], ...]
+    origin: tuple[Dataset, Shapes] | None = None
 
     @classmethod
     def of(cls, nominal: Floats, shapes: Iterable[Shape], morphing: Morphing) -> Shapes:
@@ -201,7 +204,7 @@ class Shapes:
         reached[self.nominal > 0] = False
         return reached
 
-    def about(self, nominal: Floats) -> Shapes:
+    def about(self, nominal: Floats, before: Dataset) -> Shapes:
         """Move to a new nominal: by the same factors where the old one was filled, else the same shifts.
 
         The variations' events and Σw² belong to the old one. Their noise is scaled as their yields are.
@@ -218,7 +221,11 @@ class Shapes:
             )
             for x in self.noises
         )
-        return replace(self, nominal=nominal, yields=yields, noises=noises, events=((),) * len(noises))
+        origin, events = (
+            self.origin or ((before, self) if any(map(any, self.events)) else None),
+            ((),) * len(noises),
+        )
+        return replace(self, nominal=nominal, yields=yields, noises=noises, events=events, origin=origin)
 
 
 class Universes(NamedTuple):
@@ -321,8 +328,10 @@ class Modifiers:
     per_bin: tuple[PerBin, ...]
     universes: tuple[Universes, ...] = ()
 
-    def about(self, datasets: Mapping[str, Dataset]) -> Modifiers:
+    def about(self, datasets: Mapping[str, Dataset], before: Mapping[str, Dataset]) -> Modifiers:
         """Take the shapes along to new nominal datasets."""
-        shapes = {name: each.about(datasets[name].sumw.ravel()) for name, each in self.shapes.items()}
+        shapes = {
+            name: each.about(datasets[name].sumw.ravel(), before[name]) for name, each in self.shapes.items()
+        }
         universes = tuple(each.about(datasets[each.sample].sumw.ravel()) for each in self.universes)
         return replace(self, shapes=shapes, universes=universes)
