@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import closing
 from itertools import islice
 from typing import Any, TypeVar
-
-from tqdm import tqdm
 
 from ._version import __version__
 from .errors import InputError
@@ -38,8 +37,11 @@ def ordered_map(
         results = _on_dask(function, tasks, executor)
     else:
         results = _submit_in_order(function, tasks, executor)
-    hidden = None if description else True  # None hides the bar off a terminal
-    yield from tqdm(results, description, total=len(tasks), disable=hidden, leave=False, delay=1)
+    if description and sys.stderr is not None and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        results = iter(tqdm(results, description, total=len(tasks), leave=False, delay=1))
+    yield from results
 
 
 def sealed(function: Callable[[Any], Any]) -> Callable[[bytes], tuple[str | None, Any]]:

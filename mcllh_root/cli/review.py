@@ -43,7 +43,7 @@ class Review:
 
     start: dict[str, float]
     fix: dict[str, float | None]
-    limits: dict[str, list[float | None]]
+    limits: dict[str, tuple[float, float]]
     mask: list[str]
     denoise: bool
 
@@ -59,17 +59,19 @@ class Review:
 
     def __call__(self, llh: Likelihood) -> Likelihood:
         """Give the changed likelihood."""
+        from ..model.likelihood import likelihood_of
+
         if self.denoise:
             from ..denoising import denoise
 
             llh = denoise(llh).likelihood
-        changes: dict[str, dict[str, Any]] = {name: {"start": x} for name, x in self.start.items()}
+        changes: dict[str, dict[str, Any]] = {}
         for word, (low, high) in self.limits.items():
             for name in parameters(llh, word):
-                start = llh.parameters[name].start
-                inside = min(max(start, start if low is None else low), start if high is None else high)
-                inside = max(inside, inside if low is None else low)
-                changes[name] = {"start": inside, "limits": [low, high]} | changes.get(name, {})
+                changes[name] = {
+                    "start": min(max(llh.parameters[name].start, low), high),
+                    "limits": [low, high],
+                }
         values: dict[str, float] = {}
         for word, value in self.fix.items():
             for name in parameters(llh, word):
@@ -82,15 +84,21 @@ class Review:
             changes[name]["start"] = value
         regions = [region.name for region in llh.core.description.regions]
         masks = {name: False for word in self.mask for name in matching(word, regions, "region")}
-        return llh.replace(parameters=changes, mask=masks or None)
+        changed = llh.replace(parameters=changes, mask=masks or None).core
+        return likelihood_of(
+            changed.started_at({x: start for x, start in self.start.items() if x not in values})
+        )
 
 
-def _ends(name: str, text: str) -> list[float | None]:
+def _ends(name: str, text: str) -> tuple[float, float]:
     try:
-        low, high = (float(end) if end.strip() else None for end in text.split(","))
+        low, high = (
+            float(end.strip() or open_end)
+            for end, open_end in zip(text.split(","), ("-inf", "inf"), strict=True)
+        )
     except ValueError:
         raise InputError(f"--bounds takes NAME=LOW,HIGH, not {name}={text}") from None
-    return [low, high]
+    return low, high
 
 
 def parameters(llh: Likelihood, word: str) -> Sequence[str]:

@@ -30,9 +30,11 @@ from .description.parameters import (
     require_known,
     resolve,
 )
+from .description.universes import expanded
 from .methods import Method, get_method
 
 LARGEST_PSEUDO_SHARE = 0.1
+_BEYOND_DATA = ("parameters", "joint", "penalties", "groups", "pois", "reference")
 
 
 class Core:
@@ -47,6 +49,9 @@ class Core:
 
     Attributes
     ----------
+    ordinary, bundles
+        The description with shapes for its universes, and the parameters of each systematic that had those.
+        Its data may be stale.
     regions, kept
         Each region under its method, and the flat bins that take part there.
     parameters, index, constraints
@@ -56,34 +61,45 @@ class Core:
     """
 
     regions: tuple[Region, ...]
+    ordinary: Description
+    bundles: dict[str, tuple[str, ...]]
 
     def __init__(self, description: Description, like: Core | None = None) -> None:
         self.description, self.data = description, description.data
         pois = description.pois or (USUAL_POI,)
+        old = like and like.description
+        is_alike = (
+            old
+            and description.regions == old.regions
+            and all(getattr(description, key) is getattr(old, key) for key in _BEYOND_DATA)
+        )
+        # With universes, what is compiled is not what is kept and edited.
+        self.ordinary, self.bundles = (
+            (like.ordinary, like.bundles) if like and is_alike else expanded(description)
+        )
+        if like and self.bundles and description.regions == like.description.regions:
+            self.ordinary = replace(self.ordinary, regions=like.ordinary.regions)
         made = {x.description: x for x in (like.regions if like else ()) if x.signals == x.signals_of(pois)}
-        self.regions = tuple(made.get(each) or Region(each, pois) for each in description.regions)
+        self.regions = tuple(made.get(each) or Region(each, pois) for each in self.ordinary.regions)
         self.kept: list[Flags] = []
         for region, counts in zip(self.regions, self.data, strict=True):
             region.description.method.check_counts(counts.ravel(), region.cells)
             self.kept.append(region.kept_bins(counts, asimov=description.asimov is not None))
-        old = like and like.description
-        if (
-            like
-            and old
-            and self.regions == like.regions
-            and all(
-                getattr(description, key) is getattr(old, key) for key in ("parameters", "joint", "penalties")
-            )
-        ):
+        if like and is_alike:
             vars(self).update(vars(like) | vars(self))
             vars(self).pop("observation", None)
             return
         self._resolve()
-        if like and "model" in vars(like) and like.model.serves(*self._compiled_from()):
+        if (
+            like
+            and "model" in vars(like)
+            and not description.reference
+            and like.model.serves(*self._compiled_from())
+        ):
             self.model = like.model
 
     def _resolve(self) -> None:
-        description, uses = self.description, dict[str, Uses]()
+        description, uses = self.ordinary, dict[str, Uses]()
         for name, use in dict.fromkeys(pair for region in self.regions for pair in region.uses()):
             uses[name] = use.joined(uses[name]) if name in uses else use
         known = join_declarations(region.defaults for region in self.regions)
@@ -134,6 +150,26 @@ class Core:
         }
         return core.changed(data=counts) if counts else core
 
+    def without_universes(self) -> Core:
+        """Give the same model with plain shapes, whose parameters keep their meaning under any edit."""
+        if not self.bundles:
+            return self
+        keys = {key: getattr(self.ordinary, key) for key in ("regions", "parameters")}
+        return self.edited(replace(self.description, groups=self.groups, **keys))
+
+    def started_at(self, values: Mapping[str, float]) -> Core:
+        """Move start values as `fit`'s `start` does, which leaves the typical weights as they are."""
+        reweighting = {
+            x for region in self.regions for each in region.reweights.values() for x in each.parameters
+        }
+        kept = {x: p.start for x in reweighting & values.keys() if not (p := self.parameters[x]).fixed}
+        moved = self.changed(parameters={name: {"start": x} for name, x in values.items()})
+        return (
+            moved.edited(replace(moved.description, reference=kept | dict(self.description.reference)))
+            if kept
+            else moved
+        )
+
     def edited(self, description: Description) -> Core:
         """Give the core of an edit of this description, which compiles again only what it must."""
         return Core(description, self)
@@ -146,13 +182,14 @@ class Core:
         """The values whose yields the data are, or None for real data."""
         return None if self.description.asimov is None else dict(self.description.asimov)
 
-    def _compiled_from(self) -> tuple[Any, ...]:
+    def _compiled_from(self) -> tuple[Any, Any, Any, Any]:
         return self.regions, self.parameters, self.constraints, self.description.penalties
 
     @cached_property
     def model(self) -> Model:
         """The compiled model."""
-        return Model(*self._compiled_from())
+        moved = {name: x for name, x in self.description.reference.items() if name in self.index}
+        return Model(*self._compiled_from(), reference=self.point(moved) if moved else None)
 
     @cached_property
     def observation(self) -> Observation:
@@ -220,20 +257,13 @@ class Core:
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
-        """The named groups of parameters."""
-        return {
-            name: tuple(x for x in members if x in self.index)
-            for name, members in self.description.groups.items()
-        }
-
-    @property
-    def bundles(self) -> Mapping[str, tuple[str, ...]]:
-        """The systematics that show as one, but have many parameters."""
-        return {}
+        """The named groups of parameters, among which are the `bundles`."""
+        groups = self.ordinary.groups.items()
+        return self.bundles | {name: tuple(x for x in members if x in self.index) for name, members in groups}
 
     def require_names(self, names: Any, where: str) -> None:
         """Refuse a name that is no parameter under any method."""
-        dormant = set().union(*(region.dormant for region in self.regions))
+        dormant = set(self.bundles).union(*(region.dormant for region in self.regions))
         require_known((name for name in names if name not in dormant), self.parameters, "parameter", where)
 
     def require_whole(self) -> None:
@@ -272,7 +302,12 @@ class Core:
     def part(self, number: int) -> Core:
         """Give one region alone, with its parameters as they are here."""
         names = dict.fromkeys(name for name, _ in self.regions[number].uses())
-        return self.edited(edits.one_region(self._updated({name: {} for name in names}), number, names))
+        whole = replace(
+            self._updated({name: {} for name in names}),
+            regions=self.ordinary.regions,
+            groups=self.ordinary.groups,
+        )
+        return self.edited(edits.one_region(whole, number, names))
 
     def changed(
         self,
@@ -284,7 +319,8 @@ class Core:
     ) -> Core:
         """Do what `Likelihood.replace` does, in silence. The `contents` are its data, datasets and mask."""
         updates = read_declarations(parameters)
-        require_known(updates, self.parameters, "parameter", "the likelihood")
+        require_known(updates.keys() - self.bundles, self.parameters, "parameter", "the likelihood")
+        updates = {x: keys for name, keys in updates.items() for x in self.bundles.get(name, [name])}
         description = edits.with_contents(self._updated(updates) if updates else self.description, **contents)
         if method is not None:
             description = edits.with_method(description, get_method(method))

@@ -205,3 +205,27 @@ def test_the_plot_of_a_measurement():
     assert [x.get_text() for x in values.get_xticklabels()] == ["a", "b"]
     assert values.collections[0].get_segments()[1][:, 1] == pytest.approx(result.interval("b"))
     assert np.asarray(correlations.images[0].get_array()) == pytest.approx(np.eye(2))
+
+
+def test_universes_show_as_one_systematic():
+    rng, top = np.random.default_rng(2), np.array([4e4, 3e4, 2e4])
+    universes = top * (1 + rng.normal(0, 0.01, (200, 3)))
+    samples, signal = {"s": exact(0, 500, 2000), "top": exact(*top)}, np.array([0, 500, 2000])
+    keys = {"norms": {"s": "mu"}, "systematics": {"flux": {"samples": ["top"], "universes": universes}}}
+    result = mc.fit(mc.Likelihood(top + signal, samples, method="poisson", **keys))
+    data = np.diag(top + signal)
+    errors = [
+        (signal @ np.linalg.solve(x, signal)) ** -0.5
+        for x in (data, data + (universes - top).T @ (universes - top) / 200)
+    ]
+    assert result.errors["mu"] == pytest.approx(errors[1], rel=1e-4)
+    part = math.sqrt(errors[1] ** 2 - errors[0] ** 2)
+    assert list(result.impacts()) == ["flux"]
+    assert result.impacts()["flux"] == pytest.approx((-part, part), rel=1e-4)
+    assert result.breakdown().groups["flux"] == pytest.approx((part, part), rel=0.01)
+    assert "flux[0]" not in str(result).partition("correlations")[0]
+    held = result.likelihood.replace(parameters={"flux": {"fixed": True}})
+    assert mc.fit(held).errors["mu"] == pytest.approx(errors[0], rel=1e-4)
+    assert result.likelihood.regions["main"].logl(**{"flux[0]": 1}) == result.likelihood.logl(
+        **{"flux[0]": 1}
+    )

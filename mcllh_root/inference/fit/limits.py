@@ -118,15 +118,20 @@ def band_level(deviations: float, cl: float) -> float:
 
 def log_cls(data: float, asimov: float) -> float:
     """Give log CLs, from the roots of the observed and the Asimov test statistic."""
-    from scipy.special import log_ndtr
-
     if math.inf in (data, asimov):
         return -math.inf
     if asimov == 0:
         return -0.5 * data * data  # the limit of the case below
     if data > asimov:  # the best value would be negative
         data = (data * data + asimov * asimov) / (2 * asimov)
-    return float(log_ndtr(-data) - log_ndtr(asimov - data))
+    return _log_tail(data) - _log_tail(data - asimov)
+
+
+def _log_tail(z: float) -> float:
+    """Give the logarithm of a Gaussian's upper tail. Importing SciPy's would take longer than a small fit."""
+    if z < 30:
+        return math.log(0.5 * math.erfc(z / math.sqrt(2)))
+    return -0.5 * z * z - math.log(z * math.sqrt(2 * math.pi)) + math.log1p(-(z**-2) + 3 * z**-4 - 15 * z**-6)
 
 
 def _limits(observed: Profile, expected: Profile, cl: float, bands: tuple[int, ...]) -> UpperLimit:

@@ -114,6 +114,8 @@ class Description:
         The parameters of interest that were named, in order.
     asimov
         The values whose yields the data are, or None for real data.
+    reference
+        Where typical weights are measured, for parameters whose start has been moved only for a fit.
     blind
         By region, the values whose yields are yet to take the place of its counts. A likelihood has none.
     """
@@ -126,5 +128,6 @@ class Description:
     groups: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     pois: tuple[str, ...] = ()
     asimov: Mapping[str, float] | None = None
+    reference: Mapping[str, float] = field(default_factory=dict)
     blind: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     provenance: Provenance = Provenance()

@@ -55,6 +55,9 @@ def pulls(
         for name, p in result.likelihood.parameters.items()
         if p.constraint and not p.fixed
     }
+    for name, members in result.likelihood.core.bundles.items():  # each shows as its strongest pull
+        if own := [rows.pop(each) for each in members if each in rows]:
+            rows[name] = max(own, key=lambda row: abs(row[0]))
     # Twice the Kullback–Leibler divergence of the fitted Gaussian from the constraint.
     news = {name: z**2 + x**2 - 1 - 2 * math.log(x if x > 0 else 1.0) for name, (z, x) in rows.items()}
     chosen = set(sorted(rows, key=lambda name: -news[name])[: checked_count(top, "top")])
