@@ -1,21 +1,22 @@
-"""Time toys: CLs limits against the asymptotic ones, and two local processes against one.
+"""Time toys: CLs limits against the asymptotic ones and against pyhf, and two local processes against one.
 
-    python benchmarks/toys.py [--cards CARD ...] [--yardstick FOLDER] [--toys N]
+    python benchmarks/toys.py [--cards CARD ...] [--toys N]
+    python benchmarks/toys.py --region ANALYSIS A B [--toys N]
 
-FOLDER has `large.py`, with the templates of a CMS analysis, and `sketch.py`, a Newton fit of them in plain
-NumPy. With it, toys of that analysis are timed in units of that fit.
+The second times the 90% region of an analysis in two of its parameters, and nothing else.
 """
 
 import argparse
-import importlib
+import json
 import statistics
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
-from timing import hardware, interleaved
+from timing import duration, hardware, interleaved
 
 import mcllh_root as mc
 from mcllh_root.cli.workers import open_executor
@@ -49,16 +50,33 @@ def limit(name, llh):
     )
 
 
-def against_sketch(folder):
-    sys.path.insert(0, folder)
-    large, sketch = map(importlib.import_module, ("large", "sketch"))
-    regions = large.templates("tautau_full")
-    model, llh = sketch.Model(regions), large.likelihood(regions)
-    (fit,) = interleaved(lambda: sketch.fit(model), rounds=5)
+def against_pyhf():
+    """Time the toys of one value of CLs, which are half with the signal and half without."""
+    import pyhf
+
+    model, counts, toys = pyhf.simplemodels.uncorrelated_background([5, 3], [10, 20], [2, 3]), [12, 19], 100
+    workspace = pyhf.Workspace.build(model, counts)
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "workspace.json")).write_text(json.dumps(workspace))
+        llh = mc.load(path)
+    options = {"calctype": "toybased", "ntoys": toys, "track_progress": False}
     start = time.process_time()
-    pvalue = mc.calibrate(llh, "mu", toys=1000).pvalue(1.0)
+    pyhf.infer.hypotest(1.0, workspace.data(model), model, **options)
+    peer, start = (time.process_time() - start) / (2 * toys), time.process_time()
+    (calibration := mc.calibrate(llh, "mu")).upper_limit()
+    ours = (time.process_time() - start) / calibration.toys_run
+    print(
+        f"a toy of two bins: {duration(ours)}, and {duration(peer)} in pyhf, {peer / ours:.0f} times as long"
+    )
+
+
+def region(path, names, toys):
+    llh = mc.load(path)
+    (fit,) = interleaved(lambda: mc.fit(llh), rounds=REPEATS)
+    start = time.process_time()
+    found = mc.calibrate(llh, names, toys=toys).region(0.9)
     seconds = time.process_time() - start
-    print(f"tautau_full: 1000 toys in {seconds:.1f} s, or {seconds / fit:.0f} fits; {pvalue.failed} failed")
+    print(f"{found}\nIt took {seconds:.0f} s, as long as {seconds / fit:.0f} calls of mc.fit.")
 
 
 def two_processes(toys):
@@ -86,17 +104,21 @@ def two_processes(toys):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cards", nargs="+", default=[], help="set limits on these analyses too")
-    parser.add_argument("--yardstick", metavar="FOLDER")
-    parser.add_argument("--toys", type=int, default=10_000, help="for the two processes")
+    parser.add_argument("--region", nargs=3, metavar=("ANALYSIS", "A", "B"))
+    parser.add_argument(
+        "--toys", type=int, help="at a point of the region (200), or for two processes (10,000)"
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mc.AnalysisWarning)
     print(hardware())
+    if arguments.region:
+        region(arguments.region[0], arguments.region[1:], arguments.toys or 200)
+        return
     limit("few events", few_events())
     for card in arguments.cards:
         limit(Path(card).name, mc.load(card))
-    if arguments.yardstick:
-        against_sketch(arguments.yardstick)
-    two_processes(arguments.toys)
+    against_pyhf()
+    two_processes(arguments.toys or 10_000)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, unknown_name
@@ -43,19 +44,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--option", **words, metavar="NAME=VALUE", help="set an option of each method that has it"
     )
+    parser.add_argument(
+        "--cl",
+        **words,
+        type=float,
+        help="the levels that --plot marks (default: 1σ to 3σ, or 0.6827 0.95 for two)",
+    )
     fitting.add_parameter_options(parser)
     fitting.add_plot(parser, "draw the scan")
+    fitting.add_csv(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Scan, and print the points."""
     import numpy as np
 
-    from ..inference.arguments import parameter_of_interest
+    from ..inference.arguments import checked_level, parameter_of_interest
     from ..inference.minimise.profile import FitError
     from ..inference.scan import checked_points, scan
 
     fitting.check_picture(arguments.plot)
+    if arguments.cl and not arguments.plot:
+        raise InputError("--cl sets the levels that --plot marks")
+    levels = [checked_level(cl) for cl in arguments.cl]
     methods = _methods(arguments)
     with common.executor(arguments) as executor:
         if methods:
@@ -86,10 +97,11 @@ def run(arguments: argparse.Namespace) -> int:
         common.print_json(arguments, _to_json(result))
     else:
         print(result)
+    fitting.write_csv(arguments, result)
     if arguments.plot:
         from .. import plots
 
-        fitting.draw(plots.scan, result, arguments.plot)
+        fitting.draw(partial(plots.scan, cl=levels or None), result, arguments.plot)
     return int(not result.valid)
 
 

@@ -16,18 +16,21 @@ from .._arrays import Floats, as_floats
 from .._display import Displayed
 from .._parallel import ordered_map
 from ..errors import InputError, listing, warn
+from ..model.core import Core
 from ..model.likelihood import Likelihood
 from .arguments import require_free, require_likelihood
 from .fit.intervals import profile_interval
 from .fit.result import FitResult, best_fit
+from .minimise.maxima import FINE_SCAN, curved_parameters, other_peaks
 from .minimise.objective import HIGHER
-from .minimise.profile import BestFit, FitError, degeneracy_warning
+from .minimise.profile import BestFit, FitError, Profile, crossing, degeneracy_warning, sigmas
 from .variants import Methods, read_methods, under
 
 MOST_POINTS = 1_000_000
 DEFAULT_POINTS = {1: 41, 2: 21}
 _DEFAULT_CL = 0.999  # 3.3σ, which holds the 95% contour of two parameters with room to spare
 _POINTS_IN_A_TASK = 16
+_GAP_SHARE = 0.25  # of the points of a range
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,7 +100,7 @@ def scan(
         What to scan.
     parameters
         One or two names, or a mapping from them to rising values. Without values, a parameter runs over the
-        99.9% intervals of all methods.
+        99.9% intervals of all methods, and any separate region that is as good.
     methods
         Names or method objects, in place of the likelihood's own method.
     points
@@ -120,7 +123,7 @@ def scan(
     (array([4.33, 0.  , 2.74]), array([1.31, 0.  , 1.49]))
     """
     require_likelihood(likelihood)
-    given = _read_parameters(likelihood, parameters)
+    given = read_grid(likelihood, parameters)
     points = checked_points(points, len(given))
     if math.prod(points if x is None else len(x) for x in given.values()) > MOST_POINTS:
         raise InputError(f"a scan takes at most {MOST_POINTS:,} points")
@@ -130,15 +133,17 @@ def scan(
         variants = under(likelihood, read_methods(methods))
         _warn_of_differences(likelihood, variants)
 
-    def ranges(result: FitResult) -> dict[str, tuple[float, float]]:
-        return {name: _range(result, name) for name, values in given.items() if values is None}
+    def ranges(result: FitResult) -> dict[str, list[tuple[float, float]]]:
+        names = [name for name, values in given.items() if values is None]
+        return {x: allowed_ranges(result.likelihood.core, result.profile(x), _DEFAULT_CL) for x in names}
 
     found = {method: best_fit(llh, ranges) for method, llh in variants.items()}
     grid = {}
     for name, values in given.items():
         if values is None:
-            lows, highs = zip(*(spans[name] for _, spans in found.values()), strict=True)
-            values = np.linspace(min(lows), max(highs), points)
+            spans = [span for _, each in found.values() for span in each[name]]
+            whole = min(low for low, _ in spans), max(high for _, high in spans)
+            values = spread_over(spans if len(spans) > len(found) else [whole], points)
         grid[name] = values
     return scan_from({method: result for method, (result, _) in found.items()}, grid, executor)
 
@@ -149,12 +154,9 @@ def scan_from(
     """Scan around fits that are already done."""
     shape = tuple(len(values) for values in grid.values())
     places = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
-    batches = [places[i : i + _POINTS_IN_A_TASK] for i in range(0, len(places), _POINTS_IN_A_TASK)]
-    tasks = [(result.best, tuple(grid), batch) for result in fits.values() for batch in batches]
-    done = list(ordered_map(_profile_at, tasks, executor, "scan"))
     outcome = Scan(grid, {}, {}, {}, {})
-    for number, (method, result) in enumerate(fits.items()):
-        rows = np.concatenate(done[number * len(batches) : (number + 1) * len(batches)])
+    for method, result in fits.items():
+        rows = profile_points(result.best, list(grid), places, executor)
         cost, values = rows[:, 0], rows[:, 1:]
         lowest = int(np.argmin(np.nan_to_num(cost, nan=math.inf, posinf=math.inf)))
         if cost[lowest] < -2 * (result.logl + HIGHER):  # the grid has found a higher maximum
@@ -184,8 +186,17 @@ def checked_points(points: int | None, dimensions: int) -> int:
     return points
 
 
-def _profile_at(task: tuple[BestFit, tuple[str, ...], Floats]) -> Floats:
-    """Give a row for each point: −2 log L, and then all parameters."""
+def profile_points(
+    best: BestFit, names: Sequence[str], places: Floats, executor: Executor | None = None
+) -> Floats:
+    """Hold some parameters at each row of `places`. Give rows of −2 log L, and then all parameters."""
+    tasks = [
+        (best, names, places[i : i + _POINTS_IN_A_TASK]) for i in range(0, len(places), _POINTS_IN_A_TASK)
+    ]
+    return np.concatenate(list(ordered_map(_profile_at, tasks, executor, "scan")))
+
+
+def _profile_at(task: tuple[BestFit, Sequence[str], Floats]) -> Floats:
     best, names, places = task
     indices = [best.objective.observation.model.names.index(name) for name in names]
     rows = np.full((len(places), 1 + len(best.maximum.point)), math.nan)
@@ -198,22 +209,60 @@ def _profile_at(task: tuple[BestFit, tuple[str, ...], Floats]) -> Floats:
     return rows
 
 
-def _range(result: FitResult, name: str) -> tuple[float, float]:
+def allowed_ranges(core: Core, profile: Profile, cl: float) -> list[tuple[float, float]]:
+    """Give the interval of a parameter, and then one around each separate maximum that is as good."""
+    name, best = profile.name, profile.fit
     try:
-        low, high, warning = profile_interval(result.likelihood.core, result.profile(name), _DEFAULT_CL)
+        low, high, warning = profile_interval(core, profile, cl)
+        found, others = [(low, high)], list(best.maximum.others)
+        if warning and name in curved_parameters(core):
+            others += [
+                (x.logl, x.point) for x in other_peaks(core, best.objective, best.maximum, name, FINE_SCAN)
+            ]
+        for logl, x in sorted(others, key=lambda pair: -pair[0]):
+            left = sigmas(cl) ** 2 - 2 * (best.maximum.logl - logl)
+            if left > 0 and not any(low <= x[profile.index] <= high for low, high in found):
+                found.append(_range_around(BestFit.near(best.objective, x), profile.index, left))
     except FitError as error:
         error.args = (f"{error}; so the scan needs a range for {name}",)
         raise
-    if warning:
+    if warning and len(found) == 1:
         warn(warning)
-    if not math.isfinite(high - low):
-        raise InputError(
-            f"the data leave {name} free in [{low:g}, {high:g}], so the scan needs a range for it"
-        )
+    for low, high in found:
+        if not math.isfinite(high - low):
+            raise InputError(
+                f"the data leave {name} free in [{low:g}, {high:g}], so the scan needs a range for it"
+            )
+    return found
+
+
+def _range_around(local: BestFit, index: int, rise: float) -> tuple[float, float]:
+    """Follow a lower maximum's profile until −2 log L has risen so far. It may pass a higher one."""
+
+    def excess(value: float) -> tuple[float, float]:
+        return 2 * (local.maximum.logl - local.conditional({index: value}).logl) - rise, math.nan
+
+    profile = Profile(local, index)
+    low, high = (crossing(excess, profile.best, profile.step, limit) for limit in profile.limits)
     return low, high
 
 
-def _read_parameters(llh: Likelihood, given: object) -> dict[str, Floats | None]:
+def spread_over(ranges: Sequence[tuple[float, float]], points: int) -> Floats:
+    """Give each separate range as many of the points, however narrow it is, and each gap a few."""
+    ends: list[float] = []
+    for low, high in sorted(ranges):
+        if ends and low <= ends[-1]:
+            ends[-1] = max(ends[-1], high)
+        else:
+            ends += [low, high]
+    if len(ends) == 2:
+        return np.linspace(ends[0], ends[1], points)
+    along = np.append(0.0, np.cumsum(np.resize([1.0, _GAP_SHARE], len(ends) - 1)))
+    return np.unique(np.interp(np.linspace(0, along[-1], points), along, ends))
+
+
+def read_grid(llh: Likelihood, given: object) -> dict[str, Floats | None]:
+    """Check one or two names, and any values that they are mapped to."""
     names: list[Any] = list(given) if isinstance(given, Mapping | list | tuple) else [given]
     for name in names:
         require_free(llh, name)

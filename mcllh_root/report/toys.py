@@ -5,11 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from .._tables import Table
+from ..errors import listing
 from ..inference.fit.limits import BANDS
+from ..inference.toys.bias import BiasTest
+from ..inference.toys.confidence_region import ConfidenceRegion
 from ..inference.toys.results import Coverage, Discovery, Estimate, ToyLimit
-from .blocks import Block, blocks
+from .blocks import Block, Strong, blocks
 from .fits import asimov_blocks, cut_off_blocks
 from .rounding import rounded
+
+_SIGNIFICANT = 3.0  # Monte Carlo errors
 
 
 def with_error(estimate: Estimate) -> str:
@@ -65,3 +70,45 @@ def coverage_blocks(coverage: Coverage) -> Iterator[Block]:
     yield Table(("method", *(f"nominal {cl:g}" for cl in levels), "failed fits"), rows, title)
     if coverage.refused:
         yield Table(("not run", "reason"), list(coverage.refused.items()))
+
+
+@blocks.register
+def region_blocks(region: ConfidenceRegion) -> Iterator[Block]:
+    """Give the region's extent, and what it took."""
+    yield from asimov_blocks(region.asimov)
+    title = f"{100 * region.cl:g}% region in {' and '.join(region.grid)} (from toys)"
+    if not region.inside.any():
+        yield Strong(f"The {title} has no point on its grid.")
+        return
+    rows = [(name, region.values[name], *map(with_error, ends)) for name, ends in region.extent.items()]
+    yield Table(("parameter", "best", "lowest", "highest"), rows, title, digits=4)
+    low, _ = next(iter(region.extent.values()))
+    yield (
+        f"{low.toys} toys were used at {len(region.points)} points, and a fit failed in {low.failed}. "
+        f"The Monte Carlo error of the contour is {region.error:.1%} of its distance from the best fit."
+        + f" The region has {region.islands} islands."
+        * (region.islands > 1)
+    )
+
+
+@blocks.register
+def bias_blocks(test: BiasTest) -> Iterator[Block]:
+    """Give each parameter's bias, pulls and coverage, and name those that are biased."""
+    rows = [
+        (
+            name,
+            x.truth,
+            with_error(x.bias),
+            float(f"{x.spread:.3g}"),
+            *(f"{y:.2f} ± {y.error:.2f}" for y in (x.pull, x.pull_width)),
+            *(f"{y:.3f} ± {y.error:.3f}" for y in x.coverage.values()),
+        )
+        for name, x in test.items()
+    ]
+    levels = [f"covered at {cl:g}" for cl in next(iter(test.values())).coverage]
+    title = f"Bias test with {test.toys} toys" + f", of which {test.failed} failed" * bool(test.failed)
+    yield Table(
+        ("parameter", "truth", "bias", "spread", "mean pull", "pull width", *levels), rows, title, digits=4
+    )
+    if biased := [name for name, x in test.items() if abs(x.pull) > _SIGNIFICANT * x.pull.error]:
+        yield Strong(f"The mean pull of {listing(biased)} is over {_SIGNIFICANT:g} of its errors from 0.")

@@ -175,7 +175,7 @@ def test_failed_fits_are_counted_and_only_raise_the_pvalue(monkeypatch):
 
     def failing(objective, toys, *rest):
         found = fit_toys(objective, toys, *rest)
-        found.free[toys.counts.sum(axis=1) % 5 == 0] = np.nan
+        found[0][toys.counts.sum(axis=1) % 5 == 0] = np.nan
         return found
 
     monkeypatch.setattr(hypothesis, "fit_toys", failing)

@@ -3,50 +3,56 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
-from numbers import Real
-from typing import Any
+from typing import Any, TypedDict, Unpack, overload
 
 import numpy as np
 
-from ..._arrays import Floats
-from ...errors import InputError, warn
-from ...model.fingerprint import edition, fingerprint, former_fingerprints, model_mark
+from ...errors import InputError
 from ...model.likelihood import Likelihood
-from ...model.toys import TOY_METHOD, toy_core, whole_number
-from ..arguments import checked_level, require_free, require_likelihood
-from ..minimise.profile import ONE_SIGMA, FitError, sigmas
+from ...model.toys import TOY_METHOD
+from ..arguments import checked_level
+from ..minimise.profile import ONE_SIGMA, sigmas
 from . import scan_points
 from .cls import ClsScan
 from .coverage import MethodToys, usable_methods
 from .discovery import discovery_tests, measure_discovery
 from .hypothesis import Hypothesis
+from .neyman import Neyman, Path, checked_levels, tail
 from .observed import RealExperiment
 from .one_sided import SignalSearch
+from .plane import PlaneCalibration
 from .results import Coverage, Discovery, Estimate, ToyLimit
-from .runner import Job, Runner
-from .store import Store
-from .tails import TIE
-
-Path = str | os.PathLike[str]
-
-DEFAULT_TOYS = 1000
+from .runner import Job
 
 
+class _Options(TypedDict, total=False):
+    toys: int | range | None
+    seed: int
+    executor: Executor | None
+    save: Path | None
+    merge: Iterable[Path]
+
+
+@overload
+def calibrate(likelihood: Likelihood, parameter: str, **options: Unpack[_Options]) -> Calibration: ...
+@overload
+def calibrate(
+    likelihood: Likelihood, parameter: list[str] | tuple[str, str], **options: Unpack[_Options]
+) -> PlaneCalibration: ...
 def calibrate(
     likelihood: Likelihood,
-    parameter: str,
+    parameter: str | Sequence[str],
     *,
     toys: int | range | None = None,
     seed: int = 0,
     executor: Executor | None = None,
     save: Path | None = None,
     merge: Iterable[Path] = (),
-) -> Calibration:
-    """Prepare intervals, p-values and limits from toys, for one parameter. Toys run when a result needs them.
+) -> Calibration | PlaneCalibration:
+    """Prepare p-values, intervals, limits or regions from toys, which run when a result needs them.
 
     The toys fluctuate the data, the simulation and the constraints, about the values that fit best with the
     parameter held. The test statistic is the profile likelihood ratio of `barlow_beeston_weighted`, whatever
@@ -55,7 +61,7 @@ def calibrate(
     Parameters
     ----------
     likelihood, parameter
-        The analysis, and the name of the parameter of interest.
+        The analysis, and the name of the parameter of interest, or a list of two.
     toys
         How many to run at each tested value, or the range of their indices. The default is 1000, or all
         that `merge` holds.
@@ -70,7 +76,7 @@ def calibrate(
 
     Returns
     -------
-    Calibration
+    Calibration or PlaneCalibration
         Its methods give the results.
 
     Examples
@@ -83,76 +89,28 @@ def calibrate(
     >>> print(f"{mc.calibrate(llh, 'mu').upper_limit().observed:.1f}")
     3.0
     """
-    return Calibration(likelihood, parameter, toys, seed, executor, save, merge)
+    names: list[Any] = list(parameter) if isinstance(parameter, list | tuple) else [parameter]
+    if len(names) not in (1, 2) or names[:1] == names[1:]:
+        raise InputError(f"toys test one parameter or two different ones, not {names}")
+    kind = Calibration if len(names) == 1 else PlaneCalibration
+    return kind(likelihood, names, toys, seed, executor, save, merge)
 
 
-class Calibration:
-    """The results of `calibrate`. Each number is an `Estimate`: a float with its Monte Carlo ``error``.
+class Calibration(Neyman):
+    """The results of `calibrate` in one parameter. Each is an `Estimate`, a float with its ``error``.
 
     A toy whose fit fails is counted in ``failed``. In a `pvalue` or an `interval` it is taken as more extreme
     than the data, which can only widen the interval. Limits and discoveries leave it out.
 
     Attributes
     ----------
-    parameter, seed
+    seed
         As given.
-    limits
-        Those of the parameter.
     toys
         The indices of the toys at each tested value.
     asimov
         If the data are Asimov data, the values that they were made with.
     """
-
-    def __init__(
-        self,
-        llh: Likelihood,
-        parameter: str,
-        toys: int | range | None,
-        seed: int,
-        executor: Executor | None,
-        save: Path | None,
-        merge: Iterable[Path],
-    ) -> None:
-        require_likelihood(llh)
-        require_free(llh, parameter)
-        if parameter in llh.unconstrained:
-            raise InputError(f"no bin depends on parameter {parameter!r}, so it has no interval")
-        self.parameter, self.seed = parameter, whole_number(seed, "seed")
-        if not isinstance(toys, range | None):
-            toys = range(whole_number(toys, "toys", 1))
-        if toys is not None and (not toys or toys.start < 0 or toys.step != 1):
-            raise InputError(
-                f"`toys` must be a rising range of indices from 0 or more in steps of 1, not {toys}"
-            )
-        self._llh, self.asimov = llh, llh.asimov_values
-        self._hypotheses: dict[float, Hypothesis] = {}
-        self._scan_points: dict[int, list[float]] = {}
-        core = toy_core(llh.core)
-        self._experiment = RealExperiment(core, parameter)
-        self.limits = self._experiment.profile.limits
-        # Saved toys are filed under this. It must change if a seed and an index would give another toy.
-        self._edition = edition(core)
-
-        merge = [merge] if isinstance(merge, str | os.PathLike) else list(merge)
-        run = {"analysis": None, "parameter": parameter, "seed": self.seed}
-        if save is None and not merge:
-            store = Store(run)
-        else:
-            fit = self._experiment.profile.fit
-            former = former_fingerprints(
-                core, fit.maximum.point, np.sqrt(fit.covariance.diagonal()), parameter
-            )
-            store = Store(run | {"analysis": fingerprint(core)}, save, merge, model_mark(core), former)
-        ours = [f"{name} ".partition(" ")[2].startswith(f"{self._edition} ") for name, _ in store.keys]
-        self._saved_values = {value for _, value in store.keys}
-        if store.set_aside or not all(ours):
-            warn(
-                "some saved toys were drawn from another model, which a later release has corrected; they "
-                "stay in their file, and new ones are run"
-            )
-        self.toys = toys or (store.indices if merge else None) or range(DEFAULT_TOYS)
-        self._runner = Runner(store, self.toys, self.seed, executor)
 
     def __repr__(self) -> str:
         data = "" if self.asimov is None else " on Asimov data"
@@ -160,9 +118,14 @@ class Calibration:
         return f"<Calibration of {self.parameter}{data}: {counts}>"
 
     @property
-    def toys_run(self) -> int:
-        """How many toys have been fitted so far, not counting those that were read from files."""
-        return self._runner.toys_run
+    def parameter(self) -> str:
+        """The name of the tested parameter."""
+        return self.parameters[0]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Those of the parameter."""
+        return self._experiment.profile.limits
 
     @property
     def value(self) -> float:
@@ -185,8 +148,7 @@ class Calibration:
             The data count as one more toy, so it is at least ``1 / (toys + 1)``, unless `value` cannot
             produce the data at all.
         """
-        observed = self._hypothesis(value).observed_statistics[0]
-        return Estimate(0.0) if math.isinf(observed) else _tail(self._results(value)[:, 0], observed)
+        return self._pvalue(value)
 
     def interval(self, cl: float = ONE_SIGMA) -> tuple[Estimate, Estimate]:
         """Give the ends of the range of values whose `pvalue` is above ``1 − cl``.
@@ -202,13 +164,8 @@ class Calibration:
             An end that the data do not set is the parameter's limit, which may be infinite. One that is
             finite, and not 0, comes with a warning.
         """
-        level, least = 1 - checked_level(cl), 1 / (len(self.toys) + 1)
-        if least > level + 1e-12:
-            needed = math.ceil(1 / level - 1 - 1e-9)
-            raise InputError(
-                f"an interval at {cl:g} needs at least {needed} toys, and ten times that is better"
-            )
-        ends = self._end(-1, max(level, least)), self._end(1, max(level, least))
+        level = self._level(cl, "an interval")
+        ends = self._end(-1, level), self._end(1, level)
         self._experiment.profile.warn_if_cut_off(ends)
         return ends
 
@@ -256,7 +213,7 @@ class Calibration:
             The chance that a toy from the best fit is fitted as badly as the data are.
         """
         observed = self._hypothesis(self._central_value).observed_statistics[1]
-        return _tail(self._results(self._central_value)[:, 1], observed)
+        return tail(self._runner.results([self._job(self._central_value)])[0][:, 1], observed)
 
     def coverage(
         self,
@@ -284,9 +241,7 @@ class Calibration:
         Coverage
             The share of toys that are covered, by method and level.
         """
-        levels = [checked_level(level) for level in np.ravel(cl).tolist()]
-        if not levels:
-            raise InputError("`cl` is empty")
+        levels = checked_levels(cl)
         value = self._central_value if value is None else value
         hypothesis = self._hypothesis(value)
         if not all(method.counts_events for method in self._experiment.core.methods):
@@ -299,7 +254,10 @@ class Calibration:
         shares = {}
         for label, method in usable.items():
             toys = MethodToys(self._llh.core, hypothesis, method)
-            statistic, description = f"coverage {self._edition} {toys.label}", self._describe(label, value)
+            statistic, description = (
+                f"coverage {self._edition} {toys.label}",
+                f"{label} at {self._place(value)}",
+            )
             job = Job(statistic, float(value), toys.run, toys.batch_size, description)
             ratios = self._runner.results([job])[0][:, 0]
             failed = int(np.isnan(ratios).sum())
@@ -346,6 +304,10 @@ class Calibration:
         value = scan_points.rounded(self.value, self._experiment.error_scale(), self._saved_values)
         return float(np.clip(value, *self.limits))
 
+    @cached_property
+    def _scan_points(self) -> dict[int, list[float]]:
+        return {}
+
     def _points(self, side: int) -> list[float]:
         if side not in self._scan_points:
             self._scan_points[side] = scan_points.scan_points(self._experiment, side, self._saved_values)
@@ -367,41 +329,9 @@ class Calibration:
             end, spread, sum(p.toys for p in asked.values()), sum(p.failed for p in asked.values())
         )
 
-    def _checked(self, value: float) -> float:
-        low, high = self.limits
-        if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
-            raise InputError(
-                f"{self.parameter} must be a finite number in [{low:g}, {high:g}], not {value!r}"
-            )
-        return float(value)
-
     def _signal(self, value: float) -> float:
-        if self._checked(value) <= 0:
+        if self._checked(value)[0] <= 0:
             raise InputError(
                 f"an expected discovery needs a signal above 0, not {self.parameter} = {value:g}"
             )
         return float(value)
-
-    def _hypothesis(self, value: float) -> Hypothesis:
-        value = self._checked(value)
-        if value not in self._hypotheses:
-            self._hypotheses[value] = Hypothesis.fit(self._experiment, value)
-        if math.isnan(self._hypotheses[value].observed_statistics[0]):
-            raise FitError(f"the fit to the data failed at {self.parameter} = {value:g}")
-        return self._hypotheses[value]
-
-    def _results(self, value: float) -> Floats:
-        hypothesis, description = self._hypothesis(value), self._describe("toys", value)
-        job = Job(
-            f"calibration {self._edition}", float(value), hypothesis.run, hypothesis.batch_size, description
-        )
-        return self._runner.results([job])[0]
-
-    def _describe(self, label: str, value: float) -> str:
-        return f"{label} at {self.parameter} = {value:.5g}"
-
-
-def _tail(toys: Floats, observed: float) -> Estimate:
-    extreme, failed = int((~(toys < observed - TIE)).sum()), int(np.isnan(toys).sum())
-    error = Estimate.fraction(extreme, len(toys)).error
-    return Estimate((extreme + 1) / (len(toys) + 1), error, len(toys), failed)

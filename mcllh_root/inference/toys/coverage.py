@@ -79,7 +79,10 @@ class MethodToys:
     def run(self, seed: int, indices: range) -> Floats:
         """Give a row for each toy: the method's likelihood ratio at the true value, and its best cost."""
         hypothesis, results = self.hypothesis, np.full((len(indices), 2), math.nan)
-        name, truth = hypothesis.model.names[hypothesis.parameter], hypothesis.model.named(hypothesis.point)
+        name, truth = (
+            hypothesis.model.names[hypothesis.parameters[0]],
+            hypothesis.model.named(hypothesis.point),
+        )
         for row, index in enumerate(indices):
             try:
                 core = self.analysis(seed, index)

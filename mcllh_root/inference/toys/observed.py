@@ -12,7 +12,11 @@ from ..._arrays import Floats
 from ...errors import InputError
 from ...model.compiled.observation import Observation
 from ...model.core import Core
+from ..minimise.maxima import curved_parameters
 from ..minimise.profile import BestFit, FitError, Profile
+
+_STARTS_ALONG = 8  # a tested parameter in which the yields are not linear
+_WORTH_A_START = 6.0  # below the best log L
 
 
 class RealExperiment:
@@ -20,11 +24,15 @@ class RealExperiment:
 
     Attributes
     ----------
-    core, profile
-        The likelihood, and its profile in the tested parameter.
+    core, fit
+        The likelihood, and its best fit.
+    profiles, profile
+        In each of the tested parameters, and in the first.
+    starts
+        Rows of values, besides the best ones, from which the free fit of a toy should start.
     """
 
-    def __init__(self, core: Core, parameter: str) -> None:
+    def __init__(self, core: Core, *parameters: str) -> None:
         self.core, fit = core, BestFit.find(core)
         if fit.maximum.logl == -math.inf:
             raise InputError("the start values of the parameters cannot produce the data; start elsewhere")
@@ -33,7 +41,29 @@ class RealExperiment:
             fit = BestFit.near(objective, fit.maximum.point, fit.rivals)
         if fit.maximum.failure:
             raise FitError(f"the fit to the data failed: {fit.maximum.failure}")
-        self.profile = Profile(fit, core.index[parameter]).determined()
+        self.fit, self.profiles = fit, [Profile(fit, core.index[name]) for name in parameters]
+        # One of two parameters may well be undetermined, as a frequency is without an amplitude.
+        self.profile = self.profiles[0].determined() if len(parameters) == 1 else self.profiles[0]
+        others = self._other_starts() if len(parameters) > 1 else []
+        self.starts = np.reshape(others, (-1, len(core.index)))
+
+    def _other_starts(self) -> list[Floats]:
+        """Find where else the data fit nearly as well, for a toy may fit best there."""
+        fit, curved = self.fit, curved_parameters(self.core)
+        found = [*fit.maximum.others, *((x.logl, x.point) for x in fit.rivals)]
+        for profile in self.profiles:
+            if profile.name in curved and math.isfinite(profile.limits[1] - profile.limits[0]):
+                for value in np.linspace(*profile.limits, 2 * _STARTS_ALONG + 1)[1::2].tolist():
+                    held = fit.conditional({profile.index: value})
+                    found.append((held.logl, held.point))
+        tested, starts = [x.index for x in self.profiles], [fit.maximum.point]
+        room = (fit.objective.high - fit.objective.low)[tested]
+        apart = np.minimum(4 * np.array([x.step for x in self.profiles]), 0.9 * room / _STARTS_ALONG)
+        for logl, x in sorted(found, key=lambda pair: -pair[0]):
+            is_new = all((np.abs(x - start)[tested] > apart).any() for start in starts)
+            if is_new and logl > fit.maximum.logl - _WORTH_A_START:
+                starts.append(x)
+        return starts[1:]
 
     def error_scale(self) -> float:
         """Give a rough error of the parameter, from its own information alone."""

@@ -51,8 +51,7 @@ class OneSidedTest:
         else:  # the gradient may vanish at 0, so the free fit also starts from a signal
             held, starts = self.background.point, [self.signal.point, *starts]
         released = objective.inside(np.reshape(starts, (-1, len(held))))
-        found = fit_toys(objective, toys, self.parameter, held[np.newaxis], released)
-        return np.maximum(2 * (found.held[:, 0] - found.free), 0.0)
+        return fit_toys(objective, toys, [self.parameter], held, released)[0]
 
     def observed(self) -> float:
         """Give the test statistic of the data, whose free fit also starts from their `best` values."""

@@ -26,6 +26,8 @@ from ...errors import InputError
 FORMAT = "mcllh-root toys"
 VERSION = 1
 
+Tested = float | tuple[float, ...]  # the value of one parameter, or those of two
+
 _BLOCK = 2**16
 _BATCH_START = b'{"statistic": '
 
@@ -41,7 +43,7 @@ class Batch:
     """
 
     statistic: str
-    value: float
+    value: Tested
     first: int
     results: Floats
 
@@ -78,7 +80,7 @@ class Store:
     ) -> None:
         self._header = {"format": FORMAT, "version": VERSION, **run}
         self._model, self._former, self.set_aside = model, former, False
-        self._batches: dict[tuple[str, float], list[Batch]] = {}
+        self._batches: dict[tuple[str, Tested], list[Batch]] = {}
         self._path = None if save is None else Path(save).absolute()
         for path in merge:
             self._read(Path(path))
@@ -94,11 +96,11 @@ class Store:
         return range(min((batch.first for batch in batches), default=0), max(ends, default=0))
 
     @property
-    def keys(self) -> list[tuple[str, float]]:
+    def keys(self) -> list[tuple[str, Tested]]:
         """The statistics and the values under which toys are filed."""
         return list(self._batches)
 
-    def get(self, statistic: str, value: float, indices: range) -> tuple[Floats, np.ndarray]:
+    def get(self, statistic: str, value: Tested, indices: range) -> tuple[Floats, np.ndarray]:
         """Give the results of the toys with these indices, and which of them are there."""
         results, known = np.full((len(indices), 2), np.nan), np.zeros(len(indices), dtype=bool)
         for batch in self._batches.get((statistic, value), ()):
@@ -225,7 +227,9 @@ def _decode(line: bytes, where: str) -> tuple[Batch, object]:
     try:
         record: dict[str, Any] = json.loads(line)
         results = np.array([record["ratio"], record["cost"]], dtype=np.float64).T
-        batch = Batch(record["statistic"], float(record["value"]), record["first"], results)
+        value = record["value"]
+        tested = tuple(map(float, value)) if isinstance(value, list) else float(value)
+        batch = Batch(record["statistic"], tested, record["first"], results)
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise InputError(f"{where} is damaged") from None
     if (

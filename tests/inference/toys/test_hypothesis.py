@@ -121,13 +121,13 @@ def test_a_higher_maximum_of_the_free_fit_is_tried_with_the_parameter_held_too()
         parameters={"angle": {"start": 1.0, "limits": [-2, 2]}},
     )
     world = hypothesis_of(llh, "mu", 2.0)
-    worse = np.where(np.arange(2) == world.parameter, 2.0, -1.0)[np.newaxis]
+    worse = np.where(np.arange(2) == world.parameters[0], 2.0, -1.0)
     stuck, mended = (
-        fit_toys(world.objective, world.observed, world.parameter, worse, starts)
-        for starts in (worse[:0], world.best[np.newaxis])
+        fit_toys(world.objective, world.observed, world.parameters, worse, starts)
+        for starts in (world.starts[:0], world.starts)
     )
-    assert stuck.free[0] > mended.free[0] + 1
-    assert 2 * (mended.held[0, 0] - mended.free[0]) == pytest.approx(2 * (12 * np.log(12 / 7) - 5), abs=1e-3)
+    assert stuck[1][0] > mended[1][0] + 1
+    assert mended[0][0] == pytest.approx(2 * (12 * np.log(12 / 7) - 5), abs=1e-3)
 
 
 def test_a_fixed_parameter_narrows_and_shifts_those_that_it_is_correlated_with():

@@ -186,7 +186,7 @@ def test_failed_toys_are_counted_and_too_many_give_no_limit(monkeypatch):
 
     def failing(objective, toys, *rest):
         found = fit_toys(objective, toys, *rest)
-        found.free[1::every] = np.nan
+        found[0][1::every] = np.nan
         return found
 
     monkeypatch.setattr(search, "fit_toys", failing)
