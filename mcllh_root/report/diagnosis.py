@@ -20,6 +20,10 @@ _TESTS = {
     "logl": ("difference from Poisson's log L", 1, 2, ""),
     "pseudo_event_shift": ("move of the result by pseudo-events", 1, 2, "σ"),
     "pseudo_events": ("pseudo-events' share of the expectation", 100, 1, "%"),
+    "denoised_shift": ("shift of {} by denoising", 1, 2, "σ"),
+    "denoised_width": ("change in its width by denoising", 100, 1, "%"),
+    "denoised_significance": ("change in its significance by denoising", 1, 2, "σ"),
+    "inflation": ("inflation of its variance by samples that look alike", 1, 2, ""),
     "unsimulated_data": ("data events in bins without simulation", 1, 0, ""),
 }
 
@@ -39,6 +43,7 @@ def conclusion(diagnosis: Diagnosis) -> Iterator[Block]:
     if diagnosis.quote:
         yield Strong(diagnosis.quote)
     yield from verdict.without_the_error(diagnosis)
+    yield from parameters(diagnosis)
 
 
 def summary(diagnosis: Diagnosis) -> Iterator[Block]:
@@ -46,6 +51,25 @@ def summary(diagnosis: Diagnosis) -> Iterator[Block]:
     yield from conclusion(diagnosis)
     yield from verdict.advice(diagnosis)
     yield from verdict.notes(diagnosis, other_methods=False)
+
+
+def parameters(diagnosis: Diagnosis) -> Iterator[Table]:
+    """Give the table of the parameters of interest, if there are several."""
+    rows: list[dict[str, object]] = []
+    for name, each in sorted(diagnosis.judgements.items(), key=lambda pair: pair[1].severity, reverse=True):
+        low, high = each.quoted.interval
+        numbers = rounded(10 * (high - low) / 2, each.quoted.value, low, high)
+        marks = [*["denoised"] * bool(each.denoised), *["widened"] * bool(each.look_alike)]
+        rows.append(
+            {
+                "parameter": name,
+                **dict(zip(("value", "68% from", "to"), numbers, strict=True)),
+                "simulation's error": each.outcome or "fit failed",
+                "note": ", ".join([*marks, *["rests on thin samples"] * each.thin]),
+            }
+        )
+    if len(rows) > 1:
+        yield _table(f"The parameters of interest. All else is about {diagnosis.parameter}, the worst.", rows)
 
 
 def tables(diagnosis: Diagnosis) -> list[Table]:

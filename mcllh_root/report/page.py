@@ -22,7 +22,7 @@ from ..inference.minimise.profile import FitError
 from ..inference.scan import Scan, scan_from
 from . import verdict
 from .blocks import Block, Strong, html
-from .diagnosis import tables
+from .diagnosis import parameters, tables
 from .fits import asimov_blocks, fit_blocks
 from .plots import comparisons, impacts, pulls, scans, stacks
 from .plots.canvas import detached_figure, require_kind, require_libraries
@@ -91,6 +91,7 @@ def page(
     body = [
         f"<h1>Diagnosis of {escape(title)}</h1>",
         f'<div class="verdict {diagnosis.outcome or ""}">{html(filter(None, opening))}</div>',
+        html(parameters(diagnosis)),
         *_notes(said),
         _picture(comparisons.overview, diagnosis, "The fit, the methods' intervals and the samples' effects"),
         "<h2>The comparison</h2>",

@@ -6,11 +6,14 @@ import math
 import shlex
 from collections.abc import Iterator
 
+from ..denoising import Denoised
 from ..errors import listing
 from ..inference.diagnosis import Diagnosis
 from ..inference.diagnosis.comparison import MethodFit, same_result
+from ..inference.diagnosis.judgement import AMPLE_INFLATION
 from ..inference.diagnosis.remedies import FEWEST_EVENTS
 from ..inference.fit.pseudo_events import RECOMMENDED, deed
+from .denoising import family
 from .rounding import rounded
 
 _MOST_NAMED = 3
@@ -28,24 +31,69 @@ def headline(diagnosis: Diagnosis) -> str:
         if diagnosis.parameter is None:
             return "The simulation's error changes log L."
         return f"The simulation's error matters, and {RECOMMENDED} handles it."
+    if not _is_too_sparse(diagnosis):
+        return next(_mended(diagnosis))[0]
     if diagnosis.needs_more:
         return f"There is not enough simulation: {_need_more(diagnosis)}."
     return "There is not enough simulation: some data have none."
+
+
+def _is_too_sparse(diagnosis: Diagnosis) -> bool:
+    """Tell whether there is a doubt that neither denoising nor widening ends."""
+    return bool(diagnosis.thin or diagnosis.unsimulated)
+
+
+def _mended(diagnosis: Diagnosis) -> Iterator[tuple[str, str]]:
+    """Give two sentences on each fault that the quoted result has mended: what it is, and what to do."""
+    name = diagnosis.parameter or ""
+    if diagnosis.denoising and diagnosis.denoised:
+        yield (
+            f"{_faulty_shapes(diagnosis, diagnosis.denoising)}, which changes the result.",
+            f"As they are, they give {_summary(diagnosis.recommended, name)}, so fit with --denoise, or "
+            "mc.denoise(llh).likelihood.",
+        )
+    if alike := diagnosis.look_alike:
+        bins = int(diagnosis.recommended.result.likelihood.core.observation.kept.sum())
+        merged = f", or {alike.bins:,} bins in place of {bins:,}," if alike.bins else ""
+        yield (
+            f"The noise of {_some(alike.samples)} is much of what tells the samples apart, so the plain "
+            "interval is too narrow.",
+            f"The variance of {name} is {alike.inflation:.2f} times what the fit says, so use --widened, or "
+            f"widened=True; about {alike.events_factor:,} times as many events{merged} would bring that down "
+            f"to {AMPLE_INFLATION:g}.",
+        )
+
+
+def _faulty_shapes(diagnosis: Diagnosis, denoising: Denoised) -> str:
+    noisy = tuple(sorted(denoising.noisy, key=lambda name: _tightness(diagnosis, name)))
+    faults = [f"of {_some(noisy)} are noisy"] if noisy else []
+    if moved := denoising.recentred:
+        faults.append(f"of {len(moved)} systematics ({family(moved)}) are centred on another nominal")
+    return f"The variations {', and those '.join(faults)}"
+
+
+def _tightness(diagnosis: Diagnosis, systematic: str) -> float:
+    """Give what the plain fit leaves of a systematic's width."""
+    result = diagnosis.recommended.result
+    constraint = result.likelihood.parameters[systematic].constraint
+    return (
+        result.errors[systematic] / constraint.sigma if constraint and result.errors[systematic] else math.inf
+    )
 
 
 def sentences(diagnosis: Diagnosis) -> list[str]:
     """Give the verdict in at most three sentences: the outcome, what follows, and any fault of the method."""
     name, said = diagnosis.parameter, [headline(diagnosis)]
     if diagnosis.outcome is None:
-        return [
-            *said,
-            f"The fit failed with {listing(x for x, fit in diagnosis.fits.items() if fit.failure)}.",
-        ]
+        failed = [x for x, fit in diagnosis.fits.items() if fit.failure]
+        return [*said, f"The fit failed with {listing(failed) or 'the denoised or widened model'}."]
     if diagnosis.enough and not any(sample.events for sample in diagnosis.samples):
         return [*said, "All samples count as exact, because the input has no errors for their bins."]
     if diagnosis.enough:
         return [*said, f"Its error {_is_negligible(diagnosis)}."]
-    if diagnosis.outcome == "doubtful" and diagnosis.thin and name:
+    if diagnosis.outcome == "doubtful" and not _is_too_sparse(diagnosis):
+        said.append(next(_mended(diagnosis))[1])
+    elif diagnosis.outcome == "doubtful" and diagnosis.thin and name:
         said.append(f"Even {RECOMMENDED} is in doubt, so use toys: {_toys(diagnosis, name)}.")
     elif diagnosis.outcome == "doubtful":
         said.append("Simulate the bins that have none, or merge or mask them.")
@@ -83,7 +131,9 @@ def _fault_of_method(diagnosis: Diagnosis) -> Iterator[str]:
     elif not share.passed:
         yield f"Do not use {share.method}: pseudo-events make up {share.value:.0%} of its expectation."
     elif (
-        diagnosis.outcome == "handled" and diagnosis.parameter and not same_result(diagnosis.recommended, own)
+        diagnosis.outcome != "negligible"
+        and diagnosis.parameter
+        and not (_is_too_sparse(diagnosis) or same_result(diagnosis.recommended, own))
     ):
         as_poisson = same_result(diagnosis.fits["poisson"], own)
         fault = "ignores that error" if as_poisson else "gives another result"
@@ -92,15 +142,18 @@ def _fault_of_method(diagnosis: Diagnosis) -> Iterator[str]:
 
 def quote(diagnosis: Diagnosis) -> str:
     """Give the result under the recommended method, and say whether it can be quoted."""
-    fit = diagnosis.recommended
+    fit = diagnosis.quoted
     if diagnosis.parameter is None or fit.failure:
         return ""
     significance = f", and {fit.significance:.1f}σ from 0" * math.isfinite(fit.significance)
     asimov = " on Asimov data" * (fit.result.likelihood.asimov_values is not None)
-    opening = "Quote" if diagnosis.outcome in ("negligible", "handled") else "For now, the best estimate is"
+    opening = (
+        "Quote" if diagnosis.outcome and not _is_too_sparse(diagnosis) else "For now, the best estimate is"
+    )
     caveat = ", but see the note on lopsided systematics" * bool(diagnosis.lopsided)
     result = _result(fit, diagnosis.parameter)
-    return f"{opening} {result} at 68%{significance} ({RECOMMENDED}{asimov}){caveat}."
+    mended = ", denoised" * diagnosis.denoised + ", widened" * bool(diagnosis.look_alike)
+    return f"{opening} {result} at 68%{significance} ({RECOMMENDED}{asimov}{mended}){caveat}."
 
 
 def without_the_error(diagnosis: Diagnosis) -> Iterator[str]:
@@ -117,7 +170,8 @@ def _result(fit: MethodFit, parameter: str) -> str:
 
 
 def advice(diagnosis: Diagnosis) -> Iterator[str]:
-    """Give a paragraph on what would help, and one on what the pseudo-events did, where these apply."""
+    """Give paragraphs on further faults, on what would help, and on what the pseudo-events did."""
+    yield from (" ".join(pair) for pair in list(_mended(diagnosis))[not _is_too_sparse(diagnosis) :])
     if remedies := " ".join(_remedies(diagnosis)):
         yield remedies
     if diagnosis.pseudo_events:
@@ -135,7 +189,7 @@ def _remedies(diagnosis: Diagnosis) -> Iterator[str]:
         )
         if (smaller := math.ceil(FEWEST_EVENTS / min(x.effective_events for x in thin) - 1e-9)) < factor:
             yield f"About {smaller:,} times as many would end that doubt."
-    if diagnosis.outcome == "doubtful" and math.isfinite(factor):
+    if _is_too_sparse(diagnosis) and math.isfinite(factor):
         names = _some(diagnosis.needs_more)
         yield f"With about {factor:,.0f} times as many events, the error of {names} would be negligible."
     if diagnosis.merges:
@@ -144,19 +198,23 @@ def _remedies(diagnosis: Diagnosis) -> Iterator[str]:
             for x in diagnosis.merges[:_MOST_NAMED]
         ]
         yield f"At a cost in resolution, you could merge {'; and '.join(runs)}."
-    elif diagnosis.needs_more and diagnosis.outcome in ("handled", "doubtful"):
+    elif diagnosis.needs_more and diagnosis.outcome in ("handled", "doubtful") and not diagnosis.look_alike:
         yield "There are no neighbouring bins that it would help to merge."
 
 
 def notes(diagnosis: Diagnosis, *, other_methods: bool = True) -> Iterator[str]:
     """Say which bias, data and samples no method sees, and which approximation fails."""
+    if diagnosis.denoising and not diagnosis.denoised and diagnosis.quote:
+        yield (
+            f"{_faulty_shapes(diagnosis, diagnosis.denoising)}. Denoising does not change this result, but "
+            "may change others."
+        )
     if bias := diagnosis.lopsided:
         yield (
             f"Under any method, lopsided systematics may make {diagnosis.parameter} too "
             f"{'high' if bias.size > 0 else 'low'}, by very roughly {abs(bias.size):.1f}σ: above all "
             f"{_some(bias.systematics)}. Their two variations do not cancel, so any pull moves the yields "
-            "the same way. If that is noise, smooth them or make them symmetric. Otherwise check the "
-            "interval with toys."
+            "the same way, and denoising does not explain that. Check the interval with toys."
         )
     if lost := diagnosis.unsimulated:
         yield (

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from ...model.core import Core
@@ -114,25 +115,45 @@ class Check:
 def fit_method(core: Core, parameter: str | None, *, trial: bool = False) -> MethodFit:
     """Fit, and follow the profile of the `parameter`. A `trial` does not warn of separate regions."""
     llh = likelihood_of(core)
-
-    def follow(result: FitResult) -> MethodFit:
-        if not result.valid:
-            raise FitError(result.reason)
-        shares = _pseudo_shares(result)
-        if parameter is None:
-            return MethodFit(str(llh.method), result, pseudo_shares=shares)
-        if trial:
-            low, high = (result.profile(parameter).end(sigmas(ONE_SIGMA), side) for side in (-1, 1))
-        else:
-            low, high = result.interval(parameter)
-        significance = result.significance(parameter) if is_signal_strength(llh, parameter) else math.nan
-        value, is_cut = result.values[parameter], result.profile(parameter).determined().cut_off((low, high))
-        return MethodFit(str(llh.method), result, value, (low, high), significance, shares, cut_off=is_cut)
-
     try:
-        return best_fit(llh, follow)[1]
+        return best_fit(llh, partial(_followed, parameter=parameter, trial=trial))[1]
     except FitError as error:
         return MethodFit(str(llh.method), FitResult(llh), failure=str(error))
+
+
+def for_parameter(fit: MethodFit, parameter: str | None) -> MethodFit:
+    """Follow the profile of another `parameter` from the same best fit, unless that proves not to be one."""
+    try:
+        return _followed(fit.result, parameter)
+    except FitError:
+        return fit_method(fit.result.likelihood.core, parameter)
+
+
+def widened(fit: MethodFit, parameter: str, inflation: float) -> MethodFit:
+    """Give the result if −2Δlog L is divided by the `inflation`."""
+    profile, factor = fit.result.profile(parameter), math.sqrt(inflation)
+    low, high = (profile.end(factor * sigmas(ONE_SIGMA), side) for side in (-1, 1))
+    return replace(
+        fit,
+        interval=(low, high),
+        significance=fit.significance / factor,
+        cut_off=profile.cut_off((low, high)),
+    )
+
+
+def _followed(result: FitResult, parameter: str | None, trial: bool = False) -> MethodFit:
+    if not result.valid:
+        raise FitError(result.reason)
+    llh, shares = result.likelihood, _pseudo_shares(result)
+    if parameter is None:
+        return MethodFit(str(llh.method), result, pseudo_shares=shares)
+    if trial:
+        low, high = (result.profile(parameter).end(sigmas(ONE_SIGMA), side) for side in (-1, 1))
+    else:
+        low, high = result.interval(parameter)
+    significance = result.significance(parameter) if is_signal_strength(llh, parameter) else math.nan
+    value, is_cut = result.values[parameter], result.profile(parameter).determined().cut_off((low, high))
+    return MethodFit(str(llh.method), result, value, (low, high), significance, shares, cut_off=is_cut)
 
 
 def _pseudo_shares(result: FitResult) -> dict[str, float]:

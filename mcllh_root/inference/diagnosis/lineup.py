@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from ...model.methods import Method, get_method
 from ..arguments import is_signal_strength
 from ..fit.pseudo_events import LARGEST_MOVE, RECOMMENDED, Move
 from ..minimise.profile import FitError
-from .comparison import MethodFit, fit_method, largest_logl_change, same_result
-from .result import Untested
+from .comparison import MethodFit, fit_method, for_parameter, largest_logl_change, same_result
+
+Untested = Literal["pseudo-events", "poor approximation", "stops at 0"]
 
 
 def fit_all(
@@ -30,9 +32,19 @@ def fit_all(
         _on_bins_of(poisson, core.changed(method=x))
         for x in dict.fromkeys([*wanted, *map(exact_form, wanted)])
     ]
-    fits = {
-        x.method: x for x in ordered_map(partial(fit_method, parameter=parameter), variants, executor, "fits")
-    }
+    return _checked(ordered_map(partial(fit_method, parameter=parameter), variants, executor, "fits"))
+
+
+def follow_all(
+    fits: dict[str, MethodFit], parameter: str | None, executor: Executor | None
+) -> dict[str, MethodFit]:
+    """Give what the same `fits` say of another `parameter`."""
+    follow = partial(for_parameter, parameter=parameter)
+    return _checked(ordered_map(follow, list(fits.values()), executor, "profiles"))
+
+
+def _checked(found: Iterable[MethodFit]) -> dict[str, MethodFit]:
+    fits = {fit.method: fit for fit in found}
     if failure := fits["poisson"].failure:
         raise FitError(f"the Poisson fit, which the others are compared with, failed: {failure}")
     for fit in fits.values():

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
 
 from ..._arrays import Floats
 from ..._display import Displayed, words
+from ...denoising import Denoised
 from ..fit.pseudo_events import PseudoEventEffect
 from .blame import BinEffect, SampleEffect
 from .comparison import Check, MethodFit
+from .judgement import Judgement, LookAlike, Outcome
+from .lineup import Untested
 from .lopsided import LopsidedBias
 from .remedies import Merge, ThinSample
-
-Outcome = Literal["negligible", "handled", "doubtful"]
-Untested = Literal["pseudo-events", "poor approximation", "stops at 0"]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -26,10 +26,21 @@ class Diagnosis(Displayed):
     outcome
         The simulation's error is ``"negligible"``; or it matters, and is ``"handled"`` by
         ``barlow_beeston_weighted``; or even that is ``"doubtful"``. None if failed fits leave it open.
+    quoted
+        The `value`, `interval` and `significance` to quote: those of `recommended`, unless they had to be
+        `denoised`, or widened for samples that `look_alike`.
     recommended
-        The fit under ``barlow_beeston_weighted``, with the `value`, `interval` and `significance` to quote.
+        The plain fit under ``barlow_beeston_weighted``.
+    denoising, denoised
+        The result of `mcllh_root.denoise`, or None if that had nothing to do; and whether it changes the
+        parameter's result.
+    look_alike
+        If the parameter's `inflation` is over 1.2: that, the `samples` to blame, and the `events_factor` or
+        the number of `bins` that would do. Otherwise None.
     parameter
-        The parameter whose results are compared, if any.
+        The parameter whose results are compared, if any. Of several, it is the one that fares worst.
+    judgements
+        For each parameter that was judged, its own `outcome` and what is `quoted` for it.
     method
         The key in `fits` of the likelihood's own method.
     fits
@@ -63,13 +74,18 @@ class Diagnosis(Displayed):
     absent
         The samples that have no filled cell in any region.
     lopsided
-        The bias that lopsided systematics may give the parameter, if it is over 0.5σ: its rough `size`, and
-        the `systematics` most to blame. Otherwise None.
+        The bias that lopsided systematics may give the parameter even after denoising, if it is over 0.5σ:
+        its rough `size`, and the `systematics` most to blame. Otherwise None.
     """
 
     outcome: Outcome | None
+    quoted: MethodFit
     recommended: MethodFit
+    denoising: Denoised | None
+    denoised: bool
+    look_alike: LookAlike | None
     parameter: str | None
+    judgements: dict[str, Judgement]
     method: str
     fits: dict[str, MethodFit]
     checks: tuple[Check, ...]
@@ -92,12 +108,13 @@ class Diagnosis(Displayed):
     @property
     def valid(self) -> bool:
         """Whether every fit succeeded."""
-        return not any(fit.failure for fit in self.fits.values())
+        return self.outcome is not None and not any(fit.failure for fit in self.fits.values())
 
     @property
     def enough(self) -> bool:
         """Whether there is enough simulation for any method: every fit succeeded and every test passed."""
-        return self.valid and all(check.passed for check in self.checks)
+        others = (check for each in self.judgements.values() for check in each.checks)
+        return self.valid and all(check.passed for check in (*self.checks, *others))
 
     @property
     def verdict(self) -> str:
@@ -126,6 +143,12 @@ class Diagnosis(Displayed):
             "notes": self.notes,
             "parameter": self.parameter,
             "recommended": self.recommended.to_dict(),
+            "quoted": self.quoted.to_dict(),
+            "denoising": self.denoising
+            and {"noisy": self.denoising.noisy, "recentred": self.denoising.recentred},
+            "denoised": self.denoised,
+            "look_alike": self.look_alike and asdict(self.look_alike),
+            "judgements": {name: each.to_dict() for name, each in self.judgements.items()},
             "pseudo_events": self.pseudo_events and self.pseudo_events.to_dict(),
             "lopsided": self.lopsided and asdict(self.lopsided),
             "events_factor": self.events_factor,

@@ -9,18 +9,20 @@ from typing import TypeVar
 
 import numpy as np
 
+from ...denoising import Denoised, denoise
 from ...errors import InputError, warn
-from ...model.core import LARGEST_PSEUDO_SHARE, Core
-from ...model.likelihood import Likelihood
+from ...model.core import Core
+from ...model.likelihood import Likelihood, likelihood_of
 from ...model.methods import get_method
 from ..arguments import parameter_of_interest, require_likelihood
-from ..fit.pseudo_events import LARGEST_MOVE, RECOMMENDED, PseudoEventEffect, bin_name
+from ..fit.pseudo_events import RECOMMENDED, PseudoEventEffect
 from ..variants import Methods, read_methods
 from . import lineup, remedies
 from .blame import Blame, most_skewed, profile_points
-from .comparison import Check, MethodFit, compare, same_result
+from .comparison import MethodFit, compare, fit_method, for_parameter
+from .judgement import Judgement, judge, unsimulated_data, with_most_pseudo_events
 from .lopsided import lopsided_bias
-from .result import Diagnosis, Outcome
+from .result import Diagnosis
 
 Key = TypeVar("Key")
 
@@ -47,13 +49,15 @@ def diagnose(
     """Tell whether the simulation's error matters, what to quote, and which sample needs how much more.
 
     With enough simulation, every method gives Poisson's result, and every probabilistic one its log L too.
+    The diagnosis also fits the denoised model, and widens an interval where samples look alike.
 
     Parameters
     ----------
     likelihood
         The analysis. Bins without any simulation are left out under every method.
     parameter
-        The one whose results are compared. The default is the likelihood's `poi`, or else the first free one.
+        The one whose results are compared. By default each parameter of interest is, and the worst leads.
+        Without any, it is the first free one.
     methods
         Names or method objects. Poisson and the likelihood's own method are always added. So is
         ``barlow_beeston_weighted``, if it finds a difference that the others miss.
@@ -81,51 +85,54 @@ def diagnose(
     ('handled', ('top',))
     """
     require_likelihood(likelihood)
-    parameter, own = _compared_parameter(likelihood, parameter), likelihood.core.methods
+    names, own = _compared_parameters(likelihood, parameter), likelihood.core.methods
     asked, said = [*read_methods(methods), *own], set(likelihood.core.cell_warnings())
     for message in likelihood.core.changed(method=RECOMMENDED).cell_warnings():
         if message not in said:
             warn(f"with {RECOMMENDED}, {message}")
-    fits = lineup.fit_all(likelihood.core, lineup.with_recommended(asked), parameter, executor)
-    poisson, recommended, own_fit = fits["poisson"], fits[RECOMMENDED], fits[str(own[0])]
+    fits = lineup.fit_all(likelihood.core, lineup.with_recommended(asked), names[0], executor)
+    denoising = denoise(likelihood_of(fits[RECOMMENDED].result.likelihood.core))
+    denoised = None
+    if denoising.likelihood is not denoising.original:
+        denoised = fit_method(denoising.likelihood.core, names[0])
 
-    profile = [x for x, _ in profile_points(poisson, parameter, at_zero=False)]
+    judgements = []
+    for name in names:
+        if name != names[0]:
+            fits = lineup.follow_all(fits, name, executor)
+            denoised = denoised and for_parameter(denoised, name)
+        if denoised and denoised.failure:
+            warn(f"the fit of the denoised model failed: {denoised.failure}")
+        judgements.append(judge(name, fits, denoised, str(own[0]), get_method(RECOMMENDED) in asked))
+    return _explained(judgements, str(own[0]), denoising, denoised)
+
+
+def _explained(
+    judgements: Sequence[Judgement], own: str, denoising: Denoised, denoised: MethodFit | None
+) -> Diagnosis:
+    """Find what is to blame for the worst of the `judgements`, and what would help."""
+    worst = max(judgements, key=lambda each: each.severity)
+    parameter, fits, untested, recommended = worst.parameter, worst.fits, worst.untested, worst.recommended
+    poisson = fits["poisson"]
+    core = poisson.result.likelihood.core
     fitted = [fit for fit in fits.values() if fit is not poisson and not fit.failure]
-    untested = {
-        fit.method: reason
-        for fit in fitted
-        if (reason := lineup.reason_to_leave_out(fit, fits, parameter, profile))
-    }
     tested = [fit for fit in fitted if fit.method not in untested]
-    if get_method(RECOMMENDED) not in asked and _adds_nothing(recommended, poisson, tested):
-        del fits[RECOMMENDED]
-        tested = [fit for fit in tested if fit is not recommended]
-
-    core, against_poisson = poisson.result.likelihood.core, compare(poisson, tested)
-    most_pseudo = max([poisson, *tested, own_fit], key=lambda fit: sum((fit.pseudo_shares or {}).values()))
-    pseudo_checks, pseudo_events = _pseudo_checks(own_fit, most_pseudo, parameter)
-    unsimulated = _unsimulated_data(core)
-    checks = (
-        *against_poisson,
-        *pseudo_checks,
-        Check("unsimulated_data", sum(unsimulated.values(), 0.0), 0.0),
-    )
-
-    failed = list(dict.fromkeys(_EFFECTS[check.name] for check in against_poisson if not check.passed))
-    kind = "on_logl" if parameter is None or failed == ["on_logl"] else "on_parameter"
     witnesses = [fit for fit in fitted if untested.get(fit.method) in (None, "pseudo-events")]
-    at_zero = any(check.name == "significance" for check in checks)
+    if recommended.method not in fits and recommended.method not in untested:
+        witnesses.append(recommended)
+
+    failed = {_EFFECTS[x.name] for x in worst.checks if x.name in _EFFECTS and not x.passed}
+    kind = "on_logl" if parameter is None or failed == {"on_logl"} else "on_parameter"
+    at_zero = any(check.name == "significance" for check in worst.checks)
     blame = Blame(poisson, witnesses, profile_points(poisson, parameter, at_zero=at_zero))
-    matters = ("on_parameter" if parameter else "on_logl") in failed
-    thin = _deciding_thin_samples(recommended, blame, parameter) if matters else []
+    thin = _worst_thin_samples(recommended.result.likelihood.core, blame) if worst.thin else []
     named = (
         _largest({name: effects.summed(kind) for name, effects in blame.by_sample.items()}) if failed else []
     )
     needs_more = tuple(dict.fromkeys([*named, *(each.sample for each in thin)]))
-
-    outcome: Outcome | None = "doubtful" if thin or unsimulated else "handled" if matters else "negligible"
-    if recommended.failure or (any(x.failure for x in fits.values()) and all(x.passed for x in checks)):
-        outcome = None
+    most_pseudo = with_most_pseudo_events([poisson, *tested, fits[own]])
+    # What denoising has explained is no longer there, so only what is truly lopsided gets a note.
+    cleanest = denoised if denoised and not denoised.failure else recommended
     differing = [
         fit
         for fit in tested
@@ -136,15 +143,20 @@ def diagnose(
     poor = [fits[method] for method, reason in untested.items() if reason == "poor approximation"]
     exact_forms = {x.method: fits[str(lineup.exact_form(x.result.likelihood.method))] for x in poor}
     return Diagnosis(
-        outcome=outcome,
+        outcome=worst.outcome,
+        quoted=worst.quoted,
+        look_alike=worst.look_alike,
+        denoising=denoising if denoised else None,
+        denoised=worst.denoised is not None,
+        judgements={each.parameter: each for each in judgements if each.parameter},
         recommended=recommended,
         parameter=parameter,
-        method=own_fit.method,
+        method=own,
         fits=fits,
-        checks=checks,
+        checks=worst.checks,
         untested=untested,
         approximations={method: (fit.method, most_skewed(fit)) for method, fit in exact_forms.items()},
-        pseudo_events=pseudo_events,
+        pseudo_events=_pseudo_events(worst, fits[own]),
         needs_more=needs_more,
         events_factor=remedies.events_needed(poisson, differing, needs_more, parameter)
         if needs_more
@@ -156,58 +168,44 @@ def diagnose(
         ranked_by=kind,
         differences={x.method: _less_poisson(x, poisson) for x in witnesses if x.probabilistic},
         on_parameter=blame.whole.by_bin("on_parameter"),
-        unsimulated=unsimulated,
+        unsimulated=unsimulated_data(core),
         absent=_absent_samples(core),
-        lopsided=None
-        if recommended.failure or not parameter
-        else lopsided_bias(recommended.result, parameter),
+        lopsided=None if cleanest.failure or not parameter else lopsided_bias(cleanest.result, parameter),
     )
 
 
-def _compared_parameter(likelihood: Likelihood, given: str | None) -> str | None:
-    """Check the name, or choose one. It must be a parameter under every method."""
-    chosen = parameter_of_interest(likelihood, given)
-    if chosen in likelihood.unconstrained:
+def _compared_parameters(likelihood: Likelihood, given: str | None) -> list[str | None]:
+    """Check the name, or choose some. They must be parameters under every method."""
+    shared = likelihood.core.changed(method="poisson").index
+    chosen = [x for x in likelihood.pois if given is None and not likelihood.parameters[x].fixed]
+    usable: list[str | None] = [x for x in chosen if x in shared and x not in likelihood.unconstrained]
+    if usable:
+        return usable
+    name = parameter_of_interest(likelihood, given)
+    if name in likelihood.unconstrained:
         fault = f"no bin depends on parameter {given!r}"
-    elif chosen is not None and chosen not in likelihood.core.changed(method="poisson").index:
+    elif name is not None and name not in shared:
         fault = f"only bin_parameters has the parameter {given!r}"
     else:
-        return chosen
+        return [name]
     if given is not None:
         raise InputError(f"{fault}, so there is nothing to compare")
-    return None
+    return [None]
 
 
-def _adds_nothing(recommended: MethodFit, poisson: MethodFit, tested: Sequence[MethodFit]) -> bool:
-    """Tell whether the tests come to the same conclusion without the recommended method."""
-    others = [fit for fit in tested if fit is not recommended]
-    if recommended.failure or not others:
-        return False
-    return same_result(poisson, recommended) or not all(same_result(poisson, fit) for fit in others)
+def _pseudo_events(judgement: Judgement, own: MethodFit) -> PseudoEventEffect | None:
+    """Say what they do under the likelihood's own method, if that is too much."""
+    if all(check.passed for check in judgement.checks if check.name == "pseudo_event_shift"):
+        return None
+    move, check = lineup.pseudo_move(own, judgement.parameter), own.result.pseudo_check
+    return check.explained(move) if check and move else None
 
 
-def _pseudo_checks(
-    own: MethodFit, most_pseudo: MethodFit, parameter: str | None
-) -> tuple[list[Check], PseudoEventEffect | None]:
-    """Test the pseudo-events' share, and what they do under the likelihood's own method."""
-    checks = [Check("pseudo_events", most_pseudo.pseudo_share, LARGEST_PSEUDO_SHARE, most_pseudo.method)]
-    move = lineup.pseudo_move(own, parameter)
-    if move is None or own.result.pseudo_check is None:
-        return checks, None
-    checks.insert(0, Check("pseudo_event_shift", float(move.size), LARGEST_MOVE, own.method))
-    return checks, None if checks[0].passed else own.result.pseudo_check.explained(move)
-
-
-def _deciding_thin_samples(
-    recommended: MethodFit, blame: Blame, parameter: str | None
-) -> list[remedies.ThinSample]:
-    """Name the worst of the thin samples, if together they change the recommended result."""
-    core = recommended.result.likelihood.core
-    thin = remedies.thin_samples(core)
-    if recommended.failure or parameter is None or not remedies.depends_on(recommended, thin, parameter):
-        return []
+def _worst_thin_samples(core: Core, blame: Blame) -> list[remedies.ThinSample]:
     bins = {region.name: part for region, part in zip(core.regions, core.model.bins, strict=True)}
-    return _largest({x: blame.by_sample[x.sample].summed("on_parameter", bins[x.region]) for x in thin})
+    thin = remedies.thin_samples(core)
+    effects = {x: blame.by_sample[x.sample].summed("on_parameter", bins[x.region]) for x in thin}
+    return _largest(effects) or thin
 
 
 def _largest(sizes: Mapping[Key, float]) -> list[Key]:
@@ -219,11 +217,6 @@ def _less_poisson(fit: MethodFit, poisson: MethodFit) -> np.ndarray:
     x = poisson.result.best.maximum.point
     own, plain = (each.result.likelihood.core.at(x).logl_bins() for each in (fit, poisson))
     return np.asarray(own - plain)
-
-
-def _unsimulated_data(poisson: Core) -> dict[str, float]:
-    lost = np.flatnonzero(np.concatenate(poisson.left_out(), axis=None)).tolist()
-    return {bin_name(poisson, i): float(poisson.observation.counts[i]) for i in lost}
 
 
 def _absent_samples(core: Core) -> tuple[str, ...]:

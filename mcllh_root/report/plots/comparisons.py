@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,13 +59,15 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
     if diagnosis.parameter:
         _intervals(axes.flat[0], diagnosis)
     _samples(axes.flat[-1], diagnosis)
-    lines = filter(None, [headline(diagnosis), diagnosis.quote])
-    figure.suptitle("\n".join(text(line, longest=125) for line in lines), fontweight="bold", linespacing=1.5)
+    lines = (x for line in (headline(diagnosis), diagnosis.quote) for x in textwrap.wrap(line, 120))
+    figure.suptitle("\n".join(text(line, longest=120) for line in lines), fontweight="bold", linespacing=1.5)
     return figure
 
 
 def _intervals(axes: Axes, diagnosis: Diagnosis) -> None:
     fits = {diagnosis.recommended.method: diagnosis.recommended} | diagnosis.fits
+    if marks := ["denoised"] * diagnosis.denoised + ["widened"] * bool(diagnosis.look_alike):
+        fits = {f"{diagnosis.quoted.method} ({', '.join(marks)})": diagnosis.quoted} | fits
     ends = [x for fit in fits.values() for x in (*fit.interval, fit.value) if math.isfinite(x)]
     margin = 0.08 * (max(ends) - min(ends)) or 1.0
     left, right = min(ends) - margin, max(ends) + margin
