@@ -120,8 +120,8 @@ def test_any_names_and_binnings_can_be_saved_and_warnings_come_again(tmp_path, a
 
 def test_a_newer_format_is_refused(saved, tmp_path):
     with changed_copy(saved, tmp_path / "t.root") as file:
-        file["mcllh/version"] = "3"
-    with pytest.raises(mc.InputError, match=r"t.root has templates of format 3.*upgrade"):
+        file["mcllh/version"] = "4"
+    with pytest.raises(mc.InputError, match=r"t.root has templates of format 4.*upgrade"):
         mc.load(tmp_path / "t.root")
 
 

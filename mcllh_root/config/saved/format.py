@@ -16,7 +16,7 @@ from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
 from ...histograms.tally import Report
 
-VERSION = 2
+VERSION = 3
 FOLDER = "mcllh"
 TREES = ("cells", "events")
 BRANCH = "value"

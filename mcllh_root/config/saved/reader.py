@@ -19,6 +19,7 @@ from ...histograms.tally import Report
 from ...io.files import object_classes, object_key, open_file
 from ...model.description.description import Description
 from ...model.description.keys import Keys
+from ...model.description.modifiers import Noise
 from ...model.methods import Method, get_method
 from ..drafts import SIDES, Draft, finished
 from .format import (
@@ -111,6 +112,7 @@ class SavedTemplates:
             _require(tree.num_entries == self._manifest["entries"][name], problem)
         self._cells = trees["cells"][BRANCH].array(library="np")
         self._events = trees["events"][BRANCH]
+        self._read: dict[tuple[int, int, str], Any] = {}
 
     @contextmanager
     def _intact(self) -> Iterator[None]:
@@ -129,9 +131,30 @@ class SavedTemplates:
         data, samples = self._data_and_samples(saved, keep_events, saved["reweights"])
         rows = self._cell_array(saved["variations"], (-1, *data.binning.shape))
 
-        def with_yields(entry: Keys) -> Keys:
-            sides = (side for side in SIDES if side in entry)
-            return entry | {side: {sample: rows[i] for sample, i in entry[side].items()} for side in sides}
+        def variation(saved: Any) -> Dataset | Floats:
+            if isinstance(saved, int):
+                return rows[saved]  # type: ignore[no-any-return]
+            yields, events = rows[saved["yields"]], self._kept_events(saved["events"], data.binning)
+            return Dataset(sumw=yields, sumw2=np.zeros(yields.shape), events=events)
+
+        def by_sample(saved: Keys) -> Keys:
+            return {sample: variation(x) for sample, x in saved.items()}
+
+        def with_yields(saved: Keys) -> Keys:
+            entry = saved | {side: by_sample(saved[side]) for side in SIDES if side in saved}
+            if "knots" in saved:
+                entry["knots"] = {knot: by_sample(x) for knot, x in saved["knots"].items()}
+            if "universes" in saved:
+                shape = (-1, data.binning.size)
+                entry["universes"] = {
+                    name: self._cell_array(x, shape) for name, x in saved["universes"].items()
+                }
+            if noise := saved.get("noise"):
+                arrays: Keys = {key: rows[noise[key]].ravel() for key in ("odd", "even") if key in noise}
+                if "sumw2" in noise:
+                    arrays["sumw2"] = tuple(rows[i].ravel() for i in noise["sumw2"])
+                entry["noise"] = Noise(**noise | arrays)
+            return entry
 
         return Draft(
             data,
@@ -170,7 +193,7 @@ class SavedTemplates:
         )
 
     def _kept_events(self, saved: Any, binning: Binning) -> Events:
-        offsets = self._event_array(saved["offsets"]).astype(np.int64)
+        offsets = self._event_array(saved["offsets"], np.int64)
         weights = self._event_array(saved["weights"])
         multiplicity = saved["multiplicity"] and self._event_array(saved["multiplicity"])
         columns = {name: self._event_array(place) for name, place in saved["columns"].items()}
@@ -183,9 +206,13 @@ class SavedTemplates:
     def _cell_array(self, place: Any, shape: tuple[int, ...]) -> Floats:
         return _checked(self._cells[place["start"] : place["stop"]].copy(), place).reshape(shape)
 
-    def _event_array(self, place: Any) -> Floats:
-        values = self._events.array(entry_start=place["start"], entry_stop=place["stop"], library="np")
-        return _checked(values, place)
+    def _event_array(self, place: Any, kind: type = np.float64) -> Any:
+        """Read an array once, so that variations share the nominal's as they did."""
+        start, stop, _ = key = place["start"], place["stop"], kind.__name__
+        if key not in self._read:
+            values = self._events.array(entry_start=start, entry_stop=stop, library="np")
+            self._read[key] = _checked(values, place).astype(kind, copy=False)
+        return self._read[key]
 
 
 def _checked(values: Floats, place: Any) -> Floats:

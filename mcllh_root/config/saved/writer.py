@@ -21,10 +21,12 @@ from ...histograms.axes import read_axes
 from ...histograms.binning import Binning
 from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
+from ...histograms.events import Events
 from ...histograms.tally import Report
 from ...histograms.to_hist import data_hist
 from ...model.description.description import Description, RegionDescription
 from ...model.description.keys import Keys, keywords
+from ...model.description.modifiers import Noise
 from ..drafts import SIDES, Draft, counted_bins
 from .format import BRANCH, FOLDER, REGION_KEYS, TREES, VERSION, checksum
 from .reader import holds_templates
@@ -71,23 +73,13 @@ def _write(description: Description, file: IO[bytes]) -> None:
 
     cells, events = trees = [_Numbers(name) for name in TREES]
     keys, shared = keywords(description)
-    shapes = [each for region in description.regions for each in region.modifiers.shapes.values()]
-    beyond = {
-        "penalties": description.penalties,
-        "several parameters of interest": description.pois[1:],
-        "knots": any(0 in each.blends for each in shapes),
-        "the events of variations": any(any(each.events) for each in shapes),
-    }
-    for what in (what for what, is_used in beyond.items() if is_used):
-        raise InputError(f"saved templates of format {VERSION} cannot hold {what}")
     provenance, method = description.provenance, description.regions[0].method
     drafts = {region.name: _draft(description, region, keys[region.name]) for region in description.regions}
     manifest = {
         "written_by": f"mcllh-root {__version__}",
         "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
         "method": {"name": method.name, **method.options},
-        **{key: x for key, x in shared.items() if key != "penalties"},
-        "poi": next(iter(shared["poi"]), None),
+        **shared,
         "inputs": provenance.inputs,
         "notes": provenance.notes,
         "analysis": _spell_infinities(provenance.analysis),
@@ -128,18 +120,22 @@ class _Numbers:
         self.name = name
         self.arrays: list[NDArray[Any]] = []
         self.entries = 0
+        self._places: dict[int, dict[str, object]] = {}
 
     def add(self, array: NDArray[Any] | None) -> dict[str, object] | None:
+        """Give the place of an array. One that several things share is written once."""
         if array is None:
             return None
-        self.arrays.append(array.reshape(-1))
-        start, self.entries = self.entries, self.entries + array.size
-        return {"start": start, "stop": self.entries, "sha256": checksum(array)}
+        if id(array) not in self._places:
+            self.arrays.append(array)
+            start, self.entries = self.entries, self.entries + array.size
+            self._places[id(array)] = {"start": start, "stop": self.entries, "sha256": checksum(array)}
+        return self._places[id(array)]
 
     def write(self, output: Any) -> None:
         tree = output.mktree(f"{FOLDER}/{self.name}", {BRANCH: np.float64})
         basket, filled = np.empty(min(self.entries, BASKET_ENTRIES)), 0
-        for array in self.arrays:
+        for array in map(np.ravel, self.arrays):
             while len(array):
                 piece, array = np.split(array, [len(basket) - filled])
                 basket[filled : filled + len(piece)] = piece
@@ -153,12 +149,35 @@ class _Numbers:
 def _region(region: Draft, cells: _Numbers, events: _Numbers) -> dict[str, object]:
     rows: list[Floats] = []
 
+    def row(values: Floats | None) -> int | None:
+        if values is None:
+            return None
+        rows.append(values)
+        return len(rows) - 1
+
+    def variation(by_sample: Keys) -> Keys:
+        return {
+            sample: {"yields": row(x.sumw.ravel()), "events": _events(x.events, events)}
+            if isinstance(x, Dataset)
+            else row(x)
+            for sample, x in by_sample.items()
+        }
+
     def with_rows(entry: Keys) -> Keys:
-        entry = {key: x for key, x in entry.items() if key != "noise"}
-        for side in (side for side in SIDES if side in entry):
-            rows.extend(entry[side].values())
-            entry[side] = {sample: i for i, sample in enumerate(entry[side], len(rows) - len(entry[side]))}
-        return entry
+        saved = entry | {side: variation(entry[side]) for side in SIDES if side in entry}
+        if "knots" in entry:
+            saved["knots"] = {repr(knot): variation(x) for knot, x in entry["knots"].items()}
+        if "universes" in entry:
+            saved["universes"] = {sample: cells.add(x) for sample, x in entry["universes"].items()}
+        saved.pop("noise", None)
+        noise: Noise = entry.get("noise", Noise())
+        sumw2 = None if noise.sumw2 is None else [*map(row, noise.sumw2)]
+        placed = zip(
+            Noise._fields, (*noise[:2], sumw2, row(noise.odd), row(noise.even)), Noise(), strict=True
+        )
+        if fields := {key: x for key, x, default in placed if x != default}:
+            saved["noise"] = fields
+        return saved
 
     return {
         "axes": [
@@ -180,27 +199,30 @@ def _region(region: Draft, cells: _Numbers, events: _Numbers) -> dict[str, objec
 
 
 def _dataset(dataset: Dataset, cells: _Numbers, events: _Numbers) -> dict[str, object]:
-    kept = dataset.events
     return {
         **{name: cells.add(getattr(dataset, name)) for name in ("count", "sumw", "sumw2", "max_weight")},
         "exact": dataset.exact,
         "report": None if dataset.report is None else asdict(dataset.report),
-        "events": None
-        if kept is None
-        else {
-            **{name: events.add(getattr(kept, name)) for name in ("offsets", "weights", "multiplicity")},
-            "columns": {name: events.add(column) for name, column in kept.columns.items()},
-        },
+        "events": _events(dataset.events, events),
+    }
+
+
+def _events(kept: Events | None, events: _Numbers) -> dict[str, object] | None:
+    if kept is None:
+        return None
+    return {
+        **{name: events.add(getattr(kept, name)) for name in ("offsets", "weights", "multiplicity")},
+        "columns": {name: events.add(column) for name, column in kept.columns.items()},
     }
 
 
 def _variations(region: Draft) -> list[tuple[str, Floats]]:
     return [
-        (f"{sample}_{name}_{side}", yields)
+        (f"{sample}_{name}_{side}", x.sumw if isinstance(x, Dataset) else x)
         for name, entries in region.systematics.items()
         for entry in entries
-        for side in SIDES
-        for sample, yields in entry.get(side, {}).items()
+        for side, by_sample in (entry.get("knots") or {side: entry.get(side, {}) for side in SIDES}).items()
+        for sample, x in by_sample.items()
     ]
 
 
