@@ -47,7 +47,7 @@ class _Operand(NamedTuple):
 
 def parse_steps(text: str) -> Steps:
     """Parse `text`, or raise an `InputError` that says where and why not."""
-    parser = _Parser(text)
+    parser = _Grammar(text)
     if parser.next.kind == "end":
         raise InputError("an expression is empty")
     result = parser.expression().place
@@ -62,7 +62,7 @@ def template(text: str) -> Steps:
     return parse_steps(text)
 
 
-class _Parser:
+class _Grammar:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = tokenize(text)

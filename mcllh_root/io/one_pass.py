@@ -8,6 +8,8 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, warn
 from ..expressions import Expression
 from ..histograms.alignment import on_bins
@@ -22,14 +24,15 @@ from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
 from .request import Parsed, Request, SourceResolver, named
 from .scales import scale_value
-from .sources import file_identity
+from .sources import Part, file_identity
 from .survey import Survey, TreeOutline, file_of, survey
+from .variations import Varied
 
 
 def read_all(
     requests: Sequence[Request], *, executor: Executor | None = None, chunk_size: int | None = None
 ) -> list[Any]:
-    """Give a `Dataset`, or `Data`, for each request. No branch is read twice, however many use it."""
+    """Give a `Dataset`, or what else each request asks for. No branch is read twice, however many use it."""
     if chunk_size is None:
         chunk_size = CHUNK_SIZE
     if isinstance(chunk_size, bool) or not isinstance(chunk_size, Integral) or chunk_size < 1:
@@ -43,7 +46,7 @@ def read_all(
     preparer = _Preparer(looked)
     binnings: dict[Request, Binning] = {}
     labelled: dict[Request, Binning] = {}
-    results: dict[Request, Dataset | Data] = {}
+    results: dict[Request, Any] = {}
     chains: dict[Request, Chain] = {}
     for each in sorted(parsed, key=lambda each: len(_lenders(each.request))):
         request = each.request
@@ -64,11 +67,39 @@ def read_all(
                 )
                 labelled[lender] = earlier.completed(binning)
 
+    _pair(chains)
     tallies = fill_chains(list(chains.values()), chunk_size, executor)
+    noises = {}
     for (request, chain), tally in zip(chains.items(), tallies, strict=True):
         with named(request.name):
-            results[request] = _finish(request, chain, tally)
-    return [results[request] for request in requests]
+            results[request] = _finish(request, chain, tally, request.nominal and results[request.nominal])
+        noises[request] = tally.pairing and tally.pairing.variances(chain.sides)
+    files = {part: file_identity(part) for chain in chains.values() for part in _parts(chain)}
+
+    def varied(request: Request, nominal: Request) -> Varied:
+        if request not in chains or nominal not in chains:
+            return Varied(results[request])
+        own, others = ({files[part] for part in _parts(chains[each])} for each in (request, nominal))
+        return Varied(results[request], own.isdisjoint(others), noises[request])
+
+    return [results[x] if x.nominal is None else varied(x, x.nominal) for x in requests]
+
+
+def _parts(chain: Chain) -> list[Part]:
+    return [tree.part for tree in chain.trees]
+
+
+def _pair(chains: dict[Request, Chain]) -> None:
+    """Tie each variation that reads the nominal's entries to it."""
+    numbers = {request: i for i, request in enumerate(chains)}
+    for request, chain in chains.items():
+        if request.nominal in chains and _parts(chain) == _parts(chains[request.nominal]):
+            others = request.sides
+            is_paired = others is not None and all(
+                x in chains and chains[x].nominal is not None for x in others
+            )
+            sides = is_paired * (1 + len(others or ()))
+            chains[request] = replace(chain, nominal=numbers[request.nominal], sides=sides)
 
 
 def _lenders(request: Request) -> list[Request]:
@@ -93,7 +124,7 @@ class _Preparer:
         if len(histograms) == len(found):
             parsed.refuse_event_keys(histograms[0].name)
             parts = [part for each in histograms for part in selected(each, request.select)]
-            return self._add(request, parts, binning, scale)
+            return self._add(request, parts, binning, scale * request.factor if parsed.factors else scale)
         trees = [each for each in found if isinstance(each, TreeOutline)]
         if histograms:
             raise InputError(
@@ -119,12 +150,17 @@ class _Preparer:
             return Data(*self._rebinner.data(parts, binning, request.flow))
         # If nobody chose the data's edges, a difference is a mistake and no call to rebin.
         is_chosen = _lenders(request)[-1].binning is not None
-        sums = self._rebinner.simulation(parts, binning if is_chosen else None, request.flow, request.exact)
+        needs_no_errors = request.exact or (request.nominal is not None and not all(map(_has_sumw2, parts)))
+        sums = self._rebinner.simulation(parts, binning if is_chosen else None, request.flow, needs_no_errors)
         dataset = from_contents(*sums, scale, request.exact)
         if not is_chosen and isinstance(binning, Binning):
             what = f"the data and {parts[0].name} (to cut or rebin, give `binning`)"
             dataset = on_bins(dataset, binning, what)
-        return dataset if request.keep_events else dataset.without_events()
+        return dataset if request.keep_events and request.nominal is None else dataset.without_events()
+
+
+def _has_sumw2(part: Contents) -> bool:
+    return part.variances is not None and bool((np.isfinite(part.variances) & (part.variances >= 0)).all())
 
 
 def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) -> Fill:
@@ -138,15 +174,18 @@ def _fill(parsed: Parsed, spec: object, scale: float, trees: list[TreeOutline]) 
     binning = Binning.of(spec, len(parsed.variables))
     texts = [each.text if isinstance(each, Expression) else "" for each in parsed.variables]
     labels = tuple(map(_axis_label, binning.labels, texts))
+    is_own = request.nominal is not None and not parsed.friends
+    lacks_columns = is_own and any(not tree.absent.isdisjoint(parsed.column_names()) for tree in trees)
     return Fill(
         variables=parsed.variables,
         selections=parsed.selections,
-        weight=parsed.weight,
-        columns=parsed.columns,
+        weights=(*filter(None, [parsed.weight]), *parsed.factors),
+        columns={} if lacks_columns else parsed.columns,
         binning=replace(binning, labels=labels),
         flow=request.flow,
         scale=scale,
-        keep_events=request.keep_events and not request.is_data,
+        keep_events=request.keep_events and not request.is_data and not lacks_columns,
+        universes=parsed.universes,
     )
 
 
@@ -168,10 +207,12 @@ def _friends(parsed: Parsed, looked: Survey) -> list[tuple[str, list[TreeOutline
     return friends
 
 
-def _finish(request: Request, chain: Chain, tally: Tally) -> Dataset | Data:
+def _finish(request: Request, chain: Chain, tally: Tally, nominal: Dataset | None) -> object:
+    if request.universes is not None:
+        return tally.universes
     report, binning = tally.report, chain.fill.binning
     if report.nan:
         warn(f"{request.name or chain.trees[0].part}: {report.nan_warning()}")
     if request.is_data:
         return Data(tally.count.reshape(binning.shape), binning, report)
-    return tally.to_dataset(chain.fill, request.exact)
+    return tally.to_dataset(chain.fill, request.exact, nominal.events if nominal else None)

@@ -35,6 +35,17 @@ class Request:
     region_variable, region_selection
         These apply to trees, and pass histograms by. `variable` replaces the one, and `selection` adds to
         the other.
+    factor
+        Multiplies the weight.
+    nominal
+        The earlier request that this one varies, which makes the result a `Varied`. A variation needs no
+        Sumw2, and keeps no events if it lacks the `columns`.
+    sides
+        For the last side of a shape, the requests of the sides before it: the one just before, or none.
+        None for any other variation.
+    universes
+        A list of factors for each entry. The result is then an array with a row of yields for each, or None
+        if no entry has a bin.
     """
 
     source: Any
@@ -55,6 +66,10 @@ class Request:
     scale: float | str = 1.0
     exact: bool = False
     keep_events: bool = True
+    factor: Any = None
+    nominal: Request | None = None
+    sides: tuple[Request, ...] | None = None
+    universes: Any = None
 
 
 class named:
@@ -109,6 +124,8 @@ class Parsed:
         self._own_selections = _quantities(request.selection, "selection")
         self.selections = _quantities(request.region_selection, "selection") + self._own_selections
         self.weight = None if _is_blank(request.weight) else _quantity(request.weight, "weight")
+        self.factors = _quantities(request.factor, "factor")
+        self.universes = None if request.universes is None else _quantity(request.universes, "universes")
         self.columns = _kept_columns(request.columns)
         if self.columns and not request.keep_events:
             raise InputError("`columns` are kept with the events, so they need keep_events=True")
@@ -123,11 +140,17 @@ class Parsed:
 
     def names(self) -> tuple[list[str], list[str]]:
         """List the branches that expressions need, and those that the arguments of functions may name."""
-        quantities = [*self.variables, *self.selections, self.weight, *self.columns.values()]
+        quantities = [*self.variables, *self.selections, self.weight, *self.factors, self.universes]
+        optional = [] if self.request.nominal is None else self.column_names()
+        quantities += self.columns.values() if self.request.nominal is None else ()
         certain = [name for each in quantities if isinstance(each, Expression) for name in each.names]
-        return certain, [
+        return certain, optional + [
             argument.name for each in quantities if callable(each) for argument in arguments_of(each)
         ]
+
+    def column_names(self) -> list[str]:
+        """List the branches that the kept columns need."""
+        return [name for each in self.columns.values() if isinstance(each, Expression) for name in each.names]
 
     def refuse_event_keys(self, histogram: str) -> None:
         """Refuse what only events can use, since passing it over would give a wrong number in silence."""
@@ -136,10 +159,17 @@ class Parsed:
             "variable": not _is_blank(request.variable),
             "selection": self._own_selections,
             "weight": self.weight,
-            "columns": self.columns,
+            "factor": self.factors and not isinstance(request.factor, Real),
+            "universes": self.universes,
+            "columns": self.columns and request.nominal is None,
             "friends": self.friends,
         }
-        hints = {"weight": "; for a constant factor, use `scale`", "columns": " (a reweight needs events)"}
+        hints = {
+            "weight": "; for a constant factor, use `scale`",
+            "factor": ", unless it is a number",
+            "universes": "; give an array of yields",
+            "columns": " (a reweight needs events)",
+        }
         for key, is_given in given.items():
             if is_given:
                 raise InputError(

@@ -30,6 +30,7 @@ class TreeOutline:
     """A tree under its full name. `cuts` runs from 0 to its size, and splits it into blocks to read.
 
     `branches` are those that are known to be needed.
+    `absent` are the names that were asked for, and that it does not have.
     `index` has the two expressions by which its entries are found, if it is a friend and has an index.
     """
 
@@ -39,6 +40,7 @@ class TreeOutline:
     weight: float
     branches: tuple[str, ...] = ()
     index: tuple[str, str] | None = None
+    absent: frozenset[str] = frozenset()
 
     @property
     def size(self) -> int:
@@ -167,10 +169,16 @@ def _look(visit: _Visit) -> Survey:
                     continue
                 tree = as_tree(found, str(resolved))
                 index = tree.index() if wanted.is_friend else None
-            branches = _branches(tree, wanted)
+            branches, absent = _branches(tree, wanted)
             cuts = _cuts(tree, branches, visit.block_size)
             result.found[part] = TreeOutline(
-                resolved, tree.name, cuts, tree.weight, tuple(branches), index.expressions if index else None
+                resolved,
+                tree.name,
+                cuts,
+                tree.weight,
+                tuple(branches),
+                index.expressions if index else None,
+                absent,
             )
         for term, asker in visit.terms.items():
             with named(asker):
@@ -203,18 +211,20 @@ def _directory_of(file: Any, part: Part, term: str) -> Any:
     return part.held.file.root_directory
 
 
-def _branches(tree: Tree, wanted: _Wanted) -> list[str]:
-    """List the branches that will be read."""
-    branches = []
+def _branches(tree: Tree, wanted: _Wanted) -> tuple[list[str], frozenset[str]]:
+    """List the branches that will be read, and the names that may be absent and are."""
+    branches, absent = [], []
     for name in [*wanted.required, *sorted(wanted.possible - wanted.required.keys())]:
         with named(wanted.required.get(name, wanted.asker)):
             own = name.removeprefix(f"{tree.name}.")
             found = tree.resolve(name) or tree.resolve(own)
             if found:
                 branches.append(found[0])
-            elif name in wanted.required and own not in tree.aliases:
-                raise no_branch(name, [tree])
-    return branches
+            elif own not in tree.aliases:
+                if name in wanted.required:
+                    raise no_branch(name, [tree])
+                absent.append(name)
+    return branches, frozenset(absent)
 
 
 def _cuts(tree: Tree, branches: list[str], block_size: int) -> tuple[int, ...]:

@@ -9,14 +9,15 @@ from ...histograms.axes import with_unit
 from ...histograms.binning import Binning
 from ...model.description.description import Description
 from ...model.description.keys import Keys
+from ...model.description.modifiers import Noise
 from ..drafts import Draft, finished
-from ..saved.format import RegionTemplates, Templates, Variation
+from ..saved.format import AnalysisTemplates, RegionTemplates, Variation
 from .outline import Effect, Outline, RegionOutline
 from .reading import template_name
-from .schema import Parameter
+from .schema import JointConstraint, ParameterKeys, Variances
 
 
-def describe(outline: Outline, templates: Templates, where: object) -> Description:
+def describe(outline: Outline, templates: AnalysisTemplates, where: object) -> Description:
     """Give the description of an analysis file whose templates have been read."""
     analysis = outline.analysis
     regions = {
@@ -30,7 +31,8 @@ def describe(outline: Outline, templates: Templates, where: object) -> Descripti
         where,
         method=outline.method(),
         parameters={name: _parameter(keys) for name, keys in outline.parameters.items()},
-        constraints=[dict(joint) for joint in analysis.constraints or ()],
+        constraints=[_joint(joint, templates) for joint in analysis.constraints or ()],
+        penalties=[dict(penalty) for penalty in analysis.penalties or ()],
         groups={group: [*map(str, names)] for group, names in (analysis.groups or {}).items()},
         poi=analysis.poi,
         negative=analysis.negative,
@@ -40,9 +42,15 @@ def describe(outline: Outline, templates: Templates, where: object) -> Descripti
             for name, region in templates.regions.items()
             for key, report in region.reports().items()
             if report is not None and report.nan
-        ],
-        analysis=outline.document.values,
+        ]
+        + templates.notes,
+        analysis=outline.written,
     )
+
+
+def _joint(joint: JointConstraint, templates: AnalysisTemplates) -> Keys:
+    keys: Keys = {key: templates.numbers[x] if isinstance(x, str) else x for key, x in joint}
+    return keys | {"mean": [joint.mean] * len(joint.parameters)} if isinstance(joint.mean, float) else keys
 
 
 def _region(outline: Outline, region: RegionOutline, templates: RegionTemplates) -> Draft:
@@ -79,8 +87,9 @@ def _labelled(outline: Outline, region: RegionOutline, binning: Binning) -> Binn
                 problem = f"region {region.name!r} needs one for each of its {binning.ndim} axes"
                 raise outline.document.error(outline.place(region.name, key), problem)
             texts[key] = [""] * binning.ndim
+    names = {f"({text})": name for name, text in outline.named.items()}
     labels = tuple(
-        with_unit(label or title or variable, unit)
+        with_unit(label or names.get(title or variable, title or variable), unit)
         for label, unit, variable, title in zip(*texts.values(), binning.labels, strict=True)
     )
     return binning if labels == binning.labels else replace(binning, labels=labels)
@@ -88,15 +97,28 @@ def _labelled(outline: Outline, region: RegionOutline, binning: Binning) -> Binn
 
 def _entry(effect: Effect, templates: RegionTemplates) -> Keys:
     keys = {key: value for key, value in effect.keys if value is not None and key != "regions"}
-    for side in effect.keys.sides():
-        keys[side] = {
-            name: templates.variations[Variation(effect.name, effect.entry, name, side)].sumw
-            for name in effect.samples
+    sides = effect.keys.sides()
+
+    def of(sample: str, side: str) -> Variation:
+        return Variation(effect.name, effect.entry, sample, side)
+
+    variations = {side: {x: templates.variations[of(x, side)] for x in effect.samples} for side in sides}
+    keys |= {"knots": variations} if effect.keys.knots else variations
+    if isinstance(asked := effect.keys.noise, Variances):
+        keys["noise"] = asked.model_dump(exclude_none=True)
+    elif sides and asked in (None, "auto"):
+        found = {x: templates.noises.get(of(x, [*sides][-1]), Noise()) for x in effect.samples}
+        keys["noise"] = {
+            name: Noise() if asked and x.kind == "independent" else x for name, x in found.items()
         }
+    if isinstance(effect.keys.universes, str):
+        read = {x: templates.universes.get(of(x, "universes")) for x in effect.samples}
+        by_sample = {name: yields for name, yields in read.items() if yields is not None}
+        return {"samples": [*by_sample], "universes": by_sample}
     return keys | {"samples": effect.samples}
 
 
-def _parameter(keys: Parameter) -> Keys:
+def _parameter(keys: ParameterKeys) -> Keys:
     given = keys.model_dump(exclude_none=True, exclude={"limits"})
     if keys.limits is not None:
         ends = zip(keys.limits, (-math.inf, math.inf), strict=True)

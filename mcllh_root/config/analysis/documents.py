@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 import tomllib
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,14 +26,19 @@ _DEEP_KEY = re.compile(
 
 @dataclass(frozen=True)
 class Document:
-    """The values of a file. `line_of` may take a second pass, so it waits for an error."""
+    """The values of a file. `line_of` may take a second pass, so it waits for an error.
+
+    `origins` has the place in the file of each entry of a systematic that was written out.
+    """
 
     name: str
     values: Any = None
     line_of: LineFinder | None = None
+    origins: Mapping[KeyPath, KeyPath] = field(default_factory=dict)
 
     def error(self, path: KeyPath, problem: object, line: int | None = None) -> InputError:
         """Make the error for a problem at a key: ``file, line 3: samples.top.scale: problem``."""
+        path = (*self.origins.get(path[:3], path[:3]), *path[3:])
         if line is None and path and self.line_of:
             line = self.line_of(path)
         return place_error(self.name, path, problem, line)

@@ -16,7 +16,8 @@ from ...histograms.mask import read_mask
 from ...model.methods import Method, get_method
 from .._keys import KeyPath, show_path
 from .documents import Document
-from .schema import Data, Exclusion, Parameter, Region, RegularAxis, Sample, Systematic
+from .schema import DataKeys, Exclusion, ParameterKeys, RegionKeys, RegularAxis, SampleKeys, Systematic
+from .shorthand import named_expressions, with_each_written_out
 from .validation import validate
 
 MOST_TEMPLATES = 1_000_000
@@ -38,9 +39,9 @@ class RegionOutline:
     """All that belongs to one region."""
 
     name: str
-    keys: Region
-    data: Data
-    samples: dict[str, Sample] = field(default_factory=dict)
+    keys: RegionKeys
+    data: DataKeys
+    samples: dict[str, SampleKeys] = field(default_factory=dict)
     effects: list[Effect] = field(default_factory=list)
 
 
@@ -48,9 +49,12 @@ class Outline:
     """The regions and parameters of a document that has passed every check that needs no ROOT file."""
 
     def __init__(self, document: Document) -> None:
-        self.document = document
-        self.analysis = analysis = validate(document)
-        self.parameters = {name: keys or Parameter() for name, keys in (analysis.parameters or {}).items()}
+        self.written, self.named = document.values, named_expressions(document)
+        self.document = document = with_each_written_out(document)
+        self.analysis = analysis = validate(document, self.named)
+        self.parameters = {
+            name: keys or ParameterKeys() for name, keys in (analysis.parameters or {}).items()
+        }
         regions = analysis.regions or {"main": None}
         entries = list(self._systematics())
 
@@ -60,7 +64,10 @@ class Outline:
             self._check_names((*path, "samples"), "sample", keys.samples, analysis.samples)
             self._check_names((*path, "regions"), "region", keys.regions, regions)
         pairs = sum(len(sample.regions or regions) for sample in analysis.samples.values())
-        pairs += sum(len(k.regions or regions) * len(k.samples or analysis.samples) for *_, k in entries)
+        pairs += sum(
+            len(k.regions or regions) * len(k.samples or analysis.samples) * len(k.knots or [0])
+            for *_, k in entries
+        )
         if pairs > MOST_TEMPLATES:
             problem = f"regions, samples and systematics make {pairs:,} combinations, over {MOST_TEMPLATES:,}"
             raise document.error((), problem)
@@ -121,17 +128,17 @@ class Outline:
                 raise self.document.error((*path, i), f"the {kind} {name!r} is listed twice")
             seen.add(name)
 
-    def _region(self, name: str, own: Region | None) -> RegionOutline:
-        defaults = {key: getattr(self.analysis, key) for key in Region.model_fields}
+    def _region(self, name: str, own: RegionKeys | None) -> RegionOutline:
+        defaults = {key: getattr(self.analysis, key) for key in RegionKeys.model_fields}
         if own and own.variable not in (None, self.analysis.variable) and self.analysis.variable:
             defaults |= {"label": None, "unit": None}  # they describe the other variable
-        keys = Region.model_construct(**defaults | (own.given() if own else {}))
+        keys = RegionKeys.model_construct(**defaults | (own.given() if own else {}))
         if keys.data is None:
             path: KeyPath = ("regions", name) if self.analysis.regions else ()
             raise self.document.error(
                 path, "the key 'data' is missing; without any, write data: {asimov: {}}"
             )
-        data = keys.data if isinstance(keys.data, Data) else Data.model_construct(source=keys.data)
+        data = keys.data if isinstance(keys.data, DataKeys) else DataKeys.model_construct(source=keys.data)
         return RegionOutline(name, keys, data)
 
     def _place_samples(self) -> None:
@@ -162,14 +169,24 @@ class Outline:
         used |= {name for name, entries in (analysis.systematics or {}).items() if entries == []}
         numbered = set()  # how many of NAME[i] there are is known only once the histograms are read
         for _, name, _, keys in self._systematics():
-            if keys.per_bin is None:
+            if keys.universes is not None:
+                used.add(name)
+                numbered.add(name)
+            elif keys.per_bin is None:
                 used.add(name)
             elif keys.names is None:
                 numbered.add(name)
             else:
                 used.update(filter(None, keys.names))
+
+        def is_used(name: str) -> bool:
+            return name in used or name.rpartition("[")[0] in numbered
+
+        for joint in analysis.constraints or ():  # a prior may have more parameters than the model
+            if any(map(is_used, names := [*map(str, joint.parameters)])):
+                used.update(names)
         for path, name in self._named_parameters():
-            if name not in used and name.rpartition("[")[0] not in numbered:
+            if not is_used(name):
                 where = "any norm, reweight or systematic"
                 error = unknown_name("parameter", name, [*sorted(used), *maybe], where)
                 hint = "; a parameter of a reweight needs an entry in `parameters`"
@@ -178,8 +195,12 @@ class Outline:
     def _named_parameters(self) -> Iterator[tuple[KeyPath, str]]:
         analysis = self.analysis
         yield from ((("parameters", name), name) for name in self.parameters)
-        if analysis.poi is not None:
+        if isinstance(analysis.poi, list):
+            yield from ((("poi", i), name) for i, name in enumerate(analysis.poi))
+        elif analysis.poi is not None:
             yield ("poi",), analysis.poi
+        for i, penalty in enumerate(analysis.penalties or ()):
+            yield from ((("penalties", i, "expression"), name) for name in _names(penalty.expression))
         for group, names in (analysis.groups or {}).items():
             yield from ((("groups", group, i), str(name)) for i, name in enumerate(names))
         for j, joint in enumerate(analysis.constraints or ()):
@@ -201,7 +222,7 @@ class Outline:
 
     def _warn_of_blanks(self) -> None:
         """Warn of a forgotten value. In a region or a variation, a blank has a use: it clears a key."""
-        places: dict[KeyPath, Region | Sample] = {(): self.analysis}
+        places: dict[KeyPath, RegionKeys | SampleKeys] = {(): self.analysis}
         places |= {("samples", name): sample for name, sample in self.analysis.samples.items()}
         blanks = [
             show_path((*path, key))

@@ -1,4 +1,4 @@
-"""Read all the templates of an outline from its ROOT files, in one pass."""
+"""Read all the templates of an outline from its files: in one pass, and another for universes."""
 
 from __future__ import annotations
 
@@ -7,27 +7,37 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..._arrays import Floats
 from ...errors import InputError, warn
 from ...expressions import parse
 from ...histograms.binning import Binning
 from ...histograms.counts import Data
+from ...io.matrices import read_numbers
 from ...io.one_pass import read_all
 from ...io.request import Request, SourceResolver, named
-from ...io.sources import friend_sources
+from ...io.sources import Part, friend_sources
+from ...io.variations import Varied
+from ...model.description.modifiers import Noise
 from ..drafts import file_record, no_data
-from ..saved.format import RegionTemplates, Templates, Variation
+from ..saved.format import AnalysisTemplates, RegionTemplates, Variation
 from .outline import Outline, RegionOutline
+from .slips import large_changes
 
 _log = logging.getLogger(__name__)
+# An entry with a thousand universes is as large as a thousand others.
+_UNIVERSES_CHUNK_SIZE = 2**11
 
 
 def read_templates(
     outline: Outline, directory: Path, *, keep_events: bool, blind: bool, executor: Executor | None
-) -> Templates:
+) -> AnalysisTemplates:
     """Read every region. Reweighted samples keep their events in any case.
 
     If `blind`, the data serve at most for their binning, and need not exist.
@@ -37,20 +47,62 @@ def read_templates(
         for region in outline.regions.values()
         for key, request in _requests(outline, region, directory, keep_events, blind)
     }
-    inputs = _inputs(list(requests.values()), directory)
+    numbers, parts = _numbers(outline, directory)
+    inputs = _inputs(list(requests.values()), parts, directory)
+    universes = {key: requests.pop(key) for key, x in list(requests.items()) if x.universes is not None}
     _log.info("reading %d templates from %d files", len(requests), len(inputs))
     regions: dict[str, RegionTemplates] = {}
-    for (name, key), result in zip(
-        requests, read_all(list(requests.values()), executor=executor), strict=True
-    ):
+    results = dict(zip(requests.values(), read_all(list(requests.values()), executor=executor), strict=True))
+    for (name, key), request in requests.items():
+        result = results[request]
         if name not in regions:
             regions[name] = RegionTemplates(result if isinstance(result, Data) else no_data(result.binning))
         if isinstance(key, Variation):
-            regions[name].variations[key] = result
+            regions[name].variations[key] = result.dataset
+            if request.sides is not None:
+                regions[name].noises[key] = _noise([results[side] for side in (*request.sides, request)])
         elif key is not None:
             regions[name].samples[key] = result
+    binned = [
+        replace(request, binning=regions[name].data.binning) for (name, _), request in universes.items()
+    ]
+    found = read_all(binned, executor=executor, chunk_size=_UNIVERSES_CHUNK_SIZE) if binned else []
+    for (name, key), yields in zip(universes, found, strict=True):
+        if isinstance(key, Variation) and yields is not None:
+            regions[name].universes[key] = yields
     _warn_of_idle_selections(outline, regions)
-    return Templates(regions, inputs)
+    notes = list(large_changes(outline, regions))
+    for note in notes:
+        warn(note)
+    return AnalysisTemplates(regions, inputs, numbers, notes)
+
+
+def _noise(sides: list[Varied]) -> Noise:
+    """Tell what is known of the noise of a shape with these sides."""
+    if all(side.dataset.exact for side in sides):
+        return Noise("none")
+    if sides[-1].noise is not None:
+        return Noise("paired", odd=sides[-1].noise[0], even=sides[-1].noise[1])
+    return Noise("independent" if all(side.is_independent for side in sides) else "auto")
+
+
+def _numbers(outline: Outline, directory: Path) -> tuple[dict[str, Floats], list[Part]]:
+    """Read the means and covariances that are in files."""
+    numbers, parts = {}, []
+    for i, joint in enumerate(outline.analysis.constraints or ()):
+        size = len(joint.parameters)
+        for key, shape in (("mean", (size,)), ("covariance", (size, size))):
+            if not isinstance(source := getattr(joint, key), str):
+                continue
+            try:
+                values, part = read_numbers(source, directory)
+                if np.squeeze(values).shape != np.squeeze(np.broadcast_to(0, shape)).shape:
+                    raise InputError(f"{part} has the shape {values.shape}, but there are {size} parameters")
+            except InputError as error:
+                raise outline.document.error(("constraints", i, key), error) from None
+            numbers[source] = values.reshape(shape)
+            parts.append(part)
+    return numbers, parts
 
 
 def template_name(outline: Outline, region: str, key: Variation | str | None) -> str:
@@ -83,6 +135,7 @@ def _requests(
             variable=keys.get("variable"),
             selection=keys.get("selection"),
             weight=keys.get("weight"),
+            factor=keys.get("factor"),
             **more,
         )
 
@@ -95,6 +148,7 @@ def _requests(
     elif binning is None:
         samples = (request(n, n, s.given(), exact=True, keep_events=False) for n, s in region.samples.items())
         yield None, (binning := _first_histogram(data, samples))
+    nominals = {}
     for name, sample in region.samples.items():
         columns = () if sample.reweight is None else parse(sample.reweight).event_terms(outline.parameters)
         options = {
@@ -102,18 +156,31 @@ def _requests(
             "columns": columns,
             "keep_events": keep_events or bool(sample.reweight),
         }
-        yield name, request(name, name, sample.given(), binning=binning, **options)
-    nominal = {name: sample.given() for name, sample in region.samples.items()}
+        nominals[name] = request(name, name, sample.given(), binning=binning, **options)
+        yield name, nominals[name]
+    given = {name: sample.given() for name, sample in region.samples.items()}
     for effect in region.effects:
-        for side, replaced in effect.keys.sides().items():
-            changes = replaced.given()
-            for name in effect.samples:
-                key = Variation(effect.name, effect.entry, name, side)
-                keys = nominal[name] | changes
-                if replaced.select:
-                    keys["select"] = (region.samples[name].select or {}) | replaced.select
-                # Only a variation's yields are used, so its histogram needs no Sumw2.
-                yield key, request(key, name, keys, binning=binning, exact=True, keep_events=False)
+        sides = {side: keys.given() for side, keys in effect.keys.sides().items()}
+        # The noise of a shape is summed with its last side.
+        last = None if effect.keys.knots else next(reversed(sides), None)
+        for name in effect.samples:
+            nominal = nominals[name]
+            earlier: list[Request] = []
+            if isinstance(effect.keys.universes, str):
+                key = Variation(effect.name, effect.entry, name, "universes")
+                yield key, request(key, name, given[name], keep_events=False, universes=effect.keys.universes)
+            for side, changes in sides.items():
+                key, keys = Variation(effect.name, effect.entry, name, side), given[name] | changes
+                if changes.get("select"):
+                    keys["select"] = (region.samples[name].select or {}) | changes["select"]
+                options = {
+                    "exact": keys.get("exact", False),
+                    "columns": nominal.columns,
+                    "keep_events": bool(nominal.columns),
+                    "sides": tuple(earlier) if side == last else None,
+                }
+                earlier.append(request(key, name, keys, binning=binning, nominal=nominal, **options))
+                yield key, earlier[-1]
 
 
 def _first_histogram(data: Request | None, samples: Iterable[Request]) -> Request:
@@ -159,7 +226,7 @@ def _selection(select: dict[str, Any] | None, places: dict[str, str]) -> dict[st
     }
 
 
-def _inputs(requests: list[Request], directory: Path) -> list[dict[str, Any]]:
+def _inputs(requests: list[Request], others: list[Part], directory: Path) -> list[dict[str, Any]]:
     """Record each file with the objects named in it and, if it is local, its size and time."""
     objects: dict[str, set[str | None]] = {}
     resolver = SourceResolver()
@@ -168,4 +235,6 @@ def _inputs(requests: list[Request], directory: Path) -> list[dict[str, Any]]:
             for source in [request.source, *(friend for _, friend in friend_sources(request.friends))]:
                 for part in resolver.parts(source, directory):
                     objects.setdefault(str(part.path), set()).add(part.object_name)
+    for part in others:
+        objects.setdefault(str(part.path), set()).add(part.object_name)
     return [file_record(path, directory, filter(None, names)) for path, names in objects.items()]

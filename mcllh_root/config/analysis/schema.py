@@ -13,6 +13,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     WrapValidator,
     model_validator,
 )
@@ -20,16 +21,17 @@ from pydantic.json_schema import GenerateJsonSchema
 
 from ...errors import unknown_name
 from ...expressions import parse
+from ...model.description.variations import read_knot
 from .._keys import Fault
+from .shorthand import substituted
 
 
-def _parses(text: str) -> str:
-    parse(text)
-    return text
+def _parses(text: str, info: ValidationInfo) -> str:
+    return parse(substituted(text, info.context or {})).text
 
 
-def _parses_unless_blank(text: str) -> str | None:
-    return _parses(text) if text.strip() else None
+def _parses_unless_blank(text: str, info: ValidationInfo) -> str | None:
+    return _parses(text, info) if text.strip() else None
 
 
 def _not_nan(number: float) -> float:
@@ -75,6 +77,7 @@ Variable = Expression | Some[Expression] | None
 Name = str | Annotated[int, AfterValidator(str)]
 Names = Some[Name] | None
 Source = Text | Some[Text | Pair[Text]]
+Yields = Some[Some[Number]]
 Truth = bool | Literal[0, 1]
 
 
@@ -106,7 +109,7 @@ def _keys_of(model: type[BaseModel]) -> list[str]:
     return [field.alias or name for name, field in model.model_fields.items()]
 
 
-class Method(_Keys):
+class MethodKeys(_Keys):
     """A method with its options, such as {name: gen3, s: 2}."""
 
     model_config = ConfigDict(extra="allow")
@@ -141,7 +144,7 @@ class _Reading(_Keys):
     """By category axis, a label, labels to add, or null to keep it. {region} and {sample} are replaced."""
 
 
-class Data(_Reading):
+class DataKeys(_Reading):
     """Observed events or counts, or Asimov data."""
 
     source: Source | None = None
@@ -158,7 +161,7 @@ class Data(_Reading):
         return self
 
 
-class Region(_Keys):
+class RegionKeys(_Keys):
     """A set of bins. Each key replaces the one at the top of the file."""
 
     variable: Variable = None
@@ -175,13 +178,11 @@ class Region(_Keys):
     """Whether under- and overflow are left out, or added to the outer bins."""
     mask: bool | Exclusion | Many[Truth | Many[Truth | Many[Truth]]] | None = None
     """True for each bin to keep, {exclude: [[low, high], ...]}, or false to leave out the whole region."""
-    data: Source | Data | None = None
+    data: Source | DataKeys | None = None
     """The observed counts: a source, {source, selection}, or {asimov: {mu: 1}}."""
 
 
-class Variation(_Reading):
-    """The keys of a sample that a shape systematic replaces."""
-
+class _Simulation(_Reading):
     source: Source = Field(default_factory=str)  # only the keys that are given replace anything
     """A path:object, or a list of these. {region} and {sample} are replaced."""
     weight: Formula = None
@@ -192,7 +193,21 @@ class Variation(_Reading):
     """Take the sample as a known mean with no simulation error."""
 
 
-class Morphing(_Keys):
+class VariationKeys(_Simulation):
+    """The keys of a sample that a shape systematic replaces."""
+
+    factor: Formula = None
+    """Multiplies the sample's weight, where `weight` replaces it. For a histogram, it must be a number."""
+
+
+class Variances(_Keys):
+    """In each bin, the variance of a side's difference from the nominal: one list, or one by sample."""
+
+    down: Some[NotNegative] | SomeByName[Some[NotNegative]] | None = None
+    up: Some[NotNegative] | SomeByName[Some[NotNegative]] | None = None
+
+
+class MorphingKeys(_Keys):
     """How a sample's shapes become yields."""
 
     log: bool = False
@@ -203,7 +218,7 @@ class Morphing(_Keys):
     """The least yield of a bin, before the norm."""
 
 
-class Sample(Variation):
+class SampleKeys(_Simulation):
     """One simulated dataset."""
 
     source: Source
@@ -212,12 +227,12 @@ class Sample(Variation):
     """A parameter, or an expression of parameters, that multiplies the sample."""
     reweight: Expression | None = None
     """An expression of branches and declared parameters that multiplies each event's weight."""
-    morphing: Morphing | None = None
+    morphing: MorphingKeys | None = None
     regions: Names = None
     """The regions that the sample is in. The default is all."""
 
 
-class Constraint(_Keys):
+class ConstraintKeys(_Keys):
     """A measurement of a parameter: a Gaussian {mean, sigma}, or a Poisson {count, scale}."""
 
     mean: Number | None = None
@@ -243,39 +258,53 @@ class JointConstraint(_Keys):
     """A Gaussian measurement of several parameters, in place of their own constraints."""
 
     parameters: Some[Name]
-    mean: Some[Number]
-    covariance: Some[Some[Number]]
+    mean: Number | Some[Number] | Text
+    """One for all, one for each, or a file as for `covariance`, with a TH1 or a TVectorT."""
+    covariance: Some[Some[Number]] | Text
+    """Rows, or a file: FILE.root:OBJECT (TH2, TMatrixT or TMatrixDSym), .npy, .npz:NAME or .csv."""
 
     @model_validator(mode="after")
     def _sizes_agree(self) -> Self:
         size = len(self.parameters)
-        if {len(self.mean), len(self.covariance), *map(len, self.covariance)} != {size}:
+        rows = [] if isinstance(self.covariance, str) else [self.covariance, *self.covariance]
+        if any(isinstance(row, list) and len(row) != size for row in (self.mean, *rows)):
             raise ValueError(f"{size} parameters need {size} means and a covariance of {size} × {size}")
         return self
 
 
-class Parameter(_Keys):
+class PenaltyKeys(_Keys):
+    """A term -expression^2 / (2 width^2) in log L, which is no measurement."""
+
+    expression: Expression
+    width: Positive
+
+
+class ParameterKeys(_Keys):
     """The start, limits and constraint of a parameter."""
 
     start: Number | None = None
     limits: Pair[Bound | None] | None = None
     """[low, high]. Null or "inf" leaves a side open."""
     fixed: bool | None = None
-    constraint: Constraint | Literal[False] | None = None
+    constraint: ConstraintKeys | Literal[False] | None = None
     """False takes away a systematic's own."""
 
 
 # The keys that make each kind of entry, and the further ones that it may have.
 _ENTRIES = {
     ("rate",): ("interpolation",),
-    ("up", "down"): ("blend",),
+    ("up", "down"): ("blend", "noise"),
+    ("knots",): ("noise",),
+    ("universes",): (),
     ("per_bin",): ("sigma", "names", "unit", "simulation"),
 }
 
 
 class Systematic(_Keys):
-    """An effect on some samples: a `rate`, a shape (`up`, `down` or both), or a parameter `per_bin`."""
+    """An effect on some samples: a `rate`, a shape (`up`, `down`, `knots`), `universes`, or `per_bin`."""
 
+    each: Some[Name] | None = None
+    """The names of several systematics with this entry, in which {systematic} and {index} are replaced."""
     samples: Names = None
     """The default is all."""
     regions: Names = None
@@ -284,10 +313,16 @@ class Systematic(_Keys):
     """The factors [down, up] at one standard deviation. One factor k means [1/k, k]."""
     interpolation: Literal["polynomial", "blended"] | None = None
     """Of a rate: HistFactory's, which is the default, or Combine's."""
-    up: Variation | None = None
-    down: Variation | None = None
+    up: VariationKeys | None = None
+    down: VariationKeys | None = None
     blend: Positive | None = None
     """Of a shape: how far from 0 its two sides are blended. The default is 1."""
+    knots: SomeByName[VariationKeys] | None = None
+    """A variation at each of some values of the parameter, joined by a natural cubic spline."""
+    noise: Literal["auto", "independent", "none"] | Variances | None = None
+    """Of a shape: its simulation's noise, for denoising. By default it is exact from the same trees."""
+    universes: Expression | Yields | SomeByName[Yields] | None = None
+    """An expression with a list of factors for each entry, or rows of yields, which may be by sample."""
     per_bin: Literal["free", "gaussian", "poisson", "additive"] | None = None
     """A parameter for each bin: a factor with this constraint, or a Gaussian term that is added."""
     sigma: Some[NotNegative] | None = None
@@ -299,9 +334,11 @@ class Systematic(_Keys):
     simulation: bool | None = None
     """The entry stands for the simulation's error, and acts only under the method bin_parameters."""
 
-    def sides(self) -> dict[str, Variation]:
-        """Give those of `up` and `down` that there are, by name."""
-        return {side: keys for side, keys in (("up", self.up), ("down", self.down)) if keys is not None}
+    def sides(self) -> dict[str, VariationKeys]:
+        """Give those of `up` and `down` that there are by name, or the `knots` by their text."""
+        return self.knots or {
+            side: keys for side, keys in (("up", self.up), ("down", self.down)) if keys is not None
+        }
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -309,33 +346,41 @@ class Systematic(_Keys):
         kinds = [kind for kind in _ENTRIES if given.intersection(kind)]
         if len(kinds) != 1:
             raise ValueError(
-                "give either `rate`, or both or one of `up` and `down`, or `per_bin`; for several effects, "
-                "list several entries"
+                "give either `rate`, or both or one of `up` and `down`, or `knots`, `universes` or "
+                "`per_bin`; for several effects, list several entries"
             )
         for key in sorted(given - {*kinds[0], *_ENTRIES[kinds[0]]}):
             raise ValueError(f"`{key}` does not go with `{kinds[0][0]}`")
         for side in self.model_fields_set.intersection(kinds[0]) - given:
             raise ValueError(f"`{side}` is blank: leave it out to mirror the other side, or write {{}}")
+        for text in self.knots or ():
+            try:
+                read_knot(text)
+            except ValueError as error:
+                raise Fault(error, ("knots", text)) from None
         return self
 
 
-class Analysis(Region):
+class Analysis(RegionKeys):
     """An analysis for mcllh-root. Paths are relative to this file."""
 
     schema_address: str | None = Field(None, alias="$schema")
     """For editors. It is not read."""
-    method: str | Method = "gen2"
+    method: str | MethodKeys = "gen2"
     """A name, or the name with options."""
-    poi: Text | None = None
-    """The parameter of interest, which commands use by default."""
+    poi: Text | Some[Text] | None = None
+    """The parameter of interest, or a list of them. Commands use these by default."""
+    expressions: ByName[Text | Number] | None = None
+    """Names that any expression can use. Each can use those before it."""
     negative: Literal["warn", "error"] = "warn"
     """Whether a cell whose weights sum below 0 is taken as empty with a warning, or refused."""
-    regions: SomeByName[Region | None] | None = None
+    regions: SomeByName[RegionKeys | None] | None = None
     """By name. Without this key there is one region, "main"."""
-    samples: SomeByName[Sample]
-    parameters: ByName[Parameter | None] | None = None
+    samples: SomeByName[SampleKeys]
+    parameters: ByName[ParameterKeys | None] | None = None
     systematics: ByName[Systematic | Many[Systematic]] | None = None
     constraints: Many[JointConstraint] | None = None
+    penalties: Many[PenaltyKeys] | None = None
     groups: ByName[Some[Name]] | None = None
     """Lists of parameters by name, for the breakdown of an error."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ValidationError
@@ -21,12 +22,12 @@ _KINDS = {
 }
 
 
-def validate(document: Document) -> Analysis:
-    """Give the analysis that a document holds, or an error with the path and line of the key."""
+def validate(document: Document, named: Mapping[str, str]) -> Analysis:
+    """Give a document's analysis with the `named` expressions put in, or an error with the key and line."""
     if not document.values:
         raise document.error((), EMPTY)
     try:
-        return Analysis.model_validate(document.values)
+        return Analysis.model_validate(document.values, context=named)
     except ValidationError as failure:
         errors = [(_path(error, document.values), error) for error in failure.errors(include_url=False)]
 

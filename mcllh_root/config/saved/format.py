@@ -15,6 +15,7 @@ from ..._arrays import Floats
 from ...histograms.counts import Data
 from ...histograms.dataset import Dataset
 from ...histograms.tally import Report
+from ...model.description.modifiers import Noise
 
 VERSION = 3
 FOLDER = "mcllh"
@@ -25,7 +26,7 @@ REGION_KEYS = ("norms", "reweights", "morphing")
 
 
 class Variation(NamedTuple):
-    """One side, "up" or "down", of one entry of a shape systematic, for one sample."""
+    """One side of one entry of a systematic, for one sample: "up", "down", a knot's text or "universes"."""
 
     systematic: str
     entry: int
@@ -35,11 +36,21 @@ class Variation(NamedTuple):
 
 @dataclass(frozen=True)
 class RegionTemplates:
-    """The data, the samples and their variations in one region."""
+    """The data, the samples and their variations in one region.
+
+    Attributes
+    ----------
+    noises
+        What reading has shown of a shape's noise, under its last side.
+    universes
+        Rows of yields, for the samples that have an entry in any bin.
+    """
 
     data: Data
     samples: dict[str, Dataset] = field(default_factory=dict)
     variations: dict[Variation, Dataset] = field(default_factory=dict)
+    noises: dict[Variation, Noise] = field(default_factory=dict)
+    universes: dict[Variation, Floats] = field(default_factory=dict)
 
     def reports(self) -> dict[Variation | str | None, Report | None]:
         """Give the report of the data (None), of each sample and of each variation."""
@@ -48,11 +59,13 @@ class RegionTemplates:
 
 
 @dataclass(frozen=True)
-class Templates:
-    """The regions, with a record of the files that were read."""
+class AnalysisTemplates:
+    """The regions, a record of the files that were read, their arrays by source, and the warnings given."""
 
     regions: dict[str, RegionTemplates]
     inputs: list[dict[str, Any]]
+    numbers: dict[str, Floats] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def checksum(content: str | Floats) -> str:

@@ -28,8 +28,8 @@ from .format import (
     REGION_KEYS,
     TREES,
     VERSION,
+    AnalysisTemplates,
     RegionTemplates,
-    Templates,
     Variation,
     checksum,
 )
@@ -92,7 +92,7 @@ class SavedTemplates:
         shared["method"] = self.method()
         return finished(regions, self._path, **shared)
 
-    def templates(self, keep_events: bool, reweighted: Collection[str]) -> Templates:
+    def templates(self, keep_events: bool, reweighted: Collection[str]) -> AnalysisTemplates:
         """Read a file of format 1. The `reweighted` samples keep their events in any case."""
         regions = {}
         with self._intact():
@@ -103,7 +103,7 @@ class SavedTemplates:
                 for each in saved["variations"]:
                     key = Variation(*(each[field] for field in Variation._fields))
                     regions[name].variations[key] = self._dataset(each["dataset"], data.binning, False)
-            return Templates(regions, self._manifest["inputs"])
+            return AnalysisTemplates(regions, self._manifest["inputs"])
 
     def _open_trees(self) -> None:
         trees = {name: self._object(name) for name in TREES}
