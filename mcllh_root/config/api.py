@@ -141,12 +141,12 @@ def build(
     True
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
+    check_output(target)  # now, and not after hours of reading
     if target.suffix.lower() in (".json", ".txt", ".yaml", ".yml", ".toml"):
         raise InputError(
             f"build writes a ROOT file, which should not be named {target.name}; for a workspace (.json) or "
             "a datacard (.txt), use export"
         )
-    check_output(target)  # now, and not after hours of reading
     with open_analysis(
         path, mass=mass, physics=physics, patch=patch, measurement=measurement, asimov=asimov
     ) as analysis:

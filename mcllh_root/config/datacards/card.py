@@ -43,7 +43,7 @@ class Place(NamedTuple):
         return f"line {self.line}" if self.line and self.file == other.file else str(self)
 
 
-class Column(NamedTuple):
+class CardColumn(NamedTuple):
     """One process in one channel."""
 
     channel: str
@@ -158,7 +158,7 @@ class Card:
     """
 
     observations: dict[str, float | None]
-    columns: list[Column]
+    columns: list[CardColumn]
     rate_line: Place
     observation_line: Place
     shapes: dict[tuple[str, str], ShapesLine]

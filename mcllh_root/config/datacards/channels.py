@@ -14,11 +14,11 @@ from ...model.description.modifiers import Noise
 from ..drafts import Draft
 from .auto_stats import Process, bin_parameters
 from .card import AutoStats, Card, Entry, Row
-from .columns import Templates
+from .columns import ColumnContents
 from .parameters import Parameters
 
 FLOOR = 1e-9
-_NEGLIGIBLE = 1e-3  # Combine leaves out a shape's effect on the rate if both sides are within this
+NEGLIGIBLE = 1e-3  # Combine leaves out a shape's effect on the rate if both sides are within this
 
 
 class Channel:
@@ -48,7 +48,12 @@ class Channel:
         self._entries: dict[tuple[Row, str, Entry], Keys] = {}
 
     def add(
-        self, card: Card, templates: Templates, signal: list[str], factors: list[str], parameters: Parameters
+        self,
+        card: Card,
+        templates: ColumnContents,
+        signal: list[str],
+        factors: list[str],
+        parameters: Parameters,
     ) -> None:
         """Add a column, with its `signal` strength if it has one, and its ``rateParam`` `factors`."""
         column, region, nominal = templates.column, self._region, templates.nominal
@@ -119,7 +124,7 @@ class Channel:
     def _add_rate(self, row: Row, value: Entry, process: str) -> None:
         self._entry(row, "rate", value, process)["interpolation"] = "blended"
 
-    def _add_shapes(self, templates: Templates, base: Floats, scale: float, is_log: bool) -> None:
+    def _add_shapes(self, templates: ColumnContents, base: Floats, scale: float, is_log: bool) -> None:
         """Split each variation into a rate and a shape of the same sum, both raised to the entry."""
         nominal, varied, process = templates.nominal, templates.varied, templates.column.process
         strengths = np.array([shape.strength for shape in templates.shapes])
@@ -148,7 +153,7 @@ class Channel:
             raise row.place.error(
                 f"the entry {strengths[i]:g} of {row.name!r} is too large for {templates.column}"
             )
-        acts_on_rate = np.abs(ratios - 1).max(axis=1) >= _NEGLIGIBLE
+        acts_on_rate = np.abs(ratios - 1).max(axis=1) >= NEGLIGIBLE
         for i, ((row, _), blend, (down, up)) in enumerate(
             zip(templates.shapes, blends.tolist(), rates.tolist(), strict=True)
         ):
@@ -164,7 +169,7 @@ class Channel:
                 self._add_rate(row, (down, up), process)
 
 
-def _scale(templates: Templates, is_absolute: bool) -> tuple[float, float]:
+def _scale(templates: ColumnContents, is_absolute: bool) -> tuple[float, float]:
     """Give the factor on a column's histogram, and what its norm is divided by."""
     counted = [(row, weight) for row, weight in templates.gammas if row.kind == "gmN"]
     total, rate = float(templates.nominal.sum()), templates.rate

@@ -13,11 +13,11 @@ from ...histograms.binning import Binning
 from ...histograms.histogram import Contents
 from ...histograms.tally import Report
 from ...io.request import named
-from .card import GAMMAS, LOG_NORMALS, Card, Column, Entry, Row
+from .card import GAMMAS, LOG_NORMALS, Card, CardColumn, Entry, Row
 from .histograms import Files, Source
 
 
-class Shape(NamedTuple):
+class ShapeEntry(NamedTuple):
     """An entry of a shape row that has histograms."""
 
     row: Row
@@ -25,7 +25,7 @@ class Shape(NamedTuple):
 
 
 @dataclass
-class Templates:
+class ColumnContents:
     """What one column has.
 
     Attributes
@@ -43,7 +43,7 @@ class Templates:
         Their Σw², which is NaN where a scaled histogram does not keep it.
     """
 
-    column: Column
+    column: CardColumn
     rate: float
     nominal: Floats = field(default_factory=lambda: np.ones(1))
     variances: Floats | None = None
@@ -52,15 +52,17 @@ class Templates:
     report: Report = field(default_factory=Report)
     rates: list[tuple[Row, Entry]] = field(default_factory=list)
     gammas: list[tuple[Row, float]] = field(default_factory=list)
-    shapes: list[Shape] = field(default_factory=list)
+    shapes: list[ShapeEntry] = field(default_factory=list)
     varied: Floats = field(default_factory=lambda: np.empty((0, 2, 1)))
     varied_sumw2: Floats = field(default_factory=lambda: np.empty((0, 2, 1)))
 
 
-def read_column(card: Card, column: Column, entries: list[tuple[Row, Entry, str]], files: Files) -> Templates:
+def read_column(
+    card: Card, column: CardColumn, entries: list[tuple[Row, Entry, str]], files: Files
+) -> ColumnContents:
     """Read a column. Each of its `entries` has a row, a value and the systematic's name in the histograms."""
     source = files.source(card, column.channel, column.process)
-    templates = Templates(column, column.rate) if source is None else _nominal(card, column, source)
+    templates = ColumnContents(column, column.rate) if source is None else _nominal(card, column, source)
     if templates.rate == -1:
         raise card.rate_line.error(f"the rate of {column} is -1, but it has no histogram")
     if not templates.nominal.any():
@@ -80,14 +82,14 @@ def read_column(card: Card, column: Column, entries: list[tuple[Row, Entry, str]
                 varied += source.varied(name)
             except InputError as error:
                 raise row.place.error(f"{row.name!r}, for {column}: {error}") from error.__cause__
-            templates.shapes.append(Shape(row, value))
+            templates.shapes.append(ShapeEntry(row, value))
     if varied:
         templates.varied = _stacked(varied, templates)
         templates.varied_sumw2 = np.array([*map(_sumw2, varied)])[:, 1:-1].reshape(templates.varied.shape)
     return templates
 
 
-def _nominal(card: Card, column: Column, source: Source) -> Templates:
+def _nominal(card: Card, column: CardColumn, source: Source) -> ColumnContents:
     contents = source.nominal()
     with named(str(source.line.place)):
         values, variances = contents.moments(exact=contents.variances is None)
@@ -102,7 +104,7 @@ def _nominal(card: Card, column: Column, source: Source) -> Templates:
             "-1 takes the integral"
         )
     variances = np.abs(values) if lacks_errors else variances
-    return Templates(column, rate, values, variances, contents.binning, lacks_errors, left_out(contents))
+    return ColumnContents(column, rate, values, variances, contents.binning, lacks_errors, left_out(contents))
 
 
 def left_out(contents: Contents) -> Report:
@@ -119,7 +121,7 @@ def _sumw2(contents: Contents) -> Floats:
     return values if counts_events else np.full(len(values), np.nan)
 
 
-def _stacked(varied: list[Contents], templates: Templates) -> Floats:
+def _stacked(varied: list[Contents], templates: ColumnContents) -> Floats:
     bins = len(templates.nominal)
     for i, contents in enumerate(varied):
         if len(contents.values) != bins + 2:

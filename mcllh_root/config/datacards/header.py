@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...errors import InputError, unknown_name
 from ...io.request import named
-from .card import DATA, Card, Column, Place, ShapesLine, number
+from .card import DATA, Card, CardColumn, Place, ShapesLine, number
 
 MOST_COLUMNS = 100_000
 LONGEST_NAME = 1000
@@ -91,7 +91,7 @@ def check_count(line: Line, keyword: str, actual: int, what: str) -> None:
         )
 
 
-def _columns(found: dict[str, list[Line]]) -> tuple[list[Column], Line]:
+def _columns(found: dict[str, list[Line]]) -> tuple[list[CardColumn], Line]:
     """Give the columns, and the `bin` line that belongs to them."""
     rates = found["rate"][0]
     if len(found["process"]) != 2:
@@ -108,7 +108,7 @@ def _columns(found: dict[str, list[Line]]) -> tuple[list[Column], Line]:
     if _INTEGER.fullmatch(names.words[0]) and not _INTEGER.fullmatch(indices.words[0]):
         names, indices = indices, names
 
-    columns: dict[tuple[str, str], Column] = {}
+    columns: dict[tuple[str, str], CardColumn] = {}
     is_signal: dict[str, bool] = {}
     for channel, process, index, word in zip(
         channels.words, names.words, indices.words, rates.words, strict=True
@@ -123,7 +123,7 @@ def _columns(found: dict[str, list[Line]]) -> tuple[list[Column], Line]:
             )
         with named(str(rates.place)):
             rate = number(word, f"the rate of process {process!r} in channel {channel!r}")
-        column = Column(channel, process, is_signal[process], rate)
+        column = CardColumn(channel, process, is_signal[process], rate)
         if process == DATA:
             raise names.place.error(f"{DATA} is the name of the data, and cannot be that of a process")
         if columns.setdefault((channel, process), column) is not column:
@@ -132,7 +132,7 @@ def _columns(found: dict[str, list[Line]]) -> tuple[list[Column], Line]:
 
 
 def _observations(
-    found: dict[str, list[Line]], columns: list[Column], bin_line: Line
+    found: dict[str, list[Line]], columns: list[CardColumn], bin_line: Line
 ) -> dict[str, float | None]:
     used = dict.fromkeys(column.channel for column in columns)
     if not found["observation"]:

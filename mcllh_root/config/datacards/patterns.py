@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from ...errors import InputError
-from .card import Column
+from .card import CardColumn
 from .header import LONGEST_NAME
 
 MOST_STEPS = 5_000_000
@@ -22,7 +22,7 @@ MOST_REPEATS = 10_000
 class Patterns:
     """Finds names and columns by pattern. One short line can touch every column, so all steps are counted."""
 
-    def __init__(self, columns: list[Column]) -> None:
+    def __init__(self, columns: list[CardColumn]) -> None:
         self.numbers: dict[str, dict[str, int]] = {}
         for i, column in enumerate(columns):
             self.numbers.setdefault(column.channel, {})[column.process] = i

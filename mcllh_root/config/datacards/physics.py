@@ -35,7 +35,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass
-class _Map:
+class _Scaling:
     option: str
     patterns: list[str]
     target: str
@@ -59,9 +59,9 @@ class Physics:
     def __init__(self, options: Sequence[str], mass: float | None) -> None:
         self.definitions: dict[str, Free | Formula] = {}
         self.numbers: dict[str, float] = {}
-        self._maps: list[_Map] = []
+        self._maps: list[_Scaling] = []
         self._factories: list[tuple[Place, str]] = []
-        self._last: list[_Map] = []
+        self._last: list[_Scaling] = []
         self._mass: Free | None = None
         for option in options:
             with named(str(place := Place(Path(), 0, option))):
@@ -79,7 +79,7 @@ class Physics:
 
     def assign(self, columns: Collection[str]) -> dict[str, str]:
         """Give the target of the last map that takes each ``channel/process``, if any does."""
-        patterns, last = Patterns([]), dict[str, _Map]()
+        patterns, last = Patterns([]), dict[str, _Scaling]()
         for each in self._maps:
             for pattern in each.patterns:
                 with named(str(Place(Path(), 0, each.option))):
@@ -110,7 +110,7 @@ class Physics:
         if key == "map":
             self._map(place, value)
         elif key == "turnoff":
-            self._last.append(_Map(option, [f".*/({value.replace(',', '|')})"], GONE))
+            self._last.append(_Scaling(option, [f".*/({value.replace(',', '|')})"], GONE))
         elif key == "higgsMassRange":
             if value.count(",") != 1:
                 raise InputError("write higgsMassRange=LOW,HIGH")
@@ -136,7 +136,7 @@ class Physics:
                 f"the target {name!r:.60} is none of NAME[VALUE,LOW,HIGH], NAME=FUNCTION, NAME, 0 and 1; "
                 "the patterns end at the first colon"
             )
-        self._maps.append(_Map(place.option, patterns.split(","), name))
+        self._maps.append(_Scaling(place.option, patterns.split(","), name))
 
     def _argument(self, place: Place, text: str, depth: int) -> str:
         """Define what an argument makes, if anything, and give its name."""

@@ -22,7 +22,7 @@ from ...model.description.parameters import as_number
 from ..drafts import OWN_METHOD, Draft, counted_bins, file_record, finished, no_data
 from .card import DATA, POI, Card, Entry, Row
 from .channels import Channel
-from .columns import Templates, left_out, read_column
+from .columns import ColumnContents, left_out, read_column
 from .histograms import Files
 from .lines import parse_card
 from .parameters import Parameters
@@ -59,7 +59,7 @@ class _Read(NamedTuple):
 
     card: Card
     channel: str
-    columns: dict[int, Templates]
+    columns: dict[int, ColumnContents]
     data: Data
 
 
@@ -221,7 +221,7 @@ def _channels(
 
 
 def _read_channel(
-    card: Card, channel: str, columns: dict[int, Templates], files: Files | None, found: _Found
+    card: Card, channel: str, columns: dict[int, ColumnContents], files: Files | None, found: _Found
 ) -> _Read:
     """Add the data to a channel's columns, or zeros without `files`, and check that all bins agree."""
     found["empty"] += [_label(each) for each in columns.values() if not each.nominal.any()]
@@ -293,5 +293,5 @@ def _region(
     return channel.finish()
 
 
-def _label(templates: Templates) -> str:
+def _label(templates: ColumnContents) -> str:
     return f"{templates.column.channel}/{templates.column.process}"

@@ -15,7 +15,7 @@ _KEYS = {"name", "type", "data"}
 _SIDES = {"normsys": ("lo", "hi"), "histosys": ("lo_data", "hi_data")}
 
 
-class Sample(NamedTuple):
+class WorkspaceSample(NamedTuple):
     """A sample's yields and its modifiers, by type and then by name.
 
     A ``normsys`` has its low and high factors, a ``histosys`` its low and high yields, a ``staterror`` or
@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     modifiers: dict[str, dict[str, Any]]
 
 
-Channel = dict[str, Sample]
+Channel = dict[str, WorkspaceSample]
 
 
 def read_channels(given: Any, repeats: list[str]) -> dict[str, Channel]:
@@ -40,7 +40,7 @@ def read_channels(given: Any, repeats: list[str]) -> dict[str, Channel]:
                     yields = numbers(sample["data"], "its data", bins)
                     bins = len(yields)
                     modifiers, twice = _modifiers(sample["modifiers"], bins)
-                channels[channel][name] = Sample(yields, modifiers)
+                channels[channel][name] = WorkspaceSample(yields, modifiers)
                 repeats += (f"{modifier} of {name} in {channel}" for modifier in twice)
             if not bins:
                 raise InputError("it has no samples, or they have no bins")

@@ -12,7 +12,7 @@ from .values import by_name, items, mapping, numbers
 _GAMMA = {"start": 1.0, "limits": [1e-10, 10.0]}
 _FREE = {"start": 1.0, "limits": [0.0, 10.0]}
 _ALPHA = {"start": 0.0, "limits": [-5.0, 5.0], "constraint": {"mean": 0.0, "sigma": 1.0}}
-_DEFAULTS: dict[str, Keys] = {
+DEFAULTS: dict[str, Keys] = {
     "normfactor": _FREE,
     "lumi": {"start": 1.0, "limits": [0.0, None], "constraint": {"mean": None, "sigma": None}},
     "normsys": _ALPHA,
@@ -27,7 +27,7 @@ _STOP_AT_ZERO = ("lumi", "staterror", "shapesys", "shapefactor")
 _CONSTRAINT_KEYS = {"auxdata": ("mean", "count"), "sigmas": ("sigma",), "factors": ("scale",)}
 
 
-class Parameters:
+class WorkspaceParameters:
     """The declaration of each parameter, gathered from the modifiers that use it."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Parameters:
     def add(self, name: str, kind: str) -> None:
         """Note a modifier that has one parameter."""
         if self._is_new(name, kind):
-            self._declare(name, name, dict(_DEFAULTS[kind]))
+            self._declare(name, name, dict(DEFAULTS[kind]))
 
     def add_free_bins(self, name: str, bins: int) -> list[str]:
         """Note a ``shapefactor``, whose parameters channels share, and give their names."""

@@ -29,7 +29,7 @@ def split_patch(given: str) -> tuple[Path, str | None]:
 def patch_points(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
     """List the signal points of a patch set.
 
-    Parameters
+    WorkspaceParameters
     ----------
     path
         The patch set, in pyhf's JSON.

@@ -17,8 +17,8 @@ from ...io.request import named
 from ...model.description.description import Description
 from ...model.description.keys import Keys
 from ..drafts import OWN_METHOD, Draft, counted_bins, file_record, finished
-from .channels import Channel, Sample, read_channels
-from .parameters import Parameters
+from .channels import Channel, WorkspaceSample, read_channels
+from .parameters import WorkspaceParameters
 from .patches import patched, split_patch
 from .values import by_name, mapping, numbers, read_json
 
@@ -35,7 +35,7 @@ def read_workspace(
         repeats: list[str] = []
         channels = read_channels(values["channels"], repeats)
         observed = None if blind else by_name(values.get("observations", []), "observation", ("data",))
-        parameters, systematics = Parameters(), {}
+        parameters, systematics = WorkspaceParameters(), {}
         for name in sorted(channels):  # the order in which pyhf numbers the bins of a shared staterror
             with named(f"channel {name!r}"):
                 systematics[name] = _systematics(channels[name], parameters)
@@ -57,22 +57,24 @@ def read_workspace(
     if unused := [name for name in observed or () if name not in channels]:
         notes.append(f"these observations have no channel, and take no part: {listing(unused)}")
     files = [file, *(split_patch(patch)[0] for patch in patches)]
+    records = [file_record(str(each.absolute()), file.absolute().parent) for each in files]
+    records[0]["measurement"] = measurement
     return finished(
         regions,
         file,
         method=OWN_METHOD,
         parameters=parameters.declared,
         poi=[poi for poi in pois if poi in parameters.declared],
-        inputs=[file_record(str(each.absolute()), file.absolute().parent) for each in files],
+        inputs=records,
         notes=[f"{file}: {note}" for note in notes],
     )
 
 
-def _systematics(channel: Channel, parameters: Parameters) -> dict[str, list[Keys]]:
+def _systematics(channel: Channel, parameters: WorkspaceParameters) -> dict[str, list[Keys]]:
     """Give the entries of a channel's modifiers, and note their parameters."""
     entries: dict[str, list[Keys]] = {}
     shapes: dict[str, Keys] = {}
-    per_bin: dict[tuple[str, str], dict[str, Sample]] = {}
+    per_bin: dict[tuple[str, str], dict[str, WorkspaceSample]] = {}
     for label, sample in channel.items():
         for kind in ("normfactor", "lumi"):
             for name in sample.modifiers[kind]:
@@ -99,12 +101,12 @@ def _systematics(channel: Channel, parameters: Parameters) -> dict[str, list[Key
     return entries
 
 
-def _shapefactor(name: str, samples: dict[str, Sample], parameters: Parameters) -> Keys:
+def _shapefactor(name: str, samples: dict[str, WorkspaceSample], parameters: WorkspaceParameters) -> Keys:
     names = parameters.add_free_bins(name, _bins(samples))
     return {"samples": [*samples], "per_bin": "free", "names": names}
 
 
-def _staterror(name: str, samples: dict[str, Sample], parameters: Parameters) -> Keys:
+def _staterror(name: str, samples: dict[str, WorkspaceSample], parameters: WorkspaceParameters) -> Keys:
     error = np.hypot.reduce([np.abs(sample.modifiers["staterror"][name]) for sample in samples.values()])
     sigma, fixed = _relative(error, np.sum([sample.yields for sample in samples.values()], axis=0))
     constraints = [{"mean": 1.0, "sigma": each} for each in sigma]
@@ -112,7 +114,7 @@ def _staterror(name: str, samples: dict[str, Sample], parameters: Parameters) ->
     return {"samples": [*samples], "per_bin": "gaussian", "sigma": sigma, "names": names, "simulation": True}
 
 
-def _shapesys(name: str, label: str, sample: Sample, parameters: Parameters) -> Keys:
+def _shapesys(name: str, label: str, sample: WorkspaceSample, parameters: WorkspaceParameters) -> Keys:
     sigma, fixed = _relative(sample.modifiers["shapesys"][name], sample.yields)
     constraints = [{"count": each**-2, "scale": each**-2} for each in sigma]
     names = parameters.add_constrained_bins(name, "shapesys", constraints, fixed)
@@ -127,7 +129,7 @@ def _relative(error: Floats, yields: Floats) -> tuple[list[float], list[bool]]:
     return np.where(valid, sigma, 1.0).tolist(), (~valid).tolist()
 
 
-def _bins(samples: dict[str, Sample]) -> int:
+def _bins(samples: dict[str, WorkspaceSample]) -> int:
     return len(next(iter(samples.values())).yields)
 
 
