@@ -1,4 +1,4 @@
-"""Toy experiments that measure bias and coverage: the paper's, and two searches with sparse templates.
+"""Toy experiments that measure bias and coverage: the paper's, sparse searches, and faults of large samples.
 
 ``run("equal-weights")`` gives a `Study`, with a table, JSON and a figure.
 """
@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import InputError, unknown_name
 from ..inference.toys.streams import whole_number
-from . import coverage, fluctuations, scenarios
+from . import coverage, fluctuations, scenarios, treatments
 from .experiment import Experiment
 from .study import Campaign, Study
 
@@ -20,6 +20,7 @@ __all__ = ["NAMES", "Experiment", "Study", "run"]
 
 _STUDIES: dict[str, tuple[Callable[[Campaign[Any]], Study], Campaign[Any]]] = {
     **{name: (scenario.run, scenario.campaign) for name, scenario in scenarios.SCENARIOS.items()},
+    **{name: (treatments.run, campaign) for name, campaign in treatments.CAMPAIGNS.items()},
     "resimulation": (fluctuations.run, fluctuations.DEFAULTS),
     "coverage": (coverage.run, coverage.DEFAULTS),
     "coverage-all-free": (coverage.run_all_free, coverage.ALL_FREE_DEFAULTS),

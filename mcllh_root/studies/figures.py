@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 _COLOURS = {
     "barlow_beeston_weighted": "black",
     "calibrate": "#CC3311",
+    "plain": "#CC3311",
+    "as simulated": "#CC3311",
+    "true variations": "0.55",
     "poisson": "0.55",
     "asy": "#E69F00",
     "barlow_beeston": "#009E73",
@@ -47,6 +50,18 @@ def scenario(figure: Figure, study: Study) -> None:
     panels[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     panels[4].set_yscale("log")
     _legend(spare, panels[0], study)
+
+
+def treatments(figure: Figure, study: Study) -> None:
+    """Draw the coverage and the error against the size of the simulation."""
+    figure.set_size_inches(11, 3.4)
+    *panels, errors, spare = figure.subplots(1, 4, width_ratios=[3, 3, 3, 2])
+    for axes, (level, nominal) in zip(panels, _NOMINAL.items(), strict=True):
+        axes.axhline(nominal, color="0.8", linewidth=3)
+        _against_size(axes, study.rows, f"coverage_{level}", f"coverage at nominal {level}%")
+    _against_size(errors, study.rows, "error", "median error of the signal")
+    errors.set_ylim(bottom=0)
+    _legend(spare, errors, study)
 
 
 def fluctuations(figure: Figure, study: Study) -> None:

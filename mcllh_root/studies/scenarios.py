@@ -1,4 +1,4 @@
-"""The paper's four scenarios and two searches: bias and coverage, against the size of the simulation."""
+"""The paper's four scenarios and three searches: bias and coverage, against the size of the simulation."""
 
 from __future__ import annotations
 
@@ -32,16 +32,27 @@ _SCANS = {"signal": _NORMS, "background": _NORMS, "index": np.linspace(0.5, 3.5,
 
 @dataclass(frozen=True)
 class Variant:
-    """A method with its options. With `exact_moments` it is told the expected sums, not a sample's."""
+    """A method with its options.
+
+    With `exact_moments` it is told the expected sums, not a sample's. Without `reach` it is not told which
+    sample is the signal, so that all of its empty cells are sources.
+    """
 
     method: str
     options: Mapping[str, Any] = field(default_factory=dict)
     exact_moments: bool = False
+    reach: bool = True
+
+    def of(self, core: Core) -> Core:
+        """Put a model under this variant."""
+        core = core if self.reach else core.edited(replace(core.description, pois=()))
+        return core.changed(method=get_method(self.method, **self.options))
 
 
 VARIANTS = {
     **{name: Variant(name) for name in ("poisson", "asy", "barlow_beeston", "gluesenkamp2018", "gen1")},
     **{name: Variant(name) for name in ("gen2", "gen2_effective", "gen3", RECOMMENDED)},
+    f"{RECOMMENDED}, no reach": Variant(RECOMMENDED, reach=False),
     "gen2, no M": Variant("gen2", {"mean_adjustment": False}),
     "gen2, no Z": Variant("gen2", {"empty_bins": "none"}),
     "gen2, U": Variant("gen2", {"wide_variance": True}),
@@ -89,10 +100,7 @@ class Scenario:
         cores = {key: experiment.likelihood(data, x, free, "poisson").core for key, x in samples.items()}
         return [
             self._fit(experiment.likelihood(data, experiment.infinite, free, "poisson").core),
-            *(
-                self._fit(cores[x.exact_moments].changed(method=get_method(x.method, **x.options)))
-                for x in variants
-            ),
+            *(self._fit(x.of(cores[x.exact_moments])) for x in variants),
         ]
 
     def _fit(self, core: Core) -> tuple[float, float]:
@@ -166,6 +174,15 @@ SCENARIOS = {
         _IN_SEARCHES,
         Campaign(experiment=NarrowPeak(), sizes=(10, 30, 100, 300, 3000)),
         background_size=10_000,
+    ),
+    "thin-signal": Scenario(
+        "signal",
+        (RECOMMENDED, f"{RECOMMENDED}, no reach", *_IN_SEARCHES[1:]),
+        Campaign(
+            experiment=NarrowPeak(bins=50, background=400, signal=120, peak=0.4, width=0.025, decay=0.6),
+            sizes=(6, 12, 25, 100),
+        ),
+        background_size=400,
     ),
     "falling-classifier": Scenario(
         "signal", _IN_SEARCHES, Campaign(experiment=FallingClassifier(), sizes=(100, 300, 1000, 3000, 10_000))

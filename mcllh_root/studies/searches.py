@@ -16,7 +16,7 @@ from .design import Design
 
 @dataclass(frozen=True, kw_only=True)
 class Search(Design):
-    """Samples on [0, 1]. The one parameter is the norm ``signal``, truly 1."""
+    """Samples on [0, 1]. The parameter of interest is the norm ``signal``, truly 1."""
 
     @abstractmethod
     def _yields(self, edges: Floats) -> dict[str, Floats]:
@@ -70,11 +70,9 @@ class NarrowPeak(Search):
 
     @override
     def _yields(self, edges: Floats) -> dict[str, Floats]:
-        from scipy.special import ndtr
-
         return {
-            "background": self.background * _falling(edges, self.decay),
-            "signal": self.signal * np.diff(ndtr((edges - self.peak) / self.width)),
+            "background": self.background * falling(edges, self.decay),
+            "signal": self.signal * peak(edges, self.peak, self.width),
         }
 
     @override
@@ -104,12 +102,19 @@ class FallingClassifier(Search):
     @override
     def _yields(self, edges: Floats) -> dict[str, Floats]:
         backgrounds = {
-            f"background_{i + 1}": self.background / self.samples * _falling(edges, decay)
+            f"background_{i + 1}": self.background / self.samples * falling(edges, decay)
             for i, decay in enumerate(np.geomspace(0.06, 0.16, self.samples))
         }
-        return backgrounds | {"signal": self.signal * _falling(edges, 0.2)[::-1]}
+        return backgrounds | {"signal": self.signal * falling(edges, 0.2)[::-1]}
 
 
-def _falling(edges: Floats, decay: float) -> Floats:
+def peak(edges: Floats, mean: float, width: float) -> Floats:
+    """Give each bin's share of a Gaussian."""
+    from scipy.special import ndtr
+
+    return np.diff(ndtr((edges - mean) / width))
+
+
+def falling(edges: Floats, decay: float) -> Floats:
     """Give each bin's share of an exponential on [0, 1]."""
     return np.diff(np.exp(-edges / decay)) / np.expm1(-1 / decay)  # type: ignore[no-any-return]
