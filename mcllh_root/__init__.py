@@ -18,6 +18,7 @@ __all__ = [
     "InputError",
     "Likelihood",
     "__version__",
+    "bias_test",
     "build",
     "calibrate",
     "denoise",
@@ -51,6 +52,7 @@ _HOMES = {
     "denoise": "denoising",
     "diagnose": "inference.diagnosis",
     "calibrate": "inference.toys.calibration",
+    "bias_test": "inference.toys.bias",
     "fit_resimulated": "inference.resimulation.fit",
     "upper_limits": "signal_points",
 }
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from .inference.minimise.profile import FitError
     from .inference.resimulation.fit import fit_resimulated
     from .inference.scan import scan
+    from .inference.toys.bias import bias_test
     from .inference.toys.calibration import calibrate
     from .io.read import read_data, read_dataset
     from .model.likelihood import Likelihood

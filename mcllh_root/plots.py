@@ -11,7 +11,7 @@ from .report.plots.impacts import breakdown, ranking
 from .report.plots.limits import cls, limits
 from .report.plots.measurement import measurement
 from .report.plots.pulls import correlations, pulls
-from .report.plots.scans import scan
+from .report.plots.scans import region, scan
 from .report.plots.significance import coverage, goodness, toys
 from .report.plots.stacks import stack, stack_pages, summary
 from .report.plots.variations import variations
@@ -29,6 +29,7 @@ __all__ = [
     "page",
     "pulls",
     "ranking",
+    "region",
     "save",
     "scan",
     "stack",

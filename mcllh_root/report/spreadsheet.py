@@ -24,6 +24,8 @@ from ..inference.fit.predictions import FitYields
 from ..inference.fit.result import FitResult
 from ..inference.limit_list import LimitList
 from ..inference.scan import Scan
+from ..inference.toys.bias import BiasTest
+from ..inference.toys.confidence_region import ConfidenceRegion
 from . import render  # noqa: F401 (registers the layouts)
 from .blocks import blocks
 
@@ -164,3 +166,20 @@ def _scan_rows(scan: Scan) -> Iterator[Row]:
                 name: float(values[i]) for (name, values), i in zip(scan.grid.items(), place, strict=True)
             }
             yield {"method": method, **point, "−2Δlog L": float(delta[place])}
+
+
+@rows.register
+def _bias_rows(test: BiasTest) -> Iterator[Row]:
+    for name, x in test.items():
+        found = {"bias": x.bias, "pull": x.pull, "pull width": x.pull_width}
+        found |= {f"covered at {cl:g}": share for cl, share in x.coverage.items()}
+        numbers = {
+            key + end: z for key, y in found.items() for end, z in (("", float(y)), (" error", y.error))
+        }
+        yield {"parameter": name, "truth": x.truth, "spread": x.spread, **numbers}
+
+
+@rows.register
+def _region_rows(region: ConfidenceRegion) -> Iterator[Row]:
+    for number, line in enumerate(region.contours):
+        yield from ({"line": number, **dict(zip(region.grid, point, strict=True))} for point in line.tolist())

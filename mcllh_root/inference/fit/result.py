@@ -20,6 +20,7 @@ from ...errors import InputError, listing, warn
 from ...model.description.parameters import as_names
 from ...model.likelihood import Likelihood
 from ..arguments import checked_level, parameter_of_interest, require_free, require_likelihood, start_point
+from ..minimise.objective import Objective
 from ..minimise.profile import MOST_RESTARTS, ONE_SIGMA, BestFit, FitError, Profile, degeneracy_warning
 from .breakdown import Breakdown, breakdown
 from .compatibility import Compatibility, compatibility
@@ -139,11 +140,13 @@ class FitResult(Displayed):
         The maximum as arrays, for the rest of this package. It may change in any release.
     """
 
-    def __init__(self, likelihood: Likelihood, start: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, likelihood: Likelihood, start: Mapping[str, float] | None = None, *, search: bool = True
+    ) -> None:
         self.likelihood, core = likelihood, likelihood.core
         point = start_point(likelihood, start)
         likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
-        self.best = best = BestFit.find(core, point)
+        self.best = best = BestFit.find(core, point) if search else BestFit.near(Objective.of(core), point)
         maximum, matrix, self.reason = best.maximum, best.covariance, best.failure
         if not core.observation.kept.any():
             self.reason = "no bin takes part, as all are masked or have no simulation"
