@@ -15,6 +15,7 @@ SOURCES = ("none", "paired", "given", "independent", "gauged", "gauged, mirrored
 NEGLIGIBLE = 0.05  # the χ² by which a systematic's noise moves the bins at ±1
 
 _FEWEST_DIFFERENCES = 6
+_DOUBTFUL = 40  # differences
 _LIKE_ANOTHER_SAMPLE = (0.3, 3.0)
 _ROUNDING = 1e-7  # of the sample's own variance: single precision makes as much
 
@@ -30,13 +31,19 @@ class Variances(NamedTuple):
 def find_noise(regions: Sequence[Parts], parameters: int) -> list[Variances]:
     """Give the variances of all parts. They are 0 where no noise is known or seen."""
     found, odds, evens, mirrors = [], [], [], []
-    for parts in regions:
+    # Noise cannot be much more than the part in which it shows, which spares most systematics the gauging.
+    one_sided, seen = [_mirrored(parts) for parts in regions], np.zeros(parameters)
+    for parts, mirrored in zip(regions, one_sided, strict=True):
+        shown = np.where(mirrored[:, np.newaxis], parts.odd, parts.even)
+        seen += np.bincount(parts.systematic, parts.information(shown**2), parameters)
+    for parts, mirrored in zip(regions, one_sided, strict=True):
         kinds = np.array([SOURCES.index(x.kind) if x.kind != "auto" else 0 for x in parts.noises])
-        mirrored, variances = _mirrored(parts), Variances(0 * parts.own, 0 * parts.own, kinds)
+        variances = Variances(0 * parts.own, 0 * parts.own, kinds)
         for row in np.flatnonzero(kinds).tolist():
             variances.odd[row], variances.even[row] = _stated(parts, row, mirrored[row])
         variances.even[mirrored] = 0.0
         unknown = (kinds == 0) & (parts.weight[:, 0] > 0) & (parts.odd.any(axis=1) | parts.even.any(axis=1))
+        unknown &= seen[parts.systematic] > NEGLIGIBLE / 10
         rows = unknown & ~mirrored
         odds.append(Track(parts, rows, parts.odd[rows], parts.own[rows]))
         evens.append(Track(parts, rows, parts.even[rows], parts.own[rows]))
@@ -110,12 +117,17 @@ def _paired(parts: Parts, row: int, shift: Floats, squares: Floats) -> Floats:
 def _gauge_two_sided(found: list[Variances], odds: list[Track], evens: list[Track], parameters: int) -> None:
     """Take the even parts' roughness for the noise of both, unless the odd parts are too smooth for that."""
     level, limit = noise_level(evens, parameters), noise_level(odds, parameters).pooled
+    # A few differences can come out calm by chance, and rougher odd parts then have a say.
+    doubt = _DOUBTFUL / (_DOUBTFUL + level.differences)
+    raised = 1 + doubt * np.clip(ratio(limit, level.pooled) - 1, 0, 2)
     for variances, (parts, rows, even, own), by_row in zip(found, evens, level.by_row, strict=True):
         owner = parts.systematic[rows]
         pooled = level.pooled[owner, np.newaxis]
         # Where few events move, a part of one event's weight is that event.
         single = np.minimum(even**2, parts.weight[rows] ** 2 / 4) * (pooled > 0.003)
-        variances.even[rows] = np.maximum(by_row[:, np.newaxis] * own, single) * (pooled > _ROUNDING)
+        variances.even[rows] = np.maximum((by_row * raised[owner])[:, np.newaxis] * own, single) * (
+            pooled > _ROUNDING
+        )
         variances.odd[rows] = variances.even[rows] * np.minimum(
             ratio(2 * limit[owner, np.newaxis], pooled), 1
         )

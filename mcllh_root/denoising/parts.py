@@ -71,6 +71,8 @@ def ratio(above: Floats, below: Floats | Integers, otherwise: float = 0.0) -> Fl
 
 def left_alone(shapes: Shapes) -> list[str]:
     """Say for each shape why it cannot be treated, or nothing if it can."""
+    if all(shapes.blends) and not any(shapes.events):
+        return [""] * len(shapes.blends)
     return [
         "spline" if blend == 0 else "events" if events and any(x is not None for x in events) else ""
         for blend, events in zip(shapes.blends, shapes.events, strict=True)
@@ -92,22 +94,27 @@ def prior_widths(core: Core) -> Floats:
     )
 
 
-def gather(core: Core) -> Iterator[Parts]:
-    """Give the parts of each region that has any. The bins' errors are those at the start values."""
+def gather(core: Core, *, as_fitted: bool = False) -> Iterator[Parts]:
+    """Give the parts of each region that has any.
+
+    The bins' errors are those of data and simulation at the start values, or `as_fitted` by the method.
+    """
     yields, model = core.at(core.start).yields, core.model
-    variances = model.by_bin(np.abs(yields.sumw) + yields.sumw2)
+    data, simulation = model.by_bin(np.abs(yields.sumw)), model.by_bin(yields.sumw2)
     for region, bins, cells in zip(core.description.regions, model.bins, model.cells, strict=True):
         chosen = {name: rows for name, x in region.modifiers.shapes.items() if len(rows := _treatable(x))}
         if chosen:
+            counts = not as_fitted or region.method.fluctuates or region.method.has_bin_parameters
+            variances = data[bins] + counts * simulation[bins]
             expected = dict(
                 zip(region.datasets, yields.sumw[cells].reshape(-1, region.mask.size), strict=False)
             )
-            yield _parts(region, chosen, core.index, np.abs([expected[x] for x in chosen]), variances[bins])
+            yield _parts(region, chosen, core.index, np.abs([expected[x] for x in chosen]), variances)
 
 
 def _treatable(shapes: Shapes) -> Integers:
     pairs = zip(left_alone(shapes), shapes.noises, strict=True)
-    return np.flatnonzero([not reason and noise.kind != "none" for reason, noise in pairs])
+    return np.array([i for i, (reason, x) in enumerate(pairs) if not reason and x.kind != "none"], np.int64)
 
 
 def _parts(
@@ -136,10 +143,9 @@ def _parts(
     rate = entries[np.array([list(region.datasets).index(x) for x in chosen])[sample], systematic]
     total = centre.sum(axis=1)
     rate[~(np.abs(sides.sum(axis=2).T - total) < _SAME_SUM * total).all(axis=0)] = -1
-    for row in (
-        np.setdiff1d(np.arange(len(rate)), np.unique(rate, return_index=True)[1]) if rate.max() >= 0 else ()
-    ):
-        rate[row] = -1  # a rate belongs to one shape
+    first = np.zeros(len(rate), dtype=bool)
+    first[np.unique(rate, return_index=True)[1]] = True
+    rate[~first] = -1  # a rate belongs to one shape
     split = rate >= 0
     sides[split] *= np.transpose([rates.down, rates.up])[rate[split], :, np.newaxis]
     down, up = sides[:, 0], sides[:, 1]

@@ -6,7 +6,7 @@ kernel's basis, which then serves all amplitudes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,14 @@ from .bases import KERNELS, WHITE
 from .parts import ratio
 
 _SQUARES = np.append(0.0, np.geomspace(1e-5, 3, 23)) ** 2  # of the relative amplitudes
-_FEATURE = 4.5  # σ from what the other bins predict, beyond which a bin keeps its own value
+# A bin keeps its own value if it is this many σ further from what the others predict than chance would take
+# the worst of them.
+_FEATURE = 0.7
 _MOST_FEATURES = 4
 _BINS_AT_ONCE = 512
 
 
-class Estimate(NamedTuple):
+class Averaged(NamedTuple):
     """Relative variations, with each cell's variance. `apart` is the part of that which no cells share.
 
     The rest of a group's summed covariance is FᵀF, where F is its entry in `factors`.
@@ -30,7 +32,7 @@ class Estimate(NamedTuple):
     mean: Floats
     variance: Floats
     apart: Floats
-    factors: list[Floats]
+    factors: Iterator[Floats]
 
 
 class _Modes(NamedTuple):
@@ -94,7 +96,11 @@ class Posterior:
         rows = np.flatnonzero(np.count_nonzero(variances, axis=1) > 3)
         for _ in range(_MOST_FEATURES):
             pulls = self._pulls(rows, evidence[rows])
-            sharp = pulls.max(axis=1, initial=0) > _FEATURE
+            worst, others = pulls.max(axis=1, initial=0), np.count_nonzero(pulls, axis=1) - 1
+            scatter = np.sqrt(np.maximum(ratio((pulls**2).sum(axis=1) - worst**2, others), 1.0))
+            sharp = worst > (np.sqrt(2 * np.log(max(values.shape[1], 20))) + _FEATURE) * np.minimum(
+                scatter, 1.5
+            )
             if not sharp.any():
                 break
             rows = rows[sharp]
@@ -121,7 +127,7 @@ class Posterior:
             pulls[kernel == k] = np.abs(left) * np.sqrt(weights / free)
         return pulls
 
-    def estimate(self, prior: Floats, groups: Integers, importance: Floats) -> Estimate:
+    def estimate(self, prior: Floats, groups: Integers, importance: Floats) -> Averaged:
         """Average over the components. Covariances are summed with `importance` over the sorted `groups`."""
         shares = self.likelihood * prior
         shares /= shares.sum(axis=(1, 2), keepdims=True)
@@ -142,17 +148,17 @@ class Posterior:
             )
             factors.append(_turned(vectors * np.sqrt(np.maximum(strengths, 0))[:, np.newaxis]) @ basis.T)
         mean = np.einsum("kn,knb->nb", by_kernel, means)
-        means = (means - mean) * np.sqrt(by_kernel)[..., np.newaxis]
-        variance += (means**2).sum(axis=0)
-        between = np.split(means * np.sqrt(importance)[:, np.newaxis], starts[1:], axis=1)
+        means -= mean
+        variance += np.einsum("kn,knb,knb->nb", by_kernel, means, means)
+        means *= np.sqrt(by_kernel * importance)[..., np.newaxis]
 
         kept, smooth = self._kept(mean), self._weights > 0
         apart = kept * self._variances
-        whole = [
-            np.vstack([*own, *rest])
-            for own, rest in zip(np.concatenate(factors, axis=1)[:, np.newaxis], between, strict=True)
-        ]
-        return Estimate(mean + kept * (self._values - mean), variance * smooth + apart, apart, whole)
+        whole = (
+            np.vstack([*(x[i] for x in factors), *between])
+            for i, between in enumerate(np.split(means, starts[1:], axis=1))
+        )
+        return Averaged(mean + kept * (self._values - mean), variance * smooth + apart, apart, whole)
 
     def _kept(self, mean: Floats) -> Floats:
         """Give the share that each cell keeps of what `mean` leaves: all of a feature, and any excess."""

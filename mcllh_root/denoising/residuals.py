@@ -9,7 +9,7 @@ import numpy as np
 from .._arrays import Floats
 
 _WEAKEST = 0.05  # the χ² by which a shape moves the bins
-MOST = 200
+MOST_SHAPES = 200
 _MOST_DENSE_BINS = 2000
 
 
@@ -33,7 +33,7 @@ class Unknown:
             return
         strengths, vectors = self._leading(np.vstack(self._factors))
         shares = self._by_sample / np.maximum(total, 1e-300)
-        for i in np.argsort(-strengths)[: min(np.count_nonzero(strengths > _WEAKEST), MOST)]:
+        for i in np.argsort(-strengths)[: min(np.count_nonzero(strengths > _WEAKEST), MOST_SHAPES)]:
             vector = vectors[:, i]
             yield shares * vector * np.copysign(np.sqrt(strengths[i]), vector[np.abs(vector).argmax()])
 
@@ -42,7 +42,7 @@ class Unknown:
         if bins <= _MOST_DENSE_BINS:
             return np.linalg.eigh(factor.T @ factor + np.diag(self._apart))
         # Subspace iteration, which needs no matrix of bins by bins.
-        span = np.random.default_rng(0).normal(size=(bins, MOST + 20))
+        span = np.random.default_rng(0).normal(size=(bins, MOST_SHAPES + 20))
         for _ in range(4):
             basis = np.linalg.qr(span)[0]
             span = factor.T @ (factor @ basis) + self._apart[:, np.newaxis] * basis

@@ -43,7 +43,8 @@ class Treatment(NamedTuple):
     noise_share
         How much of its squared effect on the bins is noise, from 0 to 1.
     before, after
-        Its expected error over its constraint's width, on Asimov data at the start values. NaN if fixed.
+        Its expected error over its constraint's width, on Asimov data at the start values. NaN if it is
+        fixed or has no constraint.
     untreated
         ``spline`` or ``events`` if it has shapes of that kind, which stay as they are.
     """
@@ -57,11 +58,20 @@ class Treatment(NamedTuple):
     untreated: str
 
 
-class Variation(NamedTuple):
+class EstimatedVariation(NamedTuple):
     """One systematic on one sample in one region, over the flat bins.
 
-    `raw` and `estimate` are the down and up sides less the `nominal`, and `errors` and `band` their errors.
-    `weight` is the χ² by which the raw sides move the bins.
+    Attributes
+    ----------
+    region, sample, nominal
+        Their names, and the sample's yields.
+    raw, estimate
+        The down and the up side less the nominal, with any rate that was split from the shape. They are NaN
+        in a masked or empty bin.
+    errors, band
+        The error of each raw side, and of each estimated one.
+    weight
+        The χ² by which the raw sides move the bins.
     """
 
     region: str
@@ -113,12 +123,17 @@ class Denoised(Displayed):
         for shapes in (x for region in core.description.regions for x in region.modifiers.shapes.values()):
             for name, reason in set(zip(shapes.parameters, left_alone(shapes), strict=True)):
                 untreated[name].add(reason)
-        by_source, whole = np.zeros((len(core.index), len(SOURCES))), np.zeros(len(core.index))
-        for parts, raw, noise, *_ in self._records:
+        by_source = np.zeros((len(core.index), len(SOURCES)))
+        whole, true = np.zeros((2, len(core.index)))
+        for parts, raw, noise, bands, _ in self._records:
             np.add.at(by_source, (parts.systematic, noise.source), parts.information(noise.odd))
             np.add.at(whole, parts.systematic, parts.information(raw[0] ** 2))
-        noise_alone = by_source.sum(axis=1)
-        shares = ratio(noise_alone, np.maximum(whole, noise_alone))
+            np.add.at(true, parts.systematic, parts.information(parts.odd**2 + bands[0]))
+        # Without an estimate, the expected noise stands for the real one.
+        estimated, expected = np.isin(list(core.index), self.noisy), by_source.sum(axis=1)
+        shares = np.where(
+            estimated, ratio(expected, expected + true), np.minimum(ratio(expected, whole), 1.0)
+        )
         before = _constraints(core) if untreated else {}
         after = before if self.likelihood is self.original else _constraints(self.likelihood.core)
         return {
@@ -137,14 +152,14 @@ class Denoised(Displayed):
 
     @property
     def largest_offset(self) -> float:
-        """The most that the offsets of all recentred shapes added up to, as a share of a bin's yield."""
+        """The largest share of a bin that the recentred shapes' offsets added up to, with each at ±1."""
         largest = 0.0
         for parts, *_, offsets in self._records:
             total = np.sum([x.sumw.ravel() for x in parts.region.datasets.values()], axis=0)
             largest = max(largest, float(np.abs(ratio(offsets.sum(axis=0), total)).max()))
         return largest
 
-    def variations(self, systematic: str) -> list[Variation]:
+    def variations(self, systematic: str) -> list[EstimatedVariation]:
         """Give a systematic's raw and estimated variations.
 
         Parameters
@@ -170,7 +185,7 @@ class Denoised(Displayed):
                 errors, band = np.sqrt(noise.odd[row] + noise.even[row]), np.sqrt(bands[:, row].sum(axis=0))
                 weight = float(np.nansum((sides * parts.reach[i]) ** 2) / 2)
                 found.append(
-                    Variation(
+                    EstimatedVariation(
                         parts.region.name,
                         parts.samples[i],
                         parts.nominal[i],
@@ -210,4 +225,5 @@ def _constraints(core: Core) -> dict[str, float]:
         strengths, vectors = np.linalg.eigh(information * np.outer(scales, scales))
         # A direction that nothing determines leaves the constrained parameters as they are.
         errors[free] = scales * np.sqrt(vectors**2 @ (1 / np.maximum(np.abs(strengths), 1e-12)))
+    errors[core.without_constraint] = np.nan
     return dict(zip(core.index, (errors / prior_widths(core)).tolist(), strict=True))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Floats
+from .._display import words
 from ..errors import listing
 from ..model.core import Core
 from ..model.description.description import RegionDescription
@@ -19,48 +20,46 @@ _CONSTRAINED = 0.85  # of the constraint's width
 _FROM_NOISE = 0.25  # of all that a fit knows of a parameter
 
 
-class _Survey(NamedTuple):
+class _Findings(NamedTuple):
     regions: list[weakref.ref[RegionDescription]]
     information: dict[str, float]
     off_centre: list[str]
 
 
-_surveys: weakref.WeakKeyDictionary[RegionDescription, _Survey] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[RegionDescription, _Findings] = weakref.WeakKeyDictionary()
 
 
 def noise_warning(core: Core, errors: Floats) -> str | None:
     """Name the systematics that noise constrains or that are off centre, given all parameters' errors."""
     if not any(x.parameters for region in core.description.regions for x in region.modifiers.shapes.values()):
         return None
-    survey, faults = _survey(core), []
-    widths = prior_widths(core) if survey.information else errors
+    found, faults = _findings(core), []
+    widths = prior_widths(core) if found.information else errors
     pinned = sorted(
         (errors[i] / widths[i], name)
-        for name, information in survey.information.items()
+        for name, information in found.information.items()
         if errors[i := core.index[name]] < _CONSTRAINED * widths[i]
         and information * errors[i] ** 2 > _FROM_NOISE
     )
     if pinned:
         names = listing((f"{name!r} (to {left:.2f})" for left, name in pinned), 5)
         faults.append(f"noise in their variations constrains {names}, so intervals may be too short")
-    if moved := [repr(name) for name in survey.off_centre if core.free[core.index[name]]]:
+    if moved := [name for name in found.off_centre if core.free[core.index[name]]]:
         faults.append(
             f"the shapes of {len(moved)} systematics are centred on another nominal, which biases the fit: "
-            f"{listing(moved, 3)}"
+            f"{words('denoising').family(moved)}"
         )
     return "; ".join([*faults, "use mc.denoise, or --denoise"]) if faults else None
 
 
-def _survey(core: Core) -> _Survey:
+def _findings(core: Core) -> _Findings:
     """Look at the variations once for all likelihoods that share their regions."""
     described, names = core.description.regions, list(core.index)
-    references, survey = [weakref.ref(x) for x in described], _surveys.get(described[0])
-    if survey is None or survey.regions != references:
-        regions = list(gather(core))
+    references, found = [weakref.ref(x) for x in described], _known.get(described[0])
+    if found is None or found.regions != references:
+        regions = list(gather(core, as_fitted=True))
         moved, _ = recentre(regions, len(names))
         information = noise_information(regions, find_noise(regions, len(names)), len(names))
         noisy = {names[i]: float(information[i]) for i in np.flatnonzero(information > NEGLIGIBLE)}
-        survey = _surveys[described[0]] = _Survey(
-            references, noisy, [names[i] for i in np.flatnonzero(moved)]
-        )
-    return survey
+        found = _known[described[0]] = _Findings(references, noisy, [names[i] for i in np.flatnonzero(moved)])
+    return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,11 +38,12 @@ def written(parts: Parts, changed: Flags, residuals: Mapping[str, Floats]) -> Re
         grown[(entry < 0) & (not old.morphing.normalise)] = 1.0
         yields[places] = new / grown[..., np.newaxis]
         factors[entry[entry >= 0]] = grown[entry >= 0]
-        for place, has_rate, pair in zip(parts.place[rows].tolist(), entry >= 0, grown, strict=True):
+        for k in np.flatnonzero((entry < 0) & (np.abs(grown - 1) > 1e-6).any(axis=1)):
+            added.append((old.parameters[parts.place[rows[k]]], number, grown[k]))
+        for place in parts.place[rows].tolist():
             noises[place] = _EXACT
-            if not has_rate and np.abs(pair - 1).max() > 1e-6:
-                added.append((old.parameters[place], number, pair))
-        sides = np.split(yields, old.starts[1:-1])
+        flat = list(yields)
+        sides = [flat[start:stop] for start, stop in pairwise(old.starts.tolist())]
         own = list(map(Shape, old.parameters, sides, old.knots, old.blends, noises, old.events))
         for key, shift in shifts.items():
             pair = old.nominal + _both(shift)

@@ -37,8 +37,8 @@ def denoising_blocks(result: Denoised, whole: bool = False) -> Iterator[Block]:
     if result.recentred:
         yield Strong(
             f"The shapes of {len(result.recentred)} systematics are centred on another nominal: "
-            f"{family(result.recentred)}. Their offsets added up to as much as {result.largest_offset:.1%} "
-            "of a bin, which biases a fit, and were taken out."
+            f"{family(result.recentred)}. That biases a fit, so their offsets were taken out. With each at "
+            f"±1σ they added up to as much as {100 * result.largest_offset:.3g}% of a bin."
         )
     names = sorted(rows if whole else result.noisy, key=lambda x: (not rows[x].denoised, _order(rows[x])))
     if shown := names if whole else names[:_MOST_ROWS]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...denoising.result import Denoised, Variation
+from ...denoising.result import Denoised, EstimatedVariation
 from ...errors import InputError
 from ...histograms.binning import Binning
 from .bin_axis import BinAxis
@@ -41,7 +41,15 @@ def variations(
 
     Examples
     --------
-    >>> mc.plots.variations(mc.denoise(llh), "jet_scale").savefig("jet_scale.pdf")  # doctest: +SKIP
+    >>> import numpy as np
+    >>> import mcllh_root as mc
+    >>> from matplotlib.figure import Figure
+    >>> counts = np.random.default_rng(1).poisson(1e4, (3, 20))
+    >>> nominal, other = (mc.Dataset.from_moments(n, n) for n in counts[1:])
+    >>> generator = {"up": other, "noise": "independent"}
+    >>> llh = mc.Likelihood(counts[0], {"top": nominal}, systematics={"generator": generator})
+    >>> len(mc.plots.variations(mc.denoise(llh), "generator", figure=Figure()).axes)
+    1
     """
     rows = require_kind(denoised, Denoised, "mc.denoise").systematics
     if systematic is None:
@@ -61,7 +69,7 @@ def variations(
     return figure
 
 
-def _panel(axes: Axes, variation: Variation, binning: Binning | None) -> list[tuple[str, Any]]:
+def _panel(axes: Axes, variation: EstimatedVariation, binning: Binning | None) -> list[tuple[str, Any]]:
     axis = (
         BinAxis.of(binning, 0) if binning and binning.ndim == 1 else BinAxis.numbered(len(variation.nominal))
     )
@@ -86,11 +94,9 @@ def _panel(axes: Axes, variation: Variation, binning: Binning | None) -> list[tu
     axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     # A few thin bins would set the scale for all.
     reach = (np.abs(variation.raw).max(axis=0) + variation.errors) * percent
-    if (
-        len(reach := reach[np.isfinite(reach)])
-        and (limit := min(reach.max(), 3 * np.quantile(reach, 0.7))) > 0
-    ):
-        axes.set_ylim(-1.1 * limit, 1.1 * limit)
+    if len(reach := reach[np.isfinite(reach)]) and (limit := min(reach.max(), 3 * np.median(reach))) > 0:
+        limit = 1.1 * max(limit, np.nanmax(np.abs(variation.estimate) * percent))
+        axes.set_ylim(-limit, limit)
     axis.apply(framed(axes, minor="y"))
     axes.set_ylabel("Change [%]", loc="top")
     place = "" if variation.region == "main" else f" in {text(variation.region, 32)}"
