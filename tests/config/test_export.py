@@ -340,3 +340,32 @@ def test_the_command(tmp_path, capsys):
     assert main(["export", card, "-o", output, "--overwrite", "--no-fit", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert (printed["files"], printed["exact"], printed["effects"]) == ([output], False, {})
+
+
+def test_fixed_parameters_of_bins_stay_fixed(tmp_path):
+    entry = {"samples": ["top"], "per_bin": "gaussian", "simulation": True}
+    llh = model(method="bin_parameters", systematics={"stat": entry})
+    one = llh.replace(parameters={"stat[1]": {"fixed": True}})
+    assert quietly(export, one, tmp_path / "one.json").exact
+    assert mc.load(tmp_path / "one.json").parameters["stat[1]"].fixed
+    assert_pyhf_agrees(one, tmp_path / "one.json")
+    every = llh.replace(parameters={f"stat[{i}]": {"fixed": True} for i in range(3)})
+    assert quietly(export, every, tmp_path / "every.txt").exact
+    assert sorted(mc.load(tmp_path / "every.txt").parameters) == ["k", "r"]
+
+
+def test_a_denoised_model_is_written_with_its_further_shapes(tmp_path):
+    generator = np.random.default_rng(3)
+    sides = [mc.Dataset.from_histogram((generator.poisson(400, 12), np.arange(13))) for _ in range(3)]
+    llh = mc.Likelihood(
+        np.full(12, 420),
+        {"signal": mc.Dataset.from_moments(np.arange(1.0, 13.0), np.zeros(12)), "top": sides[0]},
+        method="poisson",
+        norms={"signal": "mu"},
+        systematics={"jes": {"samples": ["top"], "down": sides[1], "up": sides[2], "noise": "independent"}},
+    )
+    denoised = mc.denoise(llh).likelihood
+    assert len(denoised.parameters) > len(llh.parameters)
+    for name in ("out.txt", "out.json"):
+        result = quietly(export, denoised, tmp_path / name)
+        assert_same(denoised, quietly(mc.load, tmp_path / name), result.renamed.get("parameter"))

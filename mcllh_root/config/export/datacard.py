@@ -119,6 +119,7 @@ class Datacard:
         aligned = _aligned(table)
         observed = [_number(x.counts.sum()) for x in self._channels.values()]
         lines = [f"# Written by mcllh-root {__version__}"]
+        lines += ["# The observations are Asimov data."] * (self._core.description.asimov is not None)
         if self.physics:
             lines.append(f"# Combine needs -P {MODEL} and these options. mcllh finds them here.")
             lines += [OWN_OPTION + option for option in self.physics]
@@ -142,8 +143,7 @@ class Datacard:
                 "a workspace has"
             )
         own, raw = self._record.get("autoMCStats", {}).get(region.name), is_raw(channel)
-        is_held = region.defaults and all(self._core.parameters[x].fixed for x in region.defaults)
-        if own and method.has_bin_parameters and not is_held:
+        if own and method.has_bin_parameters and not channel.is_held:
             name = self._regions[region.name]
             for _, names in region.per_bin:
                 for i, old in enumerate(names[j] for j in channel.bins):
@@ -154,7 +154,7 @@ class Datacard:
                         if (new := f"prop_bin{name}_bin{i}{process}") != old:
                             self._changes.renamed["parameter"][old] = new
             return AutoStats(own[0], own[1], raw)
-        if channel.simulated and not is_held:
+        if channel.simulated:
             was = "staterror and shapesys" if method.has_bin_parameters else method.name
             self._changes.forms[f"the simulation's error: autoMCStats takes the place of {was}"].append(
                 region.name

@@ -69,19 +69,21 @@ class WrittenSample(NamedTuple):
 
 
 class WrittenRegion(NamedTuple):
-    """One region, with the flat `bins` that are written."""
+    """One region, with the flat `bins` that are written. If `is_held`, all its bins' parameters are fixed."""
 
     region: Region
     bins: Integers
     counts: Floats
     samples: list[WrittenSample]
+    is_held: bool
 
     @property
     def simulated(self) -> set[str]:
         """The samples whose error is part of the likelihood."""
         method = self.region.description.method
         if method.has_bin_parameters:
-            return {name for entry, _ in self.region.per_bin if entry.simulation for name in entry.samples}
+            entries = (entry for entry, _ in self.region.per_bin if entry.simulation and not self.is_held)
+            return {name for entry in entries for name in entry.samples}
         return {x.name for x in self.samples if method.fluctuates and x.sumw2.any()}
 
 
@@ -105,7 +107,9 @@ def channels_of(core: Core, changes: Changes) -> list[WrittenRegion]:
         if region.cells.pseudo.any():
             changes.forms["empty cells get no pseudo-events"].append(region.name)
         if len(bins):
-            channels.append(WrittenRegion(region, bins, data.ravel()[bins], list(_samples(region, bins))))
+            is_held = bool(region.defaults) and all(core.parameters[x].fixed for x in region.defaults)
+            samples = list(_samples(region, bins))
+            channels.append(WrittenRegion(region, bins, data.ravel()[bins], samples, is_held))
     if not channels:
         raise InputError("no bin takes part")
     return channels

@@ -48,6 +48,7 @@ class _Workspace:
         # The type of each per-bin modifier, and our parameter in each of its bins; and its name by ours.
         self._per_bin: dict[str, tuple[str, list[str | None]]] = {}
         self._shared: dict[object, str] = {}
+        self._held: set[str] = set()
 
     def values(self) -> Keys:
         for channel in sorted(self._channels, key=lambda x: x.region.name):  # as pyhf numbers shared bins
@@ -207,6 +208,10 @@ class _Workspace:
         """Give each sample's errors, from which pyhf works out the constraints that we have."""
         if entry.kind == "free":
             return [None] * len(samples)
+        # A measurement fixes all bins or none, but pyhf holds a bin that has no error at 1.
+        parameters = {name: self._core.parameters[name] for name in names if name}
+        if not all(x.fixed for x in parameters.values()):
+            self._held.update(name for name, x in parameters.items() if x.fixed and x.start == 1)
         total = np.sum([x.constant * x.yields for x in samples], axis=0)
         shares = np.array([np.maximum(variances[x.name], 0.0) for x in samples])
         sigma = np.array([self._relative_error(name) for name in names])
@@ -219,7 +224,11 @@ class _Workspace:
 
     def _relative_error(self, name: str | None) -> float:
         """Give 0 for a bin without a parameter, which pyhf fixes with a width of 1."""
-        if name is None or (constraint := self._core.parameters[name].constraint) is None:
+        if (
+            name is None
+            or name in self._held
+            or (constraint := self._core.parameters[name].constraint) is None
+        ):
             return 0.0
         sigma = constraint.scale**-0.5 if isinstance(constraint, PoissonConstraint) else constraint.sigma
         return 0.0 if sigma == 1 and self._core.parameters[name].fixed else float(sigma)
