@@ -7,7 +7,9 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import closing
+from functools import partial
 from itertools import islice
+from threading import local
 from typing import Any, TypeVar
 
 from ._version import __version__
@@ -18,6 +20,21 @@ Result = TypeVar("Result")
 
 # Enough to keep a large cluster busy, and a bound on the results that wait for an earlier one.
 MOST_PENDING = 512
+
+_thread = local()
+
+
+def is_worker() -> bool:
+    """Tell whether this runs beside other tasks, and so must not take more cores."""
+    return getattr(_thread, "is_worker", False)
+
+
+def _as_worker(function: Callable[[Task], Result], task: Task) -> Result:
+    before, _thread.is_worker = is_worker(), True
+    try:
+        return function(task)
+    finally:
+        _thread.is_worker = before
 
 
 def ordered_map(
@@ -34,9 +51,9 @@ def ordered_map(
     if executor is None:
         results: Iterator[Result] = map(function, tasks)
     elif any(kind.__module__.startswith("distributed.") for kind in type(executor).__mro__):
-        results = _on_dask(function, tasks, executor)
+        results = _on_dask(partial(_as_worker, function), tasks, executor)
     else:
-        results = _submit_in_order(function, tasks, executor)
+        results = _submit_in_order(partial(_as_worker, function), tasks, executor)
     if description and sys.stderr is not None and sys.stderr.isatty():
         from tqdm import tqdm
 

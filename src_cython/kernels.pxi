@@ -1,7 +1,7 @@
-# The one source of every build. Each file uses only those above it, but for two calls back to `Workspace`.
+# The one source of every build. Each file uses only those above it, but for calls back to `Workspace`.
 
 from libc.stdint cimport uint8_t
-from objective cimport GRADIENT, LOGL, SECOND_ORDER, Derivatives, Kink, Objective, Order, Request
+from objective cimport GRADIENT, LOGL, SECOND_ORDER, Bordered, Derivatives, Kink, Objective, Order, Request
 
 include "simd/vectors.pxi"
 include "simd/elementary.pxi"
@@ -9,6 +9,7 @@ include "simd/special.pxi"
 include "simd/linear_algebra.pxi"
 include "simd/memory.pxi"
 include "simd/rounded_magnitude.pxi"
+include "simd/bordered.pxi"
 
 include "bins/pack.pxi"
 include "bins/closed_forms.pxi"
@@ -35,6 +36,7 @@ include "model/panel.pxi"
 include "model/shapes.pxi"
 include "model/constraints.pxi"
 include "model/yields.pxi"
+include "model/sparse.pxi"
 include "model/gradient.pxi"
 include "model/hessian.pxi"
 include "model/evaluation.pxi"

@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from .records import Evaluated, Minimum, ToyMinima
+from .records import Evaluated, Guide, Minimum, ToyMinima
 
 _Floats = NDArray[np.float64]
 _Integers = NDArray[np.int64]
@@ -36,8 +36,7 @@ class Plan:
     A term's `mean` and `scale` are multiplied by its dataset's norm and its cell's `cell_scale`. `evaluate`
     takes other means and scales for one call, and fills the arrays that it is given: `logl` per bin and, with
     `gradient`, the derivatives in each cell's whole factor and in each term's multiplied mean
-    (`term_gradient` at fixed shape, `shape_gradient` at fixed scale). It returns log L and its gradient in
-    the norms.
+    (`term_gradient` at fixed shape, `shape_gradient` at fixed scale). It returns log L and its gradient.
     A dataset whose means are all 0 in the plan must keep them so.
 
     `cell_hessian` implies `gradient`. It is indexed by bin, dataset and dataset, and gets each kept bin's
@@ -71,8 +70,6 @@ class Plan:
         cell_gradient: _Floats | None = None,
         term_gradient: _Floats | None = None,
         shape_gradient: _Floats | None = None,
-        slope: _Floats | None = None,
-        shape_slope: _Floats | None = None,
         cell_hessian: _Floats | None = None,
     ) -> tuple[float, list[float]]: ...
 
@@ -90,9 +87,10 @@ class Model:
 
     `instructions` says how much of the norms' program gives their values, and their first and second
     derivatives. ``reweight(x, order)`` gives each reweighted sample's number, and the jets of its terms'
-    means and scales.
+    means and scales. `dense_rows` counts the parameters that cannot be eliminated bin by bin.
     """
 
+    dense_rows: int
     def __init__(
         self,
         parameters: int,
@@ -105,7 +103,8 @@ class Observation:
     """A plan for each region, with the flat counts and the auxiliary data. Threads may share one.
 
     A point that the model refuses raises `RefusedError`. `minimise` tries the other maxima that are foretold
-    within `margin`, and with `polish` gives the curvature.
+    within `margin`, and with `polish` gives the curvature. It gives up once −log L is sure to stay above the
+    `ceiling`, and tells the `listener` its latest log L once a second.
 
     `fit_toys` writes each toy over this observation's arrays, so those must be its own. It fits from each row
     of `held` with the `parameters` staying there. Then it frees them, and starts from the best of those fits
@@ -124,6 +123,7 @@ class Observation:
     def logl(self, x: _Point) -> float: ...
     def gradient(self, x: _Point) -> tuple[float, _Floats]: ...
     def hessian(self, x: _Point) -> tuple[float, _Floats, _Floats]: ...
+    def information(self, x: _Point) -> _Floats: ...
     def details(self, x: _Point, gradient: bool) -> Evaluated: ...
     def minimise(
         self,
@@ -134,6 +134,9 @@ class Observation:
         near: bool,
         margin: float,
         polish: bool,
+        ceiling: float,
+        guide: Guide | None,
+        listener: Callable[[float], object] | None,
     ) -> Minimum: ...
     @overload
     def fit_toys(

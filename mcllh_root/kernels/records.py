@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from .._arrays import Floats
+from .._arrays import Floats, Integers
+
+if TYPE_CHECKING:
+    from ._minimiser import Matrix
 
 
 class Evaluated(NamedTuple):
@@ -19,14 +22,22 @@ class Evaluated(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The Hessian of log L at a maximum, the expected information, and the kinks that the maximum lies on.
+    """The Hessian of −log L at a maximum, the expected information, and the kinks that the maximum lies on.
 
     Each of the `kinks` is the gradient of log L on its gentler side, up to its sign.
     """
 
-    hessian: Floats
-    information: Floats
+    hessian: Matrix
+    information: Matrix
     kinks: list[Floats]
+
+
+class Guide(NamedTuple):
+    """The `covariance` of a fit nearby, and how all parameters go `along` with each that is now `held`."""
+
+    covariance: Floats
+    held: Integers
+    along: Floats
 
 
 class Minimum(NamedTuple):

@@ -228,6 +228,8 @@ cdef class Plan:
 
     cdef double sum_bins(self, const Arrays* arrays, Wanted wanted, vec* scratch) noexcept nogil:
         cdef Pack pack = self.blank
+        if not pack.one_bin:  # a caller may have left out cells
+            pack.rows = pack.cells = arrays.datasets
         cdef Py_ssize_t rows = pack.rows, i, j
         pack.wanted = wanted
         pack.nominal_mean, pack.nominal_scale = scratch, scratch + rows
@@ -311,11 +313,7 @@ cdef class Plan:
         double[::1] term_gradient=None,
         double[::1] shape_gradient=None,
         double[::1] cell_hessian=None,
-        double[::1] slope=None,
-        double[::1] shape_slope=None,
     ):
-        if slope is not None:
-            term_gradient, shape_gradient = slope, shape_slope
         cdef Arrays arrays = self.arrays
         cdef Py_ssize_t cells = arrays.datasets * arrays.bins
         if mean is not None:

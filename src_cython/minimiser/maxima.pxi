@@ -11,7 +11,7 @@
 # the cell is closed its bin no longer holds the parameters back. Last, a curved parameter that ends on one
 # of two limits can be better off at the other.
 #
-# Needs: newton, step, simd/, objective.pxd. Offers: Search, keep_best, minimise, confirmed.
+# Needs: glide, newton, step, simd/, objective.pxd. Offers: Search, keep_best, minimise, follow, confirmed.
 
 cdef enum:
     MOST_STARTS = 12
@@ -34,8 +34,7 @@ cdef struct Search:
     Py_ssize_t mirrored
     double* mirror_steps
     double[MOST_MIRRORED] strengths
-    double* cross
-    double* pulled          # C h, for each row of `cross`
+    double* rows            # L⁻¹ times the unit vector of each lopsided parameter, and times its h
     Py_ssize_t* lopsided
     double* point
     double* gradient        # of log L at the best point
@@ -116,7 +115,7 @@ cdef void propose_ridges(Solver* solver, Search* search, const double* x, double
             continue
         jump = kink.lowest + kink.highest - 2.0 * kink.slope
         take_moving(solver, row, solver.vector)
-        solve_factor(solver.matrix, size, size, solver.vector, False)
+        whiten(&solver.matrix, solver.vector, 1)
         spread = dot(solver.vector, solver.vector, size)
         if not (spread > 0 and fall_beyond(at, kink, jump, spread) > DISTINCT):
             continue
@@ -164,20 +163,23 @@ cdef inline double foretold_rise(const Lopsided* line, double step) noexcept nog
 
 
 cdef void foretold_step(
-    const Solver* solver, const Lopsided* line, Py_ssize_t place, const double* pulled, double step,
-    double* target,
+    const Solver* solver, const Lopsided* line, const double* rows, double step, double* target
 ) noexcept nogil:
-    cdef double delta = off_tangent(line, step), along = (step + line.b * delta) / line.s
+    cdef double delta = off_tangent(line, step)
     cdef Py_ssize_t i
-    for i in range(solver.size if target != NULL else 0):
-        target[solver.moving[i]] = along * solver.matrix[lower_index(i, place, solver.size)]
-        target[solver.moving[i]] -= delta * pulled[i]
+    if target == NULL:
+        return
+    copy_scaled(solver.vector, rows, solver.size, (step + line.b * delta) / line.s)
+    add_multiple(solver.vector, -delta, rows + solver.size, solver.size)
+    unwhiten(&solver.matrix, solver.vector)
+    for i in range(solver.size):
+        target[solver.moving[i]] = solver.vector[i]
 
 
 cdef void propose_dips(
-    Solver* solver, Search* search, const Lopsided* line, Py_ssize_t place, const double* pulled
+    Solver* solver, Search* search, const Lopsided* line, Py_ssize_t parameter, const double* rows
 ) noexcept nogil:
-    cdef Py_ssize_t parameter = solver.moving[place], side, n
+    cdef Py_ssize_t side, n
     cdef double reach = max(3.0, math.fabs(line.alpha) + 1.0), step, rise, last, top, spacing
     for side in range(-1, 2, 2):
         last = top = 0.0
@@ -192,9 +194,7 @@ cdef void propose_dips(
             if rise >= last and last < top:
                 # The higher the ridge in between, the less the forecast can be trusted.
                 if last < search.margin + 0.3 * top:
-                    foretold_step(
-                        solver, line, place, pulled, step - spacing, new_start(solver, search, last)
-                    )
+                    foretold_step(solver, line, rows, step - spacing, new_start(solver, search, last))
                 break
             last, top = rise, max(top, rise)
 
@@ -202,37 +202,33 @@ cdef void propose_dips(
 cdef void propose_lopsided(Solver* solver, Search* search, const double* x) noexcept nogil:
     cdef const Derivatives* at = solver.at
     cdef Py_ssize_t whole = solver.objective.parameters, size = solver.size, count = 0, i, j, k
-    for i in range(size):
-        k = solver.moving[i]
+    cdef double* rows
+    for i in range(solver.matrix.local, size):
+        k, rows = solver.moving[i], search.rows + 2 * count * size
         if at.even.square[k] > 1e-2 or math.fabs(at.even.gradient[k]) + at.even.closed_gradient[k] > 0.05:
-            take_moving(solver, at.even.cross + k * whole, search.cross + count * size)
-            search.lopsided[count] = i
-            count += 1
-    if not count:
-        return
-    invert_factorised(solver.matrix, size)
-    multiply_symmetric(search.pulled, search.cross, count, solver.matrix, size)
+            clear(rows, size)
+            take_moving(solver, at.even.cross + (at.hessian.row[k] - at.hessian.local) * whole, rows + size)
+            rows[i], search.lopsided[count], count = 1.0, k, count + 1
+    whiten(&solver.matrix, search.rows, 2 * count)
 
     cdef Lopsided line
-    cdef const double* pulled
     cdef double* start
-    cdef double mirror, strength
+    cdef double other_side, strength
     search.mirrored = 0
     for j in range(count):
-        i, pulled = search.lopsided[j], search.pulled + j * size
-        k = solver.moving[i]
-        line.alpha, line.s, line.b = x[k], solver.matrix[i * (size + 1)], pulled[i]
+        k, rows = search.lopsided[j], search.rows + 2 * j * size
+        line.alpha, line.s, line.b = x[k], dot(rows, rows, size), dot(rows, rows + size, size)
         line.rho = -at.even.gradient[k]
         line.magnitude = rounded_magnitude(line.alpha, 1.0, &line.first, &line.second)
-        line.excess = max(at.even.square[k] - dot(search.cross + j * size, pulled, size), 0.0)
-        propose_dips(solver, search, &line, i, pulled)
+        line.excess = max(at.even.square[k] - dot(rows + size, rows + size, size), 0.0)
+        propose_dips(solver, search, &line, k, rows)
         strength = line.excess + line.b * line.b / line.s + math.fabs(line.rho) + at.even.closed_gradient[k]
         if size <= FEW_PARAMETERS and strength > 0.5:
-            mirror = -math.copysign(max(math.fabs(line.alpha), 1.0), line.alpha)
+            other_side = -math.copysign(max(math.fabs(line.alpha), 1.0), line.alpha)
             start = place_for(
                 search.mirror_steps, search.strengths, &search.mirrored, MOST_MIRRORED, -strength, whole
             )
-            foretold_step(solver, &line, i, pulled, mirror - line.alpha, start)
+            foretold_step(solver, &line, rows, other_side - line.alpha, start)
     for i in range(1, 1 << search.mirrored):
         start = new_start(solver, search, FAR)
         for j in range(search.mirrored if start != NULL else 0):
@@ -259,7 +255,7 @@ cdef void keep_best(Solver* solver, Search* search) noexcept nogil:
     for i in range(size):
         for j in range(0 if solver.free[i] else size):
             if solver.step[j] != 0:
-                search.gradient[i] += at.hessian[lower_index(i, j, size)] * solver.step[j]
+                search.gradient[i] += value_of(entry(&at.hessian, i, j)) * solver.step[j]
     for i in range(solver.hinge_count):
         if solver.hinges[i].kink >= 0:
             add_multiple(
@@ -273,17 +269,17 @@ cdef void keep_best(Solver* solver, Search* search) noexcept nogil:
 cdef void return_to_best(Solver* solver, const Search* search) noexcept nogil:
     cdef Py_ssize_t i
     release_clips(solver)
+    solver.left, solver.screened = INFINITY, False
     solver.held_count = search.held_count
     for i in range(search.held_count):
         solver.held[i], solver.request.share[search.held[i]] = search.held[i], search.shares[i]
 
 
-cdef bint propose_starts(Solver* solver, Search* search, const double* x) noexcept nogil:
+cdef bint screen(Solver* solver, const double* x) noexcept nogil:
+    """Take the derivatives with their even parts, and factorise the first blend that is positive."""
     cdef double damping = 0.0
-    search.count = 0
     solver.request.screening = True
-    cdef double cost = -evaluate(solver, x, SECOND_ORDER)
-    solver.request.screening = False
+    take_matrices(solver, x, 0.0, spares_hessians(solver))
     if solver.at.refused:
         return False
     choose_moving(solver, x)
@@ -291,6 +287,15 @@ cdef bint propose_starts(Solver* solver, Search* search, const double* x) noexce
         if damping == 1:
             return False
         damping = more_damping(damping)
+        if not solver.at.information.whole:
+            take_matrices(solver, x, damping, False)
+    return True
+
+
+cdef bint propose_starts(Solver* solver, Search* search, const double* x, double cost) noexcept nogil:
+    search.count = 0
+    if not (solver.screened or screen(solver, x)):
+        return False
     propose_ridges(solver, search, x, cost)
     propose_lopsided(solver, search, x)
     propose_other_limits(solver, search, x)
@@ -303,14 +308,14 @@ cdef Descent minimise(Solver* solver, Search* search, double* x, double damping)
     release_clips(solver)
     solver.request.lenient, search.found = True, 0
     cdef Descent best = descend(solver, x, damping, GOAL, MOST_STEPS), other
-    if best.outcome == IMPOSSIBLE:
+    if best.outcome == IMPOSSIBLE or best.cost > solver.ceiling:
         return best
     keep_best(solver, search)
     cdef bint moved = False
-    for i in range(whole if solver.objective.lopsided else 0):
+    for i in range(whole if may_hide_maxima(solver) else 0):
         moved |= solver.free[i] != 0
     for _ in range(20):
-        if not (moved and propose_starts(solver, search, x)):
+        if not (moved and propose_starts(solver, search, x, best.cost)):
             break
         moved = False
         for i in range(search.count):
@@ -332,6 +337,31 @@ cdef Descent minimise(Solver* solver, Search* search, double* x, double damping)
                 note_maximum(solver, search, search.point, other.cost)
         return_to_best(solver, search)
     return best
+
+
+cdef bint follow(Solver* solver, Search* search, const Guide* guide, double* x, double* cost) noexcept nogil:
+    """Glide from `x` on the covariance of another fit. Return whether that needs no Hessian to confirm it."""
+    cdef Py_ssize_t size = solver.objective.parameters, i, k
+    release_clips(solver)
+    solver.request.lenient, solver.size, search.found = True, 0, 0
+    cost[0] = -evaluate(solver, x, GRADIENT)
+    if not (cost[0] < INFINITY and spares_hessians(solver)):
+        return False
+    memmove(solver.chosen, solver.free, size)
+    for i in range(guide.held_count):
+        solver.chosen[guide.held[i]] = False
+    solver.size = select(&solver.matrix, &solver.at.hessian, solver.chosen)
+    if not glide(solver, guide, x, cost, solver.glide_goal):
+        return False
+    if may_hide_maxima(solver) or solver.objective.bent:
+        return False
+    copy(search.gradient, solver.at.gradient, size)
+    for i in range(guide.held_count):
+        k = guide.held[i]
+        search.gradient[k] = dot(guide.along + i * size, solver.at.gradient, size)  # that of the profile
+        if solver.free[k] and x[k] != (solver.low[k] if search.gradient[k] < 0 else solver.high[k]):
+            return False
+    return True
 
 
 cdef Descent confirmed(Solver* solver, const double* x, Descent descent) noexcept nogil:

@@ -3,14 +3,23 @@
 # Far away the Hessian is a poor guide, and need not be positive, so steps are taken on a blend of it and the
 # expected information. After each step the blend moves to the one that would have foretold its gain.
 #
-# Needs: step, simd/, objective.pxd. Offers: Outcome, Descent, try_step, descend.
+# Needs: glide, step, simd/, objective.pxd. Offers: Outcome, Descent, try_step, spares_hessians,
+# may_hide_maxima, take_matrices, descend.
 
 cdef enum:
     MOST_STEPS = 200
+    # From so many dense rows on, a Hessian costs enough to be spared where possible. Among clips that seldom
+    # is possible, and only worth trying in a larger model.
+    COSTLY = 48
+    VERY_COSTLY = 400
 
 cdef extern from *:
     # A step that promises less is the last. It about squares what is left.
     const double GOAL "1e-5"
+    # Without a Hessian the last step does not, and its promise is less sure.
+    const double GLIDE_GOAL "1e-8"
+    # For a covariance: in a nearly flat valley the Hessian depends on the last digits of the point.
+    const double POLISHED "1e-13"
     # What may be left where no step leads lower, as among more kinks than a step takes in.
     const double GOOD_ENOUGH "1e-3"
 
@@ -25,10 +34,6 @@ cdef struct Descent:
     double cost
     double promised
     Outcome outcome
-
-
-cdef inline double rounding(double cost) noexcept nogil:
-    return 1e-12 + 1e-14 * math.fabs(cost)
 
 
 cdef double try_step(Solver* solver, const double* x, double length) noexcept nogil:
@@ -47,19 +52,17 @@ cdef double try_step(Solver* solver, const double* x, double length) noexcept no
     return -evaluate(solver, solver.trial, LOGL)
 
 
-cdef double quadratic_form(const Solver* solver, const double* lower, const double* x) noexcept nogil:
-    cdef Py_ssize_t size = solver.objective.parameters, i
-    cdef double total = 0.0
-    for i in range(size):
-        if x[i] != 0:
-            total += x[i] * (2.0 * dot(lower + i * size, x, i) + lower[i * (size + 1)] * x[i])
-    return total
+cdef double along_step(Solver* solver, const Bordered* matrix) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(solver.objective.parameters):
+        solver.vector[i] = solver.step[matrix.order[i]]
+    return quadratic_form(matrix, solver.vector)
 
 
 cdef double next_damping(Solver* solver, double damping, double surplus) noexcept nogil:
     """Choose the blend under which the whole step would have gained `surplus` more than it promised."""
-    cdef double observed = -quadratic_form(solver, solver.at.hessian, solver.step)
-    cdef double expected = quadratic_form(solver, solver.at.information, solver.step)
+    cdef double observed = -along_step(solver, &solver.at.hessian)
+    cdef double expected = along_step(solver, &solver.at.information)
     cdef double found = observed + damping * (expected - observed) - 2.0 * surplus
     if math.fabs(found - observed) < 0.25 * math.fabs(observed) or expected == observed:
         return 0.0
@@ -86,17 +89,6 @@ cdef double whole_step(Solver* solver, const double* x, double cost, double prom
     return found
 
 
-cdef double longest_step(const Solver* solver, const double* x) noexcept nogil:
-    """How many such steps keep each curved parameter near enough for its derivatives to mean anything."""
-    cdef double length = 128.0
-    cdef Py_ssize_t i, k
-    for i in range(solver.size):
-        k = solver.moving[i]
-        if solver.objective.curved[k] and solver.step[k] != 0:
-            length = min(length, 3.0 * max(math.fabs(x[k]), 1.0) / math.fabs(solver.step[k]))
-    return length
-
-
 cdef double extend_step(Solver* solver, const double* x, double found, double longest) noexcept nogil:
     """Double the step for as long as that leads lower, as on the way out of a concave region."""
     cdef double length = 1.0, further
@@ -114,16 +106,20 @@ cdef double extend_step(Solver* solver, const double* x, double found, double lo
 
 cdef bint leave_saddle(Solver* solver, double* x, double cost, int block) noexcept nogil:
     """Step along the direction in which the leading `block` of the Hessian fails to be positive."""
-    cdef Py_ssize_t size = solver.size, last = block - 1, i
+    cdef Py_ssize_t last = block - 1, i
     assemble(solver, 0.0, RIDGE)
-    if factorise(solver.matrix, last, size):
+    for i in range(block):
+        solver.vector[i] = value_of(element(&solver.matrix, last, i))
+    cdef Bordered leading = solver.matrix
+    leading.local = min(leading.local, last)
+    leading.dense = last - leading.local
+    if factorise_bordered(&leading):
         return False
-    copy(solver.vector, solver.matrix + last * size, last)
-    solve_factor(solver.matrix, last, size, solver.vector, False)
-    cdef double negative = dot(solver.vector, solver.vector, last) - solver.matrix[last * (size + 1)]
+    whiten(&leading, solver.vector, 1)
+    cdef double negative = dot(solver.vector, solver.vector, last) - solver.vector[last]
     if not negative > 0:
         return False
-    solve_factor(solver.matrix, last, size, solver.vector, True)
+    unwhiten(&leading, solver.vector)
     solver.vector[last], solver.hinge_count = -1.0, 0
     clear(solver.step, solver.objective.parameters)
     for i in range(block):
@@ -203,7 +199,7 @@ cdef bint leave_corners(Solver* solver, double* x, double cost) noexcept nogil:
         rise = min(inward * at.gradient[i], 0.0)
         clear(solver.vector, size)
         for j in range(size):
-            mixed = inward * at.hessian[lower_index(i, j, size)]
+            mixed = inward * value_of(entry(&at.hessian, i, j))
             if j == i or mixed == 0 or not solver.free[j] or not is_idle(solver, j):
                 continue
             room = solver.high[j] - x[j] if mixed > 0 else x[j] - solver.low[j]
@@ -217,17 +213,36 @@ cdef bint leave_corners(Solver* solver, double* x, double cost) noexcept nogil:
     return False
 
 
+cdef inline bint spares_hessians(const Solver* solver) noexcept nogil:
+    return solver.at.hessian.dense >= (VERY_COSTLY if solver.at.near_clips else COSTLY)
+
+
+cdef inline bint may_hide_maxima(const Solver* solver) noexcept nogil:
+    return solver.objective.lopsided or solver.at.near_clips
+
+
+cdef double take_matrices(Solver* solver, const double* x, double damping, bint thrifty) noexcept nogil:
+    """Return −log L with its derivatives. If `thrifty`, leave out the matrix that the blend does not have."""
+    solver.request.whole_hessian = damping < 1 or not thrifty
+    solver.request.whole_information = damping > 0 or not thrifty
+    return -evaluate(solver, x, SECOND_ORDER)
+
+
 cdef Descent descend(Solver* solver, double* x, double damping, double goal, int most_steps) noexcept nogil:
     """Move `x` to a minimum. The derivatives in `solver.at` are then those from before the last step."""
     cdef const Derivatives* at = solver.at
     cdef Py_ssize_t size = solver.objective.parameters
     cdef Descent descent
-    cdef double found, expected, length, blend
+    cdef double found, expected, length, proposed
     cdef int number, saddle, failed, creeping = 0
-    cdef bint tried_hessian
+    cdef bint tried_hessian, glided = False, thrifty = at.hessian.dense >= COSTLY
+    if thrifty:
+        evaluate(solver, x, LOGL)
+        thrifty = spares_hessians(solver)
     descent.promised, descent.outcome = INFINITY, STALLED
     for number in range(most_steps):
-        descent.cost = -evaluate(solver, x, SECOND_ORDER)
+        solver.request.screening = glided and may_hide_maxima(solver)  # this is likely to be the last step
+        descent.cost = take_matrices(solver, x, damping, thrifty)
         if not descent.cost < INFINITY:
             descent.cost, descent.outcome = INFINITY, IMPOSSIBLE
             return descent
@@ -236,6 +251,10 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
             continue
         saddle, tried_hessian = 0, False
         while True:
+            if (damping < 1 and not at.hessian.whole) or (damping > 0 and not at.information.whole):
+                thrifty = False
+                if not take_matrices(solver, x, damping, False) < INFINITY:
+                    return descent
             failed = factorise_blend(solver, damping)
             tried_hessian |= damping == 0
             if failed and damping == 1:
@@ -247,7 +266,9 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
             if descent.promised >= goal or tried_hessian:
                 break
             damping = 0.0
-        if not descent.promised < INFINITY:
+        if not descent.promised < INFINITY or (
+            descent.promised < 1 and descent.cost - 10.0 * descent.promised > solver.ceiling
+        ):
             return descent
 
         length, expected = longest_step(solver, x), descent.promised
@@ -255,7 +276,7 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
             copy_scaled(solver.step, solver.step, size, length)
             solver.hinge_count, expected = 0, expected * length * (2.0 - length)
         solver.request.hessian_follows = (
-            damping == 0 and (descent.promised >= goal or solver.objective.lopsided)
+            damping == 0 and (descent.promised >= goal or may_hide_maxima(solver))
         )
         found = whole_step(solver, x, descent.cost, expected)
         solver.request.hessian_follows = False
@@ -269,14 +290,22 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
                 continue
             if leave_barriers(solver, x, descent.cost) or leave_corners(solver, x, descent.cost):
                 continue
-            descent.outcome = CONVERGED
+            descent.outcome, solver.left = CONVERGED, descent.promised
+            solver.screened = solver.request.screening and damping == 0 and descent.promised < 1e-7
             return descent
 
         if found < descent.cost + rounding(descent.cost):
-            blend = next_damping(solver, damping, descent.cost - found - expected)
+            if at.hessian.whole and at.information.whole:
+                proposed = next_damping(solver, damping, descent.cost - found - expected)
+            elif math.fabs(descent.cost - found - expected) < 0.25 * expected:
+                proposed = 0.0
+            else:
+                proposed, thrifty = damping, False
             if descent.cost - found > 1.4 * expected:
                 found = extend_step(solver, x, found, length)
-            damping = blend if damping == 1 or descent.cost - found > expected / 10 else more_damping(damping)
+            damping = (
+                proposed if damping == 1 or descent.cost - found > expected / 10 else more_damping(damping)
+            )
         else:
             length = 1.0
             while not found < descent.cost and length > 1e-12 and not at.interrupted:
@@ -292,6 +321,13 @@ cdef Descent descend(Solver* solver, double* x, double damping, double goal, int
             descent.cost = found
         if creeping == 4:
             break
+        glided = (
+            spares_hessians(solver) and not solver.held_count and evaluate(solver, x, GRADIENT) > -INFINITY
+        )
+        if glided and glide(solver, NULL, x, &descent.cost, min(goal, solver.glide_goal)):
+            damping, thrifty = 0.0, True
+        else:
+            glided = False
     if descent.promised < GOOD_ENOUGH:
         descent.outcome = CONVERGED
     return descent

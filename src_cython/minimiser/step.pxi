@@ -7,7 +7,8 @@
 # the hinges that a step would cross enter it.
 #
 # Needs: simd/, objective.pxd. Offers: Hinge, Solver, evaluate, is_idle, choose_moving, take_moving, assemble,
-# factorise_blend, more_damping, is_inside, solve_step, newton_step, correct_step, release_clips, hold_clips.
+# factorise_blend, more_damping, is_inside, solve_step, newton_step, correct_step, release_clips, hold_clips,
+# rounding, longest_step.
 
 cdef extern from *:
     const double RIDGE "1e-10"  # relative to the diagonal, for parameters that the data cannot tell apart
@@ -29,8 +30,9 @@ cdef struct Solver:
     double* high
     uint8_t* free
     Py_ssize_t size         # of `moving`
-    Py_ssize_t* moving      # the free parameters that are neither pressed against a limit nor idle
-    double* matrix          # over those, and then its factor
+    uint8_t* chosen         # the free parameters that are neither pressed against a limit nor idle
+    const int64_t* moving   # those, in the order of the rows of `matrix`
+    Bordered matrix         # and then its factor
     double* whitened        # L⁻¹ times the gradient of −log L
     double* pushed          # that with the hinges' changes
     double* step            # over all parameters
@@ -47,17 +49,24 @@ cdef struct Solver:
     uint8_t* hinged         # for each kink, and then each parameter
     Py_ssize_t* held        # the clips that have a `share`
     Py_ssize_t held_count
+    double* history         # see glide.pxi
+    double glide_goal
+    double ceiling          # a minimum above it is of no interest
+    # What a step promised at the minimum where the last derivatives were taken; ∞ at any other point.
+    double left
+    bint screened           # and they have the even parts, with `matrix` the factor of their Hessian
 
 
 cdef inline double evaluate(Solver* solver, const double* x, Order order) noexcept nogil:
     solver.request.order = order
+    if order != LOGL:
+        solver.left, solver.screened = INFINITY, False
     return solver.objective.evaluate(solver.objective.model, x, &solver.request, solver.at)
 
 
 cdef inline bint is_idle(const Solver* solver, Py_ssize_t i) noexcept nogil:
     cdef const Derivatives* at = solver.at
-    cdef Py_ssize_t diagonal = i * (solver.objective.parameters + 1)
-    return at.gradient[i] == 0 and at.hessian[diagonal] == 0 and at.information[diagonal] == 0
+    return at.gradient[i] == 0 and diagonal(&at.hessian, i) == 0 and diagonal(&at.information, i) == 0
 
 
 cdef void choose_moving(Solver* solver, const double* x) noexcept nogil:
@@ -65,15 +74,13 @@ cdef void choose_moving(Solver* solver, const double* x) noexcept nogil:
     cdef Py_ssize_t size = solver.objective.parameters, i
     cdef double gradient, room
     cdef bint pressed
-    solver.size = 0
     for i in range(size):
         gradient = at.gradient[i]
         # A step may end a rounding error short of a limit, and beside a flat direction stay there.
         room = x[i] - solver.low[i] if gradient < 0 else solver.high[i] - x[i]
         pressed = gradient != 0 and (room <= 0 or (room < 1e-11 and 0.01 < math.fabs(gradient) < 100))
-        if solver.free[i] and not (pressed or is_idle(solver, i)):
-            solver.moving[solver.size] = i
-            solver.size += 1
+        solver.chosen[i] = solver.free[i] and not (pressed or is_idle(solver, i))
+    solver.size = select(&solver.matrix, &at.hessian, solver.chosen)
 
 
 cdef inline void take_moving(const Solver* solver, const double* whole, double* target) noexcept nogil:
@@ -85,25 +92,21 @@ cdef inline void take_moving(const Solver* solver, const double* whole, double* 
 cdef void assemble(Solver* solver, double damping, double ridge) noexcept nogil:
     """Blend the Hessian of −log L with the expected information, which is never negative."""
     cdef const Derivatives* at = solver.at
-    cdef Py_ssize_t size = solver.size, whole = solver.objective.parameters, i, j, k, start
-    cdef double* matrix = solver.matrix
+    cdef Py_ssize_t size = solver.size, whole = solver.objective.parameters, i, k
     cdef double* row = solver.vector
     cdef double* unit = solver.pushed
     cdef double observed, expected
+    blend(&solver.matrix, damping, &at.information, damping - 1.0, &at.hessian)
     for i in range(size):
-        start = solver.moving[i] * whole
-        for j in range(i + 1):
-            k = start + solver.moving[j]
-            matrix[i * size + j] = damping * at.information[k] - (1.0 - damping) * at.hessian[k]
         # The information vanishes for a parameter that enters squared, at 0.
-        observed = -at.hessian[start + solver.moving[i]]
-        expected = at.information[start + solver.moving[i]]
+        observed = -diagonal(&at.hessian, solver.moving[i])
+        expected = diagonal(&at.information, solver.moving[i])
         unit[i] = expected + max(-observed, 0.0) if expected > 0 else math.fabs(observed)
         if solver.objective.curved[solver.moving[i]]:  # near a turning point of a norm it is far too small
             unit[i] = max(unit[i], observed)
         if unit[i] == 0:
             unit[i] = at.gradient[solver.moving[i]] * at.gradient[solver.moving[i]] + 1e-200
-        matrix[i * (size + 1)] += damping * (unit[i] - expected) + ridge * unit[i]
+        element(&solver.matrix, i, i)[0] += damping * (unit[i] - expected) + ridge * unit[i]
     # Only along the valleys that it slides in need the matrix be positive. Across them the hinges decide.
     for k in range(at.kink_count):
         if at.kinks[k].distance >= 0:
@@ -112,9 +115,8 @@ cdef void assemble(Solver* solver, double damping, double ridge) noexcept nogil:
         expected = 0.0
         for i in range(size):
             expected += row[i] * row[i] / unit[i]
-        for i in range(size if expected > 0 else 0):
-            if row[i] != 0:
-                add_multiple(matrix + i * size, 10.0 * row[i] / expected, row, i + 1)
+        if expected > 0:
+            add_square(&solver.matrix, 10.0 / expected, row)
 
 
 cdef int factorise_blend(Solver* solver, double damping) noexcept nogil:
@@ -122,7 +124,7 @@ cdef int factorise_blend(Solver* solver, double damping) noexcept nogil:
     cdef int failed
     while True:
         assemble(solver, damping, ridge)
-        failed = factorise(solver.matrix, solver.size, solver.size)
+        failed = factorise_bordered(&solver.matrix)
         if not failed or damping < 1 or ridge > 1:
             return failed
         ridge *= 1e3
@@ -137,7 +139,7 @@ cdef void add_hinge(Solver* solver, Hinge hinge) noexcept nogil:
     cdef Py_ssize_t size = solver.size, count = solver.hinge_count, capacity = solver.hinge_capacity, i
     cdef double* row = solver.hinge_rows + count * size
     copy(row, solver.vector, size)
-    solve_factor(solver.matrix, size, size, row, False)
+    whiten(&solver.matrix, row, 1)
     for i in range(count + 1):
         solver.gram[count * capacity + i] = dot(row, solver.hinge_rows + i * size, size)
         solver.gram[i * capacity + count] = solver.gram[count * capacity + i]
@@ -252,7 +254,7 @@ cdef void solve_slopes(Solver* solver) noexcept nogil:
     for i in range(solver.hinge_count):
         add_multiple(solver.pushed, solver.hinges[i].change, solver.hinge_rows + i * size, size)
     copy(solver.vector, solver.pushed, size)
-    solve_factor(solver.matrix, size, size, solver.vector, True)
+    unwhiten(&solver.matrix, solver.vector)
     for i in range(size):
         solver.step[solver.moving[i]] = -solver.vector[i]
 
@@ -264,7 +266,7 @@ cdef inline double hinge_cost(const Hinge* hinge, double level) noexcept nogil:
 cdef double solve_step(Solver* solver, const double* x) noexcept nogil:
     """Find the step for the gradient in `solver.whitened`, and return the fall in −log L that it promises."""
     cdef Py_ssize_t whole = solver.objective.parameters, size = solver.size, i
-    solve_factor(solver.matrix, size, size, solver.whitened, False)
+    whiten(&solver.matrix, solver.whitened, 1)
     clear(solver.step, whole)
     memset(solver.hinged, 0, solver.objective.kink_capacity + whole)
     solver.hinge_count = 0
@@ -328,3 +330,18 @@ cdef void hold_clips(Solver* solver) noexcept nogil:
             )
             solver.held[solver.held_count] = clip
             solver.held_count += 1
+
+
+cdef inline double rounding(double cost) noexcept nogil:
+    return 1e-12 + 1e-14 * math.fabs(cost)
+
+
+cdef double longest_step(const Solver* solver, const double* x) noexcept nogil:
+    """How many such steps keep each curved parameter near enough for its derivatives to mean anything."""
+    cdef double length = 128.0
+    cdef Py_ssize_t i, k
+    for i in range(solver.size):
+        k = solver.moving[i]
+        if solver.objective.curved[k] and solver.step[k] != 0:
+            length = min(length, 3.0 * max(math.fabs(x[k]), 1.0) / math.fabs(solver.step[k]))
+    return length

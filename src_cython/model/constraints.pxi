@@ -19,8 +19,8 @@ cdef double constraints_constant(const Tables* tables, const double* auxiliary) 
 
 cdef inline void add_curvature(Work* work, Py_ssize_t i, Py_ssize_t j, double amount) noexcept nogil:
     """Add a part that the Hessian of −log L and its expectation share."""
-    work.out.hessian[lower_index(i, j, work.tables.parameters)] -= amount
-    work.out.information[lower_index(i, j, work.tables.parameters)] += amount
+    entry(&work.out.hessian, i, j)[0] -= amount
+    entry(&work.out.information, i, j)[0] += amount
 
 
 cdef double add_joint(Work* work, const JointRow* joint, Order order) noexcept nogil:
@@ -62,14 +62,14 @@ cdef double add_penalty(Work* work, const PenaltyRow* penalty, Order order) noex
             part = precision * derivative_of(work, &first[i]) * derivative_of(work, &first[j])
             add_curvature(work, first[i].parameter, first[j].parameter, part)
     for i in range(formula.second_derivatives if order == SECOND_ORDER else 0):
-        j = lower_index(second[i].parameter, second[i].other, work.tables.parameters)
-        work.out.hessian[j] -= value * precision * derivative_of(work, &second[i])
+        part = value * precision * derivative_of(work, &second[i])
+        entry(&work.out.hessian, second[i].parameter, second[i].other)[0] -= part
     return -0.5 * precision * value * value
 
 
 cdef double add_constraints(Work* work, const double* x, Order order) noexcept nogil:
     cdef const Tables* tables = work.tables
-    cdef Py_ssize_t size = tables.parameters, i
+    cdef Py_ssize_t i
     cdef const ConstraintRow* row
     cdef double total = 0.0, value, count, excess, precision, first, second, expected
     for i in range(tables.constraint_count):
@@ -95,8 +95,8 @@ cdef double add_constraints(Work* work, const double* x, Order order) noexcept n
         if order != LOGL:
             work.out.gradient[row.parameter] += first
         if order == SECOND_ORDER:
-            work.out.hessian[row.parameter * (size + 1)] -= second
-            work.out.information[row.parameter * (size + 1)] += expected
+            entry(&work.out.hessian, row.parameter, row.parameter)[0] -= second
+            entry(&work.out.information, row.parameter, row.parameter)[0] += expected
     for i in range(tables.joint_count):
         total += add_joint(work, &tables.joints[i], order)
     for i in range(tables.penalty_count):

@@ -1,7 +1,7 @@
 # log L of a whole model, region by region: the two functions of minimiser/objective.pxd.
 #
 # Needs: bins/pack, bins/packing, bins/plan, events/operations, constraints, gradient, hessian, objects,
-# panel, shapes, tables, work, yields, simd/, objective.pxd. Offers: evaluate, take_toy.
+# panel, shapes, sparse, tables, work, yields, simd/, objective.pxd. Offers: evaluate, take_toy.
 
 
 cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) noexcept nogil:
@@ -21,29 +21,38 @@ cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) n
     cdef double paid = clip_totals(work, region, &arrays) if region.clips_total else 0.0
     if work.refusal != ALLOWED:
         return -INFINITY
-    if order == LOGL:
-        return (<Plan>work.seen.plans[r]).sum_bins(&arrays, VALUE, work.local.scratch) - paid
-
-    cdef Wanted wanted = GRADIENTS
-    if region.by_cell or work.bin_logl != NULL or order == SECOND_ORDER:
+    if order != LOGL and (region.by_cell or work.bin_logl != NULL or order == SECOND_ORDER):
         arrays.cell_gradient = work.cells.gradient + region.first_cell
         clear(arrays.cell_gradient, arrays.datasets * region.bins)
+
+    cdef Arrays given = gather_cells(work, &arrays, family == PROFILE) if region.sparse else arrays
+    cdef Wanted wanted = VALUE if order == LOGL else GRADIENTS
+    cdef Py_ssize_t pairs = given.datasets * given.datasets * region.bins
     if order == SECOND_ORDER and family != POISSON:
-        wanted, arrays.cell_hessian = HESSIAN, work.local.cell_hessian
-    if region.reweighted:
+        if pairs > work.local.cell_pairs:
+            with gil:
+                (<Workspace>work.owner).take_cell_pairs(pairs)
+            if work.refusal != ALLOWED:
+                return -INFINITY
+        wanted, given.cell_hessian = HESSIAN, work.local.cell_hessian
+    if region.reweighted and order != LOGL:
         if wanted == HESSIAN:
-            (<Plan>work.seen.plans[r]).sum_bins(&arrays, HESSIAN, work.local.scratch)
-        wanted, arrays.term_gradient, arrays.cell_hessian = GRADIENTS, work.local.term_gradient, NULL
+            (<Plan>work.seen.plans[r]).sum_bins(&given, HESSIAN, work.local.scratch)
+        wanted, given.term_gradient, given.cell_hessian = GRADIENTS, work.local.term_gradient, NULL
         if arrays.offsets == NULL and family != POISSON and family != PROFILE:
-            wanted, arrays.shape_gradient = BOTH_GRADIENTS, work.local.shape_gradient
-    cdef double logl = (<Plan>work.seen.plans[r]).sum_bins(&arrays, wanted, work.local.scratch)
-    add_gradient(work, region, &arrays, x)
+            wanted = BOTH_GRADIENTS
+            given.shape_gradient = arrays.shape_gradient = work.local.shape_gradient
+    cdef double logl = (<Plan>work.seen.plans[r]).sum_bins(&given, wanted, work.local.scratch)
+    if order != LOGL:
+        if region.sparse:
+            scatter_gradient(work, &given, arrays.cell_gradient)
+        add_gradient(work, region, &arrays, x)
     if order == SECOND_ORDER:
         if r == 0 or work.tables.regions[r - 1].ends_panel:
             open_panel(work, region)
-        add_hessian(work, region, &arrays, x, family == POISSON)
+        add_hessian(work, region, &arrays, given.datasets, x, family == POISSON)
         if region.ends_panel:
-            close_panel(work, region)
+            close_panel(work)
     return logl - paid
 
 
@@ -51,18 +60,20 @@ cdef double sum_regions(Work* work, const double* x, Order order) noexcept nogil
     cdef const Tables* tables = work.tables
     cdef Py_ssize_t size = tables.parameters, i
     cdef double logl = 0.0
-    work.refusal = ALLOWED
+    work.refusal, work.out.near_clips = ALLOWED, False
     copy(work.registers, x, size)
     run_scalar(tables.code, tables.instructions[<int>order], work.registers)
     set_bases(work, x)
     if order != LOGL:
         clear(work.out.gradient, size)
     if order == SECOND_ORDER:
-        clear(work.out.hessian, size * size)
-        clear(work.out.information, size * size)
-        work.out.kink_count = work.panel.second.count = work.panel.expected.count = work.panel.even.count = 0
+        work.out.hessian.whole = work.request.whole_hessian
+        work.out.information.whole = work.request.whole_information
+        clear_matrix(&work.out.hessian)
+        clear_matrix(&work.out.information)
+        work.out.kink_count, work.farthest_kink = 0, INFINITY
     if order == SECOND_ORDER and work.request.screening:
-        clear(work.out.even.cross, size * size)
+        clear(work.out.even.cross, work.out.hessian.dense * size)
         clear(work.out.even.square, size)
         clear(work.out.even.gradient, size)
         clear(work.out.even.closed_gradient, size)
@@ -102,7 +113,7 @@ cdef void add_reweighting_hessian(Work* work, const double* point) noexcept nogi
     copy(here, work.out.gradient, size)
     for r in range(tables.reweighting_count):
         i = tables.reweighting_parameters[r]
-        information = work.out.information[i * (size + 1)]
+        information = diagonal(&work.out.information, i)
         step = 2e-5 * min(max(math.fabs(x[i]), 1.0), 1.0 / math.sqrt(information + 1e-100))
         step = max(step, 1e-11 * math.fabs(x[i]))
         if not shifted_gradient(work, x, i, step, above):
@@ -110,11 +121,11 @@ cdef void add_reweighting_hessian(Work* work, const double* point) noexcept nogi
             shifted_gradient(work, x, i, step, above)
         if shifted_gradient(work, x, i, -step, below):
             for j in range(size):
-                work.out.hessian[lower_index(i, j, size)] = (above[j] - below[j]) / (2.0 * step)
+                entry(&work.out.hessian, i, j)[0] = (above[j] - below[j]) / (2.0 * step)
         else:  # a term would go below 0 on that side
             shifted_gradient(work, x, i, 2.0 * step, below)
             for j in range(size):
-                work.out.hessian[lower_index(i, j, size)] = (
+                entry(&work.out.hessian, i, j)[0] = (
                     (2 * above[j] - 1.5 * here[j] - 0.5 * below[j]) / step
                 )
     copy(work.out.gradient, here, size)
@@ -124,7 +135,7 @@ cdef double evaluate(void* model, const double* x, const Request* request, Deriv
     cdef Work* work = <Work*>model
     cdef Order order = request.order
     work.request, work.out, out.refused = request, out, True
-    if order == SECOND_ORDER and time(NULL) != work.listened:  # a fit may take minutes without the GIL
+    if request.lenient and order != LOGL and time(NULL) != work.listened:  # a fit may take minutes
         with gil:
             (<Workspace>work.owner).hear_signals()
     if out.interrupted:
@@ -138,7 +149,7 @@ cdef double evaluate(void* model, const double* x, const Request* request, Deriv
     cdef double logl = sum_regions(work, x, order)
     if order == SECOND_ORDER and logl > -INFINITY:
         add_reweighting_hessian(work, x)
-    out.refused = work.refusal != ALLOWED
+    out.refused, work.logl = work.refusal != ALLOWED, logl
     return logl
 
 

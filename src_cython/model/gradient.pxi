@@ -1,7 +1,7 @@
 # The chain rule from the kernels' derivatives in a region's cells to the parameters.
 #
-# Needs: bins/packing, shapes, tables, work, yields. Offers: known_gradient, CellGradient, gradient_in_cell,
-# add_gradient.
+# Needs: bins/packing, shapes, tables, work, yields, simd/. Offers: known_gradient, CellGradient,
+# gradient_in_cell, add_gradient.
 
 
 cdef inline double known_gradient(const Work* work, const RegionRow* region, Py_ssize_t b) noexcept nogil:
@@ -15,13 +15,13 @@ cdef struct CellGradient:
 
 
 cdef inline CellGradient gradient_in_cell(
-    const Work* work, const RegionRow* region, const SampleRow* sample, Py_ssize_t cell, Py_ssize_t b
+    const Work* work, const RegionRow* region, const SampleRow* sample, Py_ssize_t cell, Py_ssize_t b,
+    double inverse,
 ) noexcept nogil:
     cdef CellGradient found
     found.by_yield, found.by_factors = 0.0, work.cells.gradient[cell]
     if not sample.morphed:
         return found
-    cdef double inverse = work.tables.nominal[sample.first_nominal + b].inverse
     if inverse > 0:
         found.by_yield, found.by_factors = work.cells.gradient[cell] * inverse, 0.0
     else:
@@ -54,13 +54,20 @@ cdef inline double add_cell_gradient(
     cdef const Tables* tables = work.tables
     cdef Py_ssize_t s = region.first_sample + d, first_cell = region.first_cell + d * region.bins, b, layer
     cdef const SampleRow* sample = &tables.samples[s]
-    cdef double by_factor = 0.0, product
+    cdef double product, by_factor = 0.0
     cdef CellGradient gradient
     cdef int64_t parameter
-    for b in range(region.bins):
-        gradient = gradient_in_cell(work, region, sample, first_cell + b, b)
+    cdef Py_ssize_t i
+    if sample.listed < region.bins:  # the other cells have the factor alone
+        by_factor = dot(work.cells.gradient + first_cell, work.cells.scale + first_cell, region.bins)
+    for i in range(sample.first_listed, sample.first_listed + sample.listed):
+        b = tables.listed[i].bin
+        gradient = gradient_in_cell(work, region, sample, first_cell + b, b, tables.listed[i].inverse)
         product = work.cells.bin_product[first_cell + b]
-        by_factor += gradient.by_factors * product
+        if sample.listed == region.bins:
+            by_factor += gradient.by_factors * product
+        elif tables.listed[i].inverse == 0:
+            by_factor += gradient.by_yield * work.cells.morphed[first_cell + b] * product
         work.cells.by_level[first_cell + b] = gradient.by_yield * work.samples.factor[s] * product
         for layer in range(sample.layers):
             parameter = tables.bin_factors[sample.first_bin_factor + layer * region.bins + b].parameter
@@ -68,7 +75,7 @@ cdef inline double add_cell_gradient(
                 product = bin_factors(tables, sample, region.bins, b, x, layer, -1)
                 work.out.gradient[parameter] += gradient.by_factors * work.samples.factor[s] * product
     if sample.bases:
-        add_shape_gradient(work, s, first_cell, region.bins)
+        add_shape_gradient(work, s, first_cell)
     return by_factor
 
 

@@ -22,7 +22,10 @@ cdef class Model:
     cdef list idle              # workspaces
     cdef Objective objective    # but for what belongs to a workspace
     cdef bint by_cell           # as any region is
-    cdef Py_ssize_t most_rows, most_bins, most_bases, most_columns, most_entries, most_row_numbers
+    cdef Py_ssize_t most_rows, most_bins, most_bases, most_columns, most_entries, most_links
+    cdef Py_ssize_t most_row_numbers, most_sparse_cells
+    cdef Bordered shape         # of the Hessian
+    cdef Memory memory
 
     def __cinit__(self, Py_ssize_t parameters, dict arrays not None, tuple instructions, reweight):
         cdef Tables* tables = &self.tables
@@ -35,7 +38,7 @@ cdef class Model:
         tables.basis = <BasisRow*>self.table("basis", &tables.basis_count)
         tables.bases = <int32_t*>self.table("bases")
         tables.shifts = <double*>self.table("shifts")
-        tables.nominal = <NominalRow*>self.table("nominal")
+        tables.listed, tables.places = <ListedRow*>self.table("listed"), <int32_t*>self.table("places")
         tables.bin_factors = <BinFactorRow*>self.table("bin_factors")
         tables.additives = <AdditiveRow*>self.table("additives")
         tables.errors = <ErrorRow*>self.table("errors")
@@ -53,34 +56,68 @@ cdef class Model:
         cdef Objective* objective = &self.objective
         objective.evaluate, objective.take_toy = evaluate, take_toy
         objective.parameters, objective.curved = parameters, <uint8_t*>self.table("curved")
+        objective.bent = len(arrays["bent"]) > 0
+        self.memory = Memory()
+        self.measure_matrices()
+        self.measure_regions()
+        self.find_lopsided()
 
+    @property
+    def dense_rows(self):
+        return self.shape.dense
+
+    cdef void measure_matrices(self) except *:
+        cdef Bordered* shape = &self.shape
+        cdef Py_ssize_t i
+        shape.order, shape.first = <int64_t*>self.table("order"), <int64_t*>self.table("blocks", &shape.local)
+        shape.dense = self.tables.parameters - shape.local
+        shape.row = <int64_t*>self.memory.take(self.tables.parameters, sizeof(int64_t))
+        for i in range(self.tables.parameters):
+            shape.row[shape.order[i]] = i
+        for i in range(shape.local):
+            shape.width = max(shape.width, i + 1 - shape.first[i])
+
+    cdef void measure_regions(self) noexcept:
+        cdef Tables* tables = &self.tables
         cdef const RegionRow* region
         cdef const SampleRow* sample
-        cdef Py_ssize_t r, s, i, entries, kinks = 0
+        cdef Py_ssize_t r, s, entries, links, kinks = 0
         for r in range(tables.region_count):
-            region, entries = &tables.regions[r], 0
+            region, entries, links = &tables.regions[r], 0, tables.regions[r].most_additives
             for s in range(region.first_sample, region.first_sample + region.samples):
                 sample = &tables.samples[s]
                 entries += tables.formulas[sample.norm].derivatives + sample.rates + sample.bases
+                links, kinks = links + 2 * sample.layers, kinks + sample.reached
                 self.most_bases = max(self.most_bases, sample.bases)
-                kinks += region.bins * (sample.bases > 0)
-                for i in range(sample.first_rate, sample.first_rate + sample.rates):
-                    if math.fabs(tables.rates[i].even) > 0.3 * math.fabs(tables.rates[i].odd):
-                        objective.lopsided = True
             tables.cells += (region.samples + region.has_known) * region.bins
             tables.bins += region.bins
             tables.reweighted |= region.reweighted
             self.by_cell |= region.by_cell
-            objective.forbids_negative |= region.clips_total and region.floor == 0
+            self.objective.forbids_negative |= region.clips_total and region.floor == 0
             kinks += region.bins * region.clips_total
             self.most_rows = max(self.most_rows, region.samples + 1)
             self.most_bins = max(self.most_bins, region.bins)
             self.most_columns = max(self.most_columns, region.columns)
-            self.most_entries = max(self.most_entries, entries)
-            self.most_row_numbers = max(self.most_row_numbers, (5 * region.samples + 8) * region.columns)
-        objective.lopsided |= self.most_bases > 0
-        objective.clips = (tables.cells + tables.bins) * self.by_cell
-        objective.kink_capacity = min(kinks, max(64, min(2 * parameters, 500)))
+            self.most_entries, self.most_links = max(self.most_entries, entries), max(self.most_links, links)
+            self.most_row_numbers = max(self.most_row_numbers, (region.samples + 1) * region.columns)
+            self.most_sparse_cells = max(
+                self.most_sparse_cells, (region.samples + 1) * region.bins * region.sparse
+            )
+        self.objective.clips = (tables.cells + tables.bins) * self.by_cell
+        self.objective.kink_capacity = min(kinks, max(64, min(2 * tables.parameters, 500)))
+
+    cdef void find_lopsided(self) except *:
+        """Symmetric shapes alone make no second maximum, but they let what is a little lopsided make one."""
+        cdef const Tables* tables = &self.tables
+        cdef bint has_shapes = self.most_bases > 0
+        cdef bint lopsided = has_shapes and (self.objective.bent or len(self.arrays["additives"]) > 0)
+        cdef double harmless = 1e-9 if has_shapes and self.shape.dense < 100 else 0.3
+        cdef Py_ssize_t i
+        for i in range(len(self.arrays["rates"])):
+            lopsided |= math.fabs(tables.rates[i].even) > harmless * math.fabs(tables.rates[i].odd)
+        for i in range(tables.basis_count):
+            lopsided |= tables.basis[i].blend > 0 or tables.basis[i].pieces > 0
+        self.objective.lopsided = lopsided
 
     cdef void* table(self, str name, Py_ssize_t* size=NULL) except? NULL:
         if size != NULL:
@@ -96,7 +133,7 @@ cdef class Observation:
     cdef tuple arrays
     cdef Memory memory
     cdef Observed seen
-    cdef Py_ssize_t scratch_size, most_terms, most_cell_pairs
+    cdef Py_ssize_t scratch_size, most_terms
 
     def __cinit__(self, Model model not None, list plans not None, counts, kept, auxiliary, double constant):
         cdef const Tables* tables = &model.tables
@@ -116,8 +153,6 @@ cdef class Observation:
             self.seen.plans[r] = <void*>plan
             self.scratch_size = max(self.scratch_size, plan.scratch_size)
             self.most_terms = max(self.most_terms, plan.terms * tables.regions[r].reweighted)
-            if plan.blank.family != POISSON:
-                self.most_cell_pairs = max(self.most_cell_pairs, rows * rows * plan.arrays.bins)
 
     cdef Workspace claim(self, Order order):
         """Take a workspace that no other thread has. `Workspace.release` gives it back."""
@@ -125,37 +160,45 @@ cdef class Observation:
         space.prepare(self, order)
         return space
 
-    cdef Workspace evaluated(self, x, Order order, bint detailed):
+    cdef Workspace evaluated(self, x, Order order, bint detailed, bint expected=False):
         cdef Workspace space = self.claim(order)
         space.read_point(x, space.point)
         space.request.order, space.work.bin_logl = order, space.bin_logl if detailed else NULL
+        space.request.whole_hessian, space.request.whole_information = not expected, expected
         with nogil:
-            space.logl = evaluate(&space.work, space.point, &space.request, &space.derivatives)
+            evaluate(&space.work, space.point, &space.request, &space.derivatives)
         if space.work.refusal != ALLOWED:
             space.raise_refusal()
         return space
 
     def logl(self, x):
         cdef Workspace space = self.evaluated(x, LOGL, False)
-        cdef double logl = space.logl
+        cdef double logl = space.work.logl
         space.release()
         return logl
 
     def gradient(self, x):
         cdef Workspace space = self.evaluated(x, GRADIENT, False)
-        found = space.logl, space.gradient()
+        found = space.work.logl, space.gradient()
         space.release()
         return found
 
     def hessian(self, x):
         cdef Workspace space = self.evaluated(x, SECOND_ORDER, False)
-        found = space.logl, space.gradient(), full_matrix(space.derivatives.hessian, len(x))
+        found = space.work.logl, space.gradient(), expanded(&space.derivatives.hessian, len(x))
         space.release()
         return found
 
-    def minimise(self, start, free, low, high, bint near, double margin, bint polish):
+    def information(self, x):
+        cdef Workspace space = self.evaluated(x, SECOND_ORDER, False, True)
+        return space.after(expanded(&space.derivatives.information, len(x)))
+
+    def minimise(self, start, free, low, high, near, margin, polish, ceiling, guide, listener):
         cdef Workspace space = self.claim(SECOND_ORDER)
-        return space.after(space.fitter(start, free, low, high).minimise(near, margin, polish))
+        space.listener = listener
+        return space.after(
+            space.fitter(start, free, low, high).minimise(near, margin, polish, ceiling, guide)
+        )
 
     def fit_toys(self, counts, events, auxiliary, free, low, high, parameters, held, released):
         cdef const Tables* tables = &self.model.tables
@@ -203,13 +246,12 @@ cdef class Workspace:
     cdef Model model
     cdef Memory memory
     cdef double* point
-    cdef double logl
     cdef Objective objective
     cdef Request request        # of a single evaluation
     cdef Derivatives derivatives
     cdef double* bin_logl
-    cdef object minimiser, jets, error
-    cdef Py_ssize_t scratch_size, most_terms, most_cell_pairs
+    cdef object minimiser, jets, error, listener
+    cdef Py_ssize_t scratch_size, most_terms
 
     def __cinit__(self, Model model not None):
         cdef const Tables* tables = &model.tables
@@ -234,16 +276,22 @@ cdef class Workspace:
         work.samples.by_factor, work.samples.jets = memory.doubles(size), <Jet*>memory.take(size, sizeof(Jet))
         work.cells.gradient = memory.doubles(tables.cells)
         size = tables.cells * model.by_cell
-        work.cells.scale = memory.doubles(size)
+        work.cells.scale, work.cells.bin_product = memory.ones(size), memory.ones(size)
         work.cells.known, work.cells.morphed = memory.doubles(size), memory.doubles(size)
-        work.cells.bin_product = memory.doubles(size)
         size += tables.bins * model.by_cell
         work.cells.by_level, work.out.level = memory.doubles(size), memory.doubles(size)
         self.request.share = memory.doubles(size)
-        self.bin_logl, work.local.lift = memory.doubles(tables.bins), memory.doubles(model.most_bins)
+        self.bin_logl, work.local.lift = memory.doubles(tables.bins), memory.doubles(2 * model.most_bins)
         work.local.norm_gradient = memory.vectors(model.most_rows)
         work.local.norms = memory.doubles(model.most_rows)
         work.bases.gathered = memory.doubles(model.most_bases + model.most_bins)
+        size = model.most_sparse_cells
+        if size:
+            work.gathered = Gathered(
+                memory.indices(model.most_bins), memory.indices(size), memory.doubles(size),
+                memory.doubles(size), memory.doubles(size), memory.doubles(size), memory.doubles(size),
+                memory.ones(model.most_rows),
+            )
 
     cdef void prepare(self, Observation observation, Order order) except *:
         cdef Work* work = &self.work
@@ -259,45 +307,69 @@ cdef class Workspace:
             work.local.term_gradient = memory.doubles(size)
             work.local.shape_gradient = memory.doubles(size)
             self.most_terms = size
-        if order != SECOND_ORDER:
-            return
-        if observation.most_cell_pairs > self.most_cell_pairs:
-            work.local.cell_hessian = memory.doubles(observation.most_cell_pairs)
-            self.most_cell_pairs = observation.most_cell_pairs
-        if work.out.hessian == NULL:
-            self.prepare_second_order()
+        if order == SECOND_ORDER and work.spare == NULL:
+            find_library()
+            self.prepare_derivatives()
+            self.prepare_panel()
+            work.spare = memory.doubles(4 * work.tables.parameters)
 
-    cdef void prepare_second_order(self) except *:
-        cdef Work* work = &self.work
+    cdef void prepare_derivatives(self) except *:
+        cdef Derivatives* out = &self.derivatives
         cdef Memory memory = self.memory
-        cdef Py_ssize_t size = work.tables.parameters
-        find_library()
-        self.prepare_products(&work.panel.second, True)
-        self.prepare_products(&work.panel.expected, True)
-        self.prepare_products(&work.panel.even, False)
-        work.out.information, work.out.even.cross = memory.doubles(size * size), memory.doubles(size * size)
-        work.out.even.bin_information = memory.doubles(work.tables.bins)
-        work.out.even.closed_gradient = memory.doubles(size)
-        work.out.even.square, work.out.even.gradient = memory.doubles(size), memory.doubles(size)
-        work.panel.column, work.panel.starts = memory.indices(size), memory.indices(2 * self.model.most_rows)
-        work.panel.places = memory.indices(self.model.most_entries)
-        work.panel.entries = memory.doubles(self.model.most_entries)
-        work.panel.rows, work.spare = memory.doubles(self.model.most_row_numbers), memory.doubles(4 * size)
-        work.panel.kink_capacity = self.objective.kink_capacity
-        work.out.kinks = <Kink*>memory.take(work.panel.kink_capacity, sizeof(Kink))
-        work.out.kink_rows = memory.doubles(work.panel.kink_capacity * size)
-        work.out.hessian = memory.doubles(size * size)
+        cdef Py_ssize_t size = self.objective.parameters, kinks = self.objective.kink_capacity
+        out.hessian = out.information = self.model.shape
+        allocate(&out.hessian, memory)
+        allocate(&out.information, memory)
+        out.kinks, out.kink_rows = <Kink*>memory.take(kinks, sizeof(Kink)), memory.doubles(kinks * size)
+        out.even.gradient, out.even.square = memory.doubles(size), memory.doubles(size)
+        out.even.cross = memory.doubles(out.hessian.dense * size)
+        out.even.closed_gradient = memory.doubles(size)
+        out.even.bin_information = memory.doubles(self.work.tables.bins)
 
-    cdef void prepare_products(self, Products* products, bint symmetric) except *:
+    cdef void prepare_panel(self) except *:
+        cdef Panel* panel = &self.work.panel
+        cdef Bin* bin = &self.work.bin
+        cdef Memory memory = self.memory
+        cdef Py_ssize_t size = self.model.most_columns, rows = self.model.most_rows
+        cdef Py_ssize_t numbers = self.model.most_row_numbers, links = self.model.most_links
+        self.prepare_products(&panel.second, -1.0)
+        self.prepare_products(&panel.expected, 1.0)
+        self.prepare_products(&panel.even, 0.0)
+        panel.kink_capacity = self.objective.kink_capacity
+        panel.column = memory.indices(self.objective.parameters)
+        panel.dense, panel.starts = memory.indices(size), memory.indices(2 * rows)
+        panel.crossed, panel.is_crossed = memory.doubles(size * size), <uint8_t*>memory.take(size, 1)
+        panel.places = memory.indices(self.model.most_entries)
+        panel.entries = memory.doubles(self.model.most_entries)
+        panel.mixed, panel.pairs = memory.doubles(numbers), memory.doubles(rows * rows)
+        panel.sums, panel.weighted = memory.doubles(numbers), memory.doubles(numbers)
+        bin.owner, bin.slot, bin.along = memory.indices(rows), memory.indices(rows), memory.doubles(rows)
+        bin.wide = memory.indices(rows)
+        bin.wide_place = memory.indices(rows)
+        bin.weights = memory.doubles(rows * rows)
+        bin.jacobian, bin.curved = memory.doubles(numbers), memory.doubles(numbers)
+        bin.change, bin.total, bin.even = memory.doubles(size), memory.doubles(size), memory.doubles(size)
+        bin.links, bin.own_parameters = <Link*>memory.take(links, sizeof(Link)), memory.indices(links)
+        bin.own_rows, bin.own_total = memory.doubles(links * size), memory.doubles(links)
+
+    cdef void prepare_products(self, Products* products, double sign) except *:
         cdef Py_ssize_t size = self.model.most_columns
-        products.capacity, products.symmetric = 128, symmetric
+        products.capacity, products.sign = 128 if size < 400 else 384, sign
         products.left = self.memory.doubles(products.capacity * size)
         products.right = self.memory.doubles(products.capacity * size)
-        products.target = self.memory.doubles(size * size)
+        products.roots = self.memory.doubles(products.capacity * size * (size > SMALLEST_SPLIT))
+        products.square = self.memory.doubles(size * size)
+
+    cdef void take_cell_pairs(self, Py_ssize_t pairs) noexcept:
+        try:
+            self.work.local.cell_hessian = self.memory.doubles(2 * pairs)
+            self.work.local.cell_pairs = 2 * pairs
+        except MemoryError as error:
+            self.error, self.work.refusal, self.derivatives.interrupted = error, INTERRUPTED, True
 
     cdef void release(self) except *:
         cdef Model model = self.model
-        self.model = self.jets = None  # no cycle keeps a model's memory alive
+        self.model = self.jets = self.listener = None  # no cycle keeps a model's memory alive
         model.idle.append(self)
 
     cdef object fitter(self, start, free, low, high):
@@ -330,6 +402,8 @@ cdef class Workspace:
         self.work.listened = time(NULL)
         try:
             PyErr_CheckSignals()
+            if self.listener is not None:
+                self.listener(self.work.logl)
         except BaseException as error:
             self.error, self.work.out.interrupted = error, True
 

@@ -1,7 +1,7 @@
 # Shapes: a sample's yields are morph(nominal + Σ shift · basis), where each basis depends on one parameter.
 #
-# Needs: panel, tables, work, simd/, objective.pxd. Offers: set_bases, morph, morph_derivative,
-# add_shape_gradient, level_gradient, yield_gradient, add_bases.
+# Needs: panel, tables, work, simd/, objective.pxd. Offers: set_bases, morph, add_shape_gradient,
+# list_sum_gradient, yield_gradient, add_bases.
 
 
 cdef inline double spline(
@@ -32,30 +32,33 @@ cdef void set_bases(Work* work, const double* x) noexcept nogil:
             bases.value[i] = rounded_magnitude(x[row.parameter], row.blend, &bases.first[i], &bases.second[i])
 
 
-cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize_t bins) noexcept nogil:
+cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell) noexcept nogil:
     """Add a sample's shifts to its nominal yields, and stop or renormalise them."""
     cdef const Tables* tables = work.tables
     cdef const SampleRow* sample = &tables.samples[s]
+    cdef const ListedRow* listed = tables.listed + sample.first_listed
     cdef const int32_t* bases = tables.bases + sample.first_basis
     cdef const double* shifts = tables.shifts + sample.first_shift
     cdef double* morphed = work.cells.morphed + first_cell
+    cdef double* levels = work.out.level + first_cell
     cdef const double* basis = work.bases.value
     cdef double* gathered = work.bases.gathered
     cdef double level, total = 0.0
+    cdef bint near_clips = False
     cdef Py_ssize_t i, size = sample.bases
     for i in range(size):
         gathered[i] = basis[bases[i]]
-    for i in range(bins):
-        level = tables.nominal[sample.first_nominal + i].level + dot(shifts + i * size, gathered, size)
+    for i in range(sample.listed):
+        level = listed[i].level + (dot(shifts + i * size, gathered, size) if i < sample.reached else 0.0)
         if sample.logarithmic:
             level = math.exp(min(level, 700.0))
-        work.out.level[first_cell + i] = level - sample.floor
-        morphed[i] = max(level, sample.floor)
-        total += morphed[i]
+        near_clips |= i < sample.reached and level - sample.floor < 2.0 * listed[i].reach
+        levels[listed[i].bin], morphed[listed[i].bin] = level - sample.floor, max(level, sample.floor)
+        total += max(level, sample.floor)
     work.samples.morph_sum[s] = total
-    if sample.normalised and total > 0:
-        for i in range(bins):
-            morphed[i] *= sample.total / total
+    work.out.near_clips |= near_clips
+    for i in range(sample.listed if sample.normalised and total > 0 else 0):
+        morphed[listed[i].bin] *= sample.total / total
 
 
 cdef inline double morph_derivative(
@@ -66,34 +69,33 @@ cdef inline double morph_derivative(
     return passed * (work.out.level[cell] + sample.floor) if sample.logarithmic else passed
 
 
-cdef inline void add_shape_gradient(
-    Work* work, Py_ssize_t s, Py_ssize_t first_cell, Py_ssize_t bins
-) noexcept nogil:
+cdef inline void add_shape_gradient(Work* work, Py_ssize_t s, Py_ssize_t first_cell) noexcept nogil:
     """Go on from the derivatives in the morphed yields, which `by_level` holds at first."""
     cdef const SampleRow* sample = &work.tables.samples[s]
-    cdef const double* shifts = work.tables.shifts + sample.first_shift
+    cdef const ListedRow* listed = work.tables.listed + sample.first_listed
     cdef const int32_t* bases = work.tables.bases + sample.first_basis
     cdef double* by_level = work.cells.by_level + first_cell
     cdef double* by_basis = work.bases.gradient
     cdef double* gathered = work.bases.gathered
     cdef double* gradient = gathered + sample.bases
-    cdef double average
+    cdef double average = 0.0, total = work.samples.morph_sum[s]
     cdef Py_ssize_t i, size = sample.bases
-    if sample.normalised and work.samples.morph_sum[s] > 0:
-        average = dot(by_level, work.cells.morphed + first_cell, bins) / sample.total
-        for i in range(bins):
-            by_level[i] = (by_level[i] - average) * sample.total / work.samples.morph_sum[s]
-    for i in range(bins):
-        gradient[i] = by_level[i] * morph_derivative(work, sample, first_cell + i)
-    sum_rows(gathered, gradient, shifts, bins, size)
+    if sample.normalised and total > 0:
+        for i in range(sample.listed):
+            average += by_level[listed[i].bin] * work.cells.morphed[first_cell + listed[i].bin]
+        for i in range(sample.reached):
+            by_level[listed[i].bin] = (by_level[listed[i].bin] * sample.total - average) / total
+    for i in range(sample.reached):
+        gradient[i] = by_level[listed[i].bin] * morph_derivative(work, sample, first_cell + listed[i].bin)
+    sum_rows(gathered, gradient, work.tables.shifts + sample.first_shift, sample.reached, size)
     for i in range(size):
         by_basis[bases[i]] += gathered[i]
 
 
 cdef inline void level_gradient(
-    const Work* work, const SampleRow* sample, Py_ssize_t d, Py_ssize_t b, double weight, double* target
+    const Work* work, const SampleRow* sample, Py_ssize_t d, Py_ssize_t place, double weight, double* target
 ) noexcept nogil:
-    cdef const double* shifts = work.tables.shifts + sample.first_shift + b * sample.bases
+    cdef const double* shifts = work.tables.shifts + sample.first_shift + place * sample.bases
     cdef const Py_ssize_t* places = work.panel.places + work.panel.starts[2 * d + 1]
     cdef const double* entries = work.panel.entries + work.panel.starts[2 * d + 1]
     cdef Py_ssize_t i
@@ -101,28 +103,42 @@ cdef inline void level_gradient(
         target[places[i]] += weight * shifts[i] * entries[i]
 
 
-cdef inline double yield_gradient(
-    Work* work, const RegionRow* region, Rows* rows, Py_ssize_t d, Py_ssize_t b
-) noexcept nogil:
-    """Put the gradient of a cell's morphed yield in `rows.change`. Return its derivative in the shifts."""
-    cdef Py_ssize_t s = region.first_sample + d, cell = region.first_cell + d * region.bins + b
+cdef void list_sum_gradient(Work* work, const RegionRow* region, Py_ssize_t d) noexcept nogil:
+    cdef Py_ssize_t s = region.first_sample + d, size = work.panel.size, i, cell
     cdef const SampleRow* sample = &work.tables.samples[s]
-    cdef double gradient = morph_derivative(work, sample, cell)
-    clear(rows.change, rows.size)
-    level_gradient(work, sample, d, b, 1.0, rows.change)
-    if sample.logarithmic:
-        push(&work.panel.second, rows.size, rows.change, work.cells.by_level[cell] * gradient, rows.change)
-    else:
-        note_kink(
-            work, region, b, cell, 0.0, rows.change, work.samples.factor[s] * work.cells.bin_product[cell]
-        )
+    cdef double share
+    clear(work.panel.sums + d * size, size)
+    clear(work.panel.weighted + d * size, size)
+    for i in range(sample.reached if work.samples.morph_sum[s] > 0 else 0):
+        cell = region.first_cell + d * region.bins + work.tables.listed[sample.first_listed + i].bin
+        share = morph_derivative(work, sample, cell) / work.samples.morph_sum[s]
+        level_gradient(work, sample, d, i, share, work.panel.sums + d * size)
+
+
+cdef inline double yield_gradient(
+    Work* work, const RegionRow* region, Py_ssize_t d, Py_ssize_t b, Py_ssize_t place
+) noexcept nogil:
+    """Put the gradient of a cell's morphed yield in `bin.change`. Return its derivative in the shifts."""
+    cdef Py_ssize_t s = region.first_sample + d, cell = region.first_cell + d * region.bins + b
+    cdef Py_ssize_t size = work.panel.size
+    cdef const SampleRow* sample = &work.tables.samples[s]
+    cdef double* change = work.bin.change
+    cdef double derivative = morph_derivative(work, sample, cell), gain
+    clear(change, size)
+    if place < sample.reached:
+        level_gradient(work, sample, d, place, 1.0, change)
+        if sample.logarithmic:
+            push(&work.panel.second, size, change, work.cells.by_level[cell] * derivative, change)
+        else:
+            gain = work.samples.factor[s] * work.cells.bin_product[cell]
+            note_kink(work, region.first_bin + b, cell, 0.0, change, 0, gain)
     if sample.normalised and work.samples.morph_sum[s] > 0:
-        gradient *= sample.total / work.samples.morph_sum[s]
-    if gradient != 1:
-        copy_scaled(rows.change, rows.change, rows.size, gradient)
+        derivative *= sample.total / work.samples.morph_sum[s]
+    if derivative != 1:
+        copy_scaled(change, change, size, derivative)
     if sample.normalised:
-        add_multiple(rows.change, -work.cells.morphed[cell], rows.sums + d * rows.size, rows.size)
-    return gradient
+        add_multiple(change, -work.cells.morphed[cell], work.panel.sums + d * size, size)
+    return derivative
 
 
 cdef void add_bases(Work* work, Order order) noexcept nogil:
@@ -132,8 +148,6 @@ cdef void add_bases(Work* work, Order order) noexcept nogil:
         parameter = work.tables.basis[i].parameter
         work.out.gradient[parameter] += work.bases.gradient[i] * work.bases.first[i]
         if order == SECOND_ORDER:
-            work.out.hessian[parameter * (work.tables.parameters + 1)] += (
-                work.bases.gradient[i] * work.bases.second[i]
-            )
+            entry(&work.out.hessian, parameter, parameter)[0] += work.bases.gradient[i] * work.bases.second[i]
             if work.request.screening and work.tables.basis[i].blend > 0:
                 work.out.even.gradient[parameter] += work.bases.gradient[i]

@@ -8,11 +8,13 @@
 
 cdef struct RegionRow:
     int64_t first_sample, samples, first_cell, first_bin, bins, first_additive, additives
-    int64_t first_column, columns   # the parameters of its panel: see hessian.pxi
+    int64_t most_additives          # in one bin
+    int64_t first_column, columns   # the parameters of its panel: see panel.pxi
     int64_t ends_panel
     int64_t has_known               # its plan ends in a dataset of known means
     int64_t by_cell                 # its factors differ from cell to cell
     int64_t reweighted
+    int64_t sparse                  # see sparse.pxi
     int64_t counts_events           # a term's mean is its `extra` events times its scale
     int64_t clips_total             # a bin's total can fall below `floor`
     double floor
@@ -27,7 +29,9 @@ cdef struct FormulaRow:
 cdef struct SampleRow:
     int64_t norm                    # its row of `formulas`
     int64_t first_rate, rates
-    int64_t first_basis, bases, first_shift, first_nominal
+    int64_t first_basis, bases, first_shift
+    int64_t first_listed, listed, reached   # cells with a shape or a bin factor; shapes move the first
+    int64_t first_place
     int64_t first_bin_factor, layers    # each layer has one factor for every bin
     int64_t first_reweighting, reweightings, first_term, terms
     int64_t reweighted, morphed, logarithmic, normalised, signed_norm
@@ -57,8 +61,10 @@ cdef struct PieceRow:
     double[4] cubic
 
 
-cdef struct NominalRow:
-    double level, inverse           # `inverse` is 0 in an empty cell
+cdef struct ListedRow:
+    int64_t bin
+    double level, inverse           # of the nominal yield; `inverse` is 0 in an empty cell, or without shapes
+    double reach                    # the length of its row of shifts
 
 
 cdef struct BinFactorRow:
@@ -104,7 +110,7 @@ cdef dict row_types():
         "derivatives": row_type((<DerivativeRow*>nothing)[0]),
         "rates": row_type((<RateRow*>nothing)[0]),
         "basis": row_type((<BasisRow*>nothing)[0]),
-        "nominal": row_type((<NominalRow*>nothing)[0]),
+        "listed": row_type((<ListedRow*>nothing)[0]),
         "bin_factors": row_type((<BinFactorRow*>nothing)[0]),
         "additives": row_type((<AdditiveRow*>nothing)[0]),
         "errors": row_type((<ErrorRow*>nothing)[0]),
@@ -116,6 +122,10 @@ cdef dict row_types():
         "members": np.dtype(np.int64),
         "weights": np.dtype(np.float64),
         "bases": np.dtype(np.int32),
+        "places": np.dtype(np.int32),
+        "order": np.dtype(np.int64),
+        "blocks": np.dtype(np.int64),
+        "bent": np.dtype(np.int64),
         "shifts": np.dtype(np.float64),
         "columns": np.dtype(np.int64),
         "reweightings": np.dtype(np.int64),
@@ -143,8 +153,9 @@ cdef struct Tables:
     const BasisRow* basis
     const PieceRow* pieces
     const int32_t* bases            # for each sample, the rows of `basis` that its shifts multiply
-    const double* shifts            # [bin][basis] for each sample
-    const NominalRow* nominal
+    const double* shifts            # [reached cell][basis] for each sample
+    const ListedRow* listed
+    const int32_t* places           # for each bin of a morphed sample, its place in the list or −1
     const BinFactorRow* bin_factors
     const AdditiveRow* additives
     const ErrorRow* errors

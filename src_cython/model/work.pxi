@@ -73,31 +73,80 @@ cdef struct Local:
     vec* scratch
     vec* norm_gradient
     double* norms
-    double* lift                # for each bin: see `clip_totals`
+    double* lift                # two for each bin: see `clip_totals`
     double* mean                # these four for each term, if any is reweighted
     double* scale
     double* term_gradient
     double* shape_gradient
     double* cell_hessian
+    Py_ssize_t cell_pairs       # that it has room for
+
+
+cdef struct Gathered:
+    # The cells that the kernels get of a sparse region, by row and bin.
+    Py_ssize_t* filled          # rows of each bin
+    Py_ssize_t* owner           # the dataset of each cell, or −1
+    double* mean
+    double* scale
+    double* extra
+    double* factor
+    double* gradient
+    double* ones
 
 
 cdef struct Products:
-    # Pairs of rows whose outer products wait to be added to `target` in one call of BLAS.
+    # Rows whose outer products wait to be added to `target` in one call of BLAS: pairs, and roots of squares.
     double* left
     double* right
-    double* target
-    Py_ssize_t count, capacity
-    bint symmetric
+    double* roots
+    Py_ssize_t count, root_count, capacity
+    double sign                 # of the squares
+    Bordered* matrix            # that they end up in; NULL if they are not symmetric
+    double* target              # the matrix's corner if the panel fills that, or else `square`
+    double* square
 
 
 cdef struct Panel:
-    Products second, expected, even
+    Py_ssize_t size, kink_capacity
+    const int64_t* columns      # the parameter of each
+    Py_ssize_t* dense           # each one's place among the dense rows
     Py_ssize_t* column          # of each parameter
+    Products second, expected, even
+    double* crossed             # see `crossed_row`
+    uint8_t* is_crossed
     Py_ssize_t* places          # see `list_entries`
     Py_ssize_t* starts
     double* entries
-    double* rows
-    Py_ssize_t kink_capacity
+    # These have a row for each sample of the region at hand.
+    double* mixed               # the gradient of ∂ log L / ∂factor
+    double* sums                # ∇ log of the sum that renormalises the sample
+    double* weighted            # Σ ∂ log L / ∂yield · ∇yield over its morphed yields
+    double* pairs               # the Hessian in the samples' factors, from narrow cells
+
+
+cdef struct Link:
+    Py_ssize_t dataset, own
+    double derivative           # of that cell, in that one of the bin's own parameters
+
+
+cdef struct Bin:
+    # The Jacobian of the bin at hand: see hessian.pxi. Rows run over the panel.
+    Py_ssize_t cells, wides, owns, link_count
+    Py_ssize_t* owner           # the dataset of each cell that the kernel has had
+    Py_ssize_t* slot            # and the reverse, or −1
+    Py_ssize_t* wide            # the dataset of each row of `jacobian`
+    Py_ssize_t* wide_place      # and the reverse, or −1
+    double* jacobian
+    double* along               # each cell's derivative in its sample's factor
+    double* weights             # the columns of H for the wide cells
+    double* curved              # H J
+    double* change              # the gradient of one yield
+    double* total               # and of the bin's mean
+    double* even
+    Link* links
+    Py_ssize_t* own_parameters
+    double* own_rows            # their second derivatives
+    double* own_total
 
 
 cdef struct Work:
@@ -110,13 +159,17 @@ cdef struct Work:
     Samples samples
     Cells cells
     Local local
+    Gathered gathered
     Panel panel
+    Bin bin
+    double farthest_kink        # no kink that is kept lies beyond, once they fill their room
     double* registers
     double* pulls               # of the constraints
     double* spare
     double* bin_logl            # NULL unless the details of all bins and cells are wanted
     Py_ssize_t shifted          # the parameter along which the jets are followed, or −1
     double shift
+    double logl                 # of the last evaluation
     Refusal refusal
     Py_ssize_t refused
     time_t listened             # when signals were last looked for

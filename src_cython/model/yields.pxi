@@ -80,7 +80,9 @@ cdef bint set_factors(Work* work, const RegionRow* region, const double* x, Orde
     cdef Py_ssize_t bins = region.bins, d, s, b, cell, i, j
     cdef double* known = work.cells.scale + region.first_cell + region.samples * bins
     cdef const SampleRow* sample
-    cdef double factor, scale, inverse, size
+    cdef double factor, scale, inverse, size, added
+    if work.bin_logl != NULL and region.by_cell:
+        clear(work.cells.known + region.first_cell, region.samples * bins)
     if region.has_known:
         clear(known, bins)
         work.local.norms[region.samples] = 1.0
@@ -92,21 +94,17 @@ cdef bint set_factors(Work* work, const RegionRow* region, const double* x, Orde
         work.local.norms[d] = work.samples.factor[s] = factor
         if not ((factor >= 0 or sample.signed_norm) and math.fabs(factor) <= sample.largest_norm):
             return refuse(work, BAD_NORM, s)
-        if not region.by_cell:
-            continue
         if sample.morphed:
-            morph(work, s, cell, bins)
-        for b in range(bins):
+            morph(work, s, cell)
+        for i in range(sample.first_listed, sample.first_listed + sample.listed):
+            b, inverse, added = tables.listed[i].bin, tables.listed[i].inverse, 0.0
             work.cells.bin_product[cell + b] = scale = bin_factors(tables, sample, bins, b, x, -1, -1)
-            work.cells.known[cell + b] = 0.0
-            if sample.morphed:
-                inverse = tables.nominal[sample.first_nominal + b].inverse
-                if inverse > 0:
-                    scale *= work.cells.morphed[cell + b] * inverse
-                elif region.has_known:
-                    work.cells.known[cell + b] = factor * scale * work.cells.morphed[cell + b]
-                    known[b] += work.cells.known[cell + b]
-            if not (0 <= scale < LARGEST_CELL_SCALE and work.cells.known[cell + b] < LARGEST_CELL_SCALE):
+            if inverse > 0:
+                scale *= work.cells.morphed[cell + b] * inverse
+            elif sample.morphed and region.has_known:
+                work.cells.known[cell + b] = added = factor * scale * work.cells.morphed[cell + b]
+                known[b] += added
+            if not (0 <= scale < LARGEST_CELL_SCALE and added < LARGEST_CELL_SCALE):
                 return refuse(work, BAD_CELL, s)
             work.cells.scale[cell + b] = scale
 
@@ -151,17 +149,24 @@ cdef double clip_totals(Work* work, const RegionRow* region, const Arrays* array
     it can slide along the edge, and come back from a start beyond it.
     """
     cdef double* known = work.cells.scale + region.first_cell + region.samples * region.bins
+    cdef double* totals = work.local.lift
+    cdef double* sizes = totals + region.bins
     cdef double paid = 0.0, total, size, part
-    cdef Py_ssize_t b, d, clip
-    for b in range(region.bins):
-        total = size = 0.0
-        for d in range(arrays.datasets):
-            part = whole_factor(arrays, d, b) * cell_mean(arrays, d * region.bins + b)
-            total, size = total + part, size + math.fabs(part)
+    cdef Py_ssize_t bins = region.bins, b, d, cell, clip
+    clear(totals, 2 * bins)
+    for d in range(arrays.datasets):
+        for b in range(bins):
+            cell = d * bins + b
+            part = arrays.mean[cell] if arrays.offsets == NULL else cell_mean(arrays, cell)
+            part *= arrays.norms[d] * arrays.cell_scale[cell]
+            totals[b], sizes[b] = totals[b] + part, sizes[b] + math.fabs(part)
+    for b in range(bins):
+        total, size = totals[b], sizes[b]
         clip = work.tables.cells + region.first_bin + b
         work.out.level[clip] = total - region.floor
         if total >= region.floor or not work.seen.kept[region.first_bin + b]:
             continue
+        work.out.near_clips = True
         known[b] += max(region.floor, 1e-12 * size) - total
         if work.request.lenient:
             paid -= total_penalty(region) * total

@@ -2,7 +2,8 @@
 # Our matrices are in C order with their lower triangle filled, which to Fortran is the upper one.
 #
 # Needs: vectors. Offers: find_library, clear, copy, copy_scaled, add_multiple, dot, sum_rows, lower_index,
-# add_outer_products, multiply_symmetric, combine_rows, factorise, solve_factor, invert_factorised.
+# add_outer_products, add_squares, add_inner_products, multiply_symmetric, combine_rows, factorise,
+# solve_factor, solve_rows, invert_factorised.
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
 from libc.string cimport memmove, memset
@@ -12,8 +13,10 @@ cdef struct Library:
     void (*dgemm)(
         char*, char*, int*, int*, int*, double*, double*, int*, double*, int*, double*, double*, int*
     ) noexcept nogil
-    void (*dsymm)(
-        char*, char*, int*, int*, double*, double*, int*, double*, int*, double*, double*, int*
+    void (*dsyrk)(char*, char*, int*, int*, double*, double*, int*, double*, double*, int*) noexcept nogil
+    void (*dsymv)(char*, int*, double*, double*, int*, double*, int*, double*, double*, int*) noexcept nogil
+    void (*dtrsm)(
+        char*, char*, char*, char*, int*, int*, double*, double*, int*, double*, int*
     ) noexcept nogil
     void (*dtrsv)(char*, char*, char*, int*, double*, int*, double*, int*) noexcept nogil
     void (*dpotrf)(char*, int*, double*, int*, int*) noexcept nogil
@@ -35,7 +38,9 @@ cdef void find_library() except *:
         return
     from scipy.linalg import cython_blas, cython_lapack
     (<void**>&library.dgemm)[0] = routine(cython_blas, "dgemm")
-    (<void**>&library.dsymm)[0] = routine(cython_blas, "dsymm")
+    (<void**>&library.dsyrk)[0] = routine(cython_blas, "dsyrk")
+    (<void**>&library.dsymv)[0] = routine(cython_blas, "dsymv")
+    (<void**>&library.dtrsm)[0] = routine(cython_blas, "dtrsm")
     (<void**>&library.dtrsv)[0] = routine(cython_blas, "dtrsv")
     (<void**>&library.dpotrf)[0] = routine(cython_lapack, "dpotrf")
     (<void**>&library.dpotri)[0] = routine(cython_lapack, "dpotri")
@@ -80,20 +85,22 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t size) noexce
 cdef inline void sum_rows(
     double* target, const double* weights, const double* rows, Py_ssize_t count, Py_ssize_t size
 ) noexcept nogil:
-    """target = Σ weights[n]·rows[n], which for so few rows is quicker than a call of BLAS."""
+    """target = Σ weights[n]·rows[n], from eight rows at a time so that long ones stream through the cache."""
     cdef vec first, second
-    cdef Py_ssize_t i, n, pairs = size // (2 * LANES)
-    for i in range(pairs):
-        first = second = splat(0.0)
-        for n in range(count):
-            first += weights[n] * load(rows + n * size + 2 * i * LANES)
-            second += weights[n] * load(rows + n * size + (2 * i + 1) * LANES)
-        store(target + 2 * i * LANES, first)
-        store(target + (2 * i + 1) * LANES, second)
-    for i in range(2 * pairs * LANES, size):
-        target[i] = 0.0
-        for n in range(count):
-            target[i] += weights[n] * rows[n * size + i]
+    cdef Py_ssize_t i, n, block, start, stop, pairs = size // (2 * LANES)
+    clear(target, size)
+    for block in range((count + 7) // 8):
+        start, stop = 8 * block, min(8 * block + 8, count)
+        for i in range(pairs):
+            first, second = load(target + 2 * i * LANES), load(target + (2 * i + 1) * LANES)
+            for n in range(start, stop):
+                first += weights[n] * load(rows + n * size + 2 * i * LANES)
+                second += weights[n] * load(rows + n * size + (2 * i + 1) * LANES)
+            store(target + 2 * i * LANES, first)
+            store(target + (2 * i + 1) * LANES, second)
+        for i in range(2 * pairs * LANES, size):
+            for n in range(start, stop):
+                target[i] += weights[n] * rows[n * size + i]
 
 
 cdef inline Py_ssize_t lower_index(Py_ssize_t i, Py_ssize_t j, Py_ssize_t size) noexcept nogil:
@@ -101,27 +108,43 @@ cdef inline Py_ssize_t lower_index(Py_ssize_t i, Py_ssize_t j, Py_ssize_t size) 
 
 
 cdef void add_outer_products(
-    double* target, int stride, int height, int width, double factor, double* left, double* right, int count
+    double* target, int stride, int height, int width, double* left, double* right, int count
 ) noexcept nogil:
-    """target[i, j] += factor·Σ left[n, i]·right[n, j]. All three have rows of `stride` numbers."""
+    """target[i, j] += Σ left[n, i]·right[n, j]. All three have rows of `stride` numbers."""
     cdef double one = 1.0
     library.dgemm(
-        "N", "T", &width, &height, &count, &factor, right, &stride, left, &stride, &one, target, &stride
+        "N", "T", &width, &height, &count, &one, right, &stride, left, &stride, &one, target, &stride
     )
 
 
-cdef void multiply_symmetric(
-    double* target, double* rows, int count, double* matrix, int size
+cdef void add_squares(
+    double* target, int stride, int size, double sign, double* rows, int count
 ) noexcept nogil:
-    """target = rows · matrix, for `count` rows."""
-    cdef double one = 1.0, zero = 0.0
-    library.dsymm("L", "U", &size, &count, &one, matrix, &size, rows, &size, &zero, target, &size)
+    """target[i, j] += sign·Σ rows[n, i]·rows[n, j]. Both have rows of `stride` numbers."""
+    cdef double one = 1.0
+    if size and count:
+        library.dsyrk("U", "N", &size, &count, &sign, rows, &stride, &one, target, &stride)
 
 
-cdef void combine_rows(double* target, double* matrix, int count, double* rows, int size) noexcept nogil:
-    """target = matrix · rows, for `count` rows."""
+cdef void add_inner_products(double* target, int size, double* rows, int length) noexcept nogil:
+    """target[i, j] += rows[i]·rows[j]."""
+    cdef double one = 1.0
+    if size and length:
+        library.dsyrk("U", "T", &size, &length, &one, rows, &length, &one, target, &size)
+
+
+cdef void multiply_symmetric(double* target, double* matrix, double* x, int size) noexcept nogil:
     cdef double one = 1.0, zero = 0.0
-    library.dgemm("N", "N", &size, &count, &count, &one, rows, &size, matrix, &count, &zero, target, &size)
+    cdef int step = 1
+    library.dsymv("U", &size, &one, matrix, &size, x, &step, &zero, target, &step)
+
+
+cdef void combine_rows(
+    double* target, double* weights, int count, double* rows, int length, int size
+) noexcept nogil:
+    """target = weights · rows, which are `count` × `length` and `length` × `size`."""
+    cdef double one = 1.0, zero = 0.0
+    library.dgemm("N", "N", &size, &count, &length, &one, rows, &size, weights, &length, &zero, target, &size)
 
 
 cdef int factorise(double* matrix, int size, int stride) noexcept nogil:
@@ -141,6 +164,14 @@ cdef void solve_factor(double* factor, int size, int stride, double* x, bint tra
         library.dtrsv("U", "T", "N", &size, factor, &stride, x, &step)
 
 
+cdef void solve_rows(double* factor, int size, int stride, double* rows, int count, int apart) noexcept nogil:
+    """Write L⁻¹x over each of `count` vectors."""
+    cdef double one = 1.0
+    if size and count:
+        library.dtrsm("L", "U", "T", "N", &size, &count, &one, factor, &stride, rows, &apart)
+
+
 cdef void invert_factorised(double* factor, int size) noexcept nogil:
     cdef int failed = 0
-    library.dpotri("U", &size, factor, &size, &failed)
+    if size:
+        library.dpotri("U", &size, factor, &size, &failed)

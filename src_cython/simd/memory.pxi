@@ -1,6 +1,6 @@
 # Memory of our own, and the way to and from NumPy's.
 #
-# Needs: linear_algebra, vectors. Offers: Memory, address, new_array, full_matrix.
+# Needs: linear_algebra, vectors. Offers: Memory, address, new_array.
 
 cimport cython
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
@@ -35,6 +35,13 @@ cdef class Memory:
     cdef double* doubles(self, Py_ssize_t count) except NULL:
         return <double*>self.take(count, sizeof(double))
 
+    cdef double* ones(self, Py_ssize_t count) except NULL:
+        cdef double* block = self.doubles(count)
+        cdef Py_ssize_t i
+        for i in range(count):
+            block[i] = 1.0
+        return block
+
     cdef Py_ssize_t* indices(self, Py_ssize_t count) except NULL:
         return <Py_ssize_t*>self.take(count, sizeof(Py_ssize_t))
 
@@ -56,14 +63,4 @@ cdef void* address(array, dtype, Py_ssize_t size=-1) except? NULL:
 cdef object new_array(const double* values, Py_ssize_t size):
     array = np.empty(size)
     copy(<double*>address(array, FLOAT), values, size)
-    return array
-
-
-cdef object full_matrix(const double* lower, Py_ssize_t size):
-    cdef Py_ssize_t i, j
-    array = np.empty((size, size))
-    cdef double* full = <double*>address(array, FLOAT)
-    for i in range(size):
-        for j in range(i + 1):
-            full[i * size + j] = full[j * size + i] = lower[i * size + j]
     return array

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._arrays import Flags, Floats
 from ...errors import listing
-from ...model.compiled.blas import one_thread
+from ...kernels.records import Curvature
 from .objective import Maximum, Objective
 
 # Eigenvalues of a matrix with a unit diagonal that are rounding noise, and that may be all that a fit leaves.
 _SINGULAR = 1e-9
 _SOFT = 1e-5
 _LONGEST_STEP = 100.0  # in a parameter's errors with all others held
+_MANY = 200  # parameters, whose eigenvectors take too long to be found without cause
 _TAKES_PART = 1e-4  # in an eigenvector
 
 
@@ -52,61 +53,96 @@ def covariance_at(objective: Objective, best: Maximum) -> Covariance:
     log L is a straight line.
     """
     size, free, x = len(best.point), objective.free, best.point
-    matrix, kinked, flat = np.zeros((size, size)), np.zeros(size, dtype=bool), np.zeros((0, size))
+    kinked, flat = np.zeros(size, dtype=bool), np.zeros((0, size))
     if best.failure or best.derivatives is None:
-        matrix[np.ix_(free, free)] = math.nan
+        matrix = np.where(np.outer(free, free), math.nan, 0.0)
         return Covariance(matrix, matrix.diagonal(), kinked, flat, best.failure)
-    hessian, gradient = -best.derivatives.hessian, best.gradient.copy()
-    pinned = free & ((x <= objective.low) & (gradient < 0) | (x >= objective.high) & (gradient > 0))
-    information = best.derivatives.information
-    pinned &= np.abs(gradient) > _SINGULAR * np.sqrt(
-        information.diagonal()
-    )  # not the end of a flat direction
-    # As for sqrt(mu) at 0. On data that equal the expectation there, only the Hessian is infinite.
-    steep = np.maximum(np.abs(gradient), np.abs(hessian.diagonal())) > 1e100
-    steep |= (
-        pinned & (np.abs(hessian.diagonal()) > 1e10 * information.diagonal()) & (information.diagonal() > 0)
+    curvature, gradient, below, above = (
+        best.derivatives,
+        best.gradient.copy(),
+        x <= objective.low,
+        x >= objective.high,
     )
-    for i in np.flatnonzero(free & steep & ((x <= objective.low) | (x >= objective.high))).tolist():
-        hessian[i] = hessian[:, i] = 0.0
-        pinned[i], inward = True, 1.0 if x[i] <= objective.low[i] else -1.0
-        gradient[i] = 0.5 / _half_width(objective, best, i, inward)
-    kinks = np.reshape(best.derivatives.kinks, (len(best.derivatives.kinks), size))
-    with one_thread:
-        on_kinks = 4 * kinks.T @ kinks
-        kinked = free & (on_kinks.diagonal() > 0.1 * np.abs(hessian.diagonal()))
-        idle = free & ~pinned & ~kinked & (hessian.diagonal() == 0)
-        used = free & ~idle
-        hessian += on_kinks + np.diag(4 * np.where(pinned, gradient, 0.0) ** 2)
-        inverse = _inverse(hessian, used)
-        if inverse is None or (inverse.diagonal() * hessian.diagonal()[used]).max(initial=0) > 1 / _SOFT:
-            flat = _flat_directions(hessian, information, used & ~pinned)
-            across_flat = flat * np.abs(hessian.diagonal())
-            hessian, information = (x + across_flat.T @ across_flat for x in (hessian, information))
-            inverse = _inverse(hessian, used)
-        if inverse is None:
-            # Only along its limits and kinks need log L be concave.
-            alone = np.maximum(hessian.diagonal(), 4 * np.where(pinned, gradient, 0.0) ** 2)[pinned]
-            hessian[pinned] = hessian[:, pinned] = 0.0
-            hessian[pinned, pinned] = alone
-            inverse = _inverse(hessian, used)
-        if inverse is None and len(kinks):
-            # Across a kink the Hessian of one side means little, so the expected information stands in.
-            parts = np.abs(kinks) * used / np.sqrt(information.diagonal() + 1e-300)
-            across = used & ~pinned & (parts > 0.1 * parts.max(axis=1, keepdims=True)).any(axis=0)
-            pairs = (across[:, np.newaxis] | across) & ~(pinned[:, np.newaxis] | pinned)
-            hessian, kinked = np.where(pairs, information + on_kinks, hessian), kinked | across
-            inverse = _inverse(hessian, used)
-            if inverse is None:
-                hessian = np.where(pinned[:, np.newaxis] | pinned, hessian, information + on_kinks)
-                inverse = _inverse(hessian, used)
-        failure = _runaway(objective, best, hessian.diagonal())
-        if inverse is None:
-            failure = failure or _softest(objective, hessian, used & ~pinned)
-    matrix[np.ix_(used, used)] = inverse if not failure else math.nan
+    diagonal, expected = curvature.hessian.diagonal, curvature.information.diagonal
+    pinned = free & (below & (gradient < 0) | above & (gradient > 0))
+    steep = np.zeros(size, dtype=bool)
+    if (free & (below | above)).any():
+        pinned &= np.abs(gradient) > _SINGULAR * np.sqrt(expected)  # not the end of a flat direction
+        # As for sqrt(mu) at 0. On data that equal the expectation there, only the Hessian is infinite.
+        steep = np.maximum(np.abs(gradient), np.abs(diagonal)) > 1e100
+        steep = (
+            (steep | pinned & (np.abs(diagonal) > 1e10 * expected) & (expected > 0)) & free & (below | above)
+        )
+        for i in np.flatnonzero(steep).tolist():
+            gradient[i] = 0.5 / _half_width(objective, best, i, 1.0 if below[i] else -1.0)
+        pinned, diagonal = pinned | steep, np.where(steep, 0.0, diagonal)
+    kinks = 2 * np.reshape(curvature.kinks, (len(curvature.kinks), size))
+    on_kinks, on_limits = (kinks * kinks).sum(axis=0), 4 * np.where(pinned, gradient, 0.0) ** 2
+    kinked = free & (on_kinks > 0.1 * np.abs(diagonal))
+    idle = free & ~pinned & ~kinked & (diagonal == 0)
+    used, diagonal, failure = free & ~idle, diagonal + on_kinks + on_limits, ""
+    with objective.threads:
+        found = None if steep.any() else curvature.hessian.inverse(used, on_limits, kinks)
+        if found is None or _may_be_flat(objective, curvature, found.diagonal() * diagonal, used & ~pinned):
+            hessian = curvature.hessian.dense()
+            hessian[steep] = hessian[:, steep] = 0.0
+            hessian += kinks.T @ kinks + np.diag(on_limits)
+            information = (
+                curvature.information.dense()
+                if curvature.information.whole
+                else objective.observation.compiled.information(x)
+            )
+            found, hessian, flat, across = _mended(hessian, information, used, pinned, on_limits, kinks)
+            kinked, diagonal = kinked | across, hessian.diagonal()
+            failure = "" if found is not None else _softest(objective, hessian, used & ~pinned)
+    failure = _runaway(objective, best, diagonal) or failure
+    matrix = np.where(np.outer(used, used), math.nan, 0.0) if found is None or failure else found
     matrix[idle, idle] = math.nan if failure else math.inf
-    steps = np.minimum(matrix.diagonal(), _LONGEST_STEP**2 / (np.abs(hessian.diagonal()) + 1e-200))
+    steps = np.minimum(matrix.diagonal(), _LONGEST_STEP**2 / (np.abs(diagonal) + 1e-200))
     return Covariance(matrix, np.sqrt(np.where(idle, math.inf, steps)), kinked, flat, failure)
+
+
+def _may_be_flat(objective: Objective, curvature: Curvature, inflation: Floats, moving: Flags) -> bool:
+    """Judge by how much the other parameters widen each one's variance."""
+    largest = inflation.max(initial=0)
+    if len(moving) < _MANY or not 1 / _SOFT < largest < 0.1 / _SINGULAR:
+        return bool(largest > 1 / _SOFT)
+    loose = moving.copy()  # a constraint that is not lost in rounding leaves nothing flat
+    loose[objective.observation.model.constraints.parameter] = False
+    return bool(_modes(curvature.hessian.dense(), loose)[0].min(initial=1) < _SOFT)
+
+
+def _mended(
+    hessian: Floats, information: Floats, used: Flags, pinned: Flags, on_limits: Floats, kinks: Floats
+) -> tuple[Floats | None, Floats, Floats, Flags]:
+    """Invert a Hessian that is singular or not positive.
+
+    Give the inverse if there is one, the matrix that stood in, its flat directions, and who is across kinks.
+    """
+    flat, across = np.zeros((0, len(used))), np.zeros(len(used), dtype=bool)
+    inverse = _inverse(hessian, used)
+    if inverse is None or (inverse.diagonal() * hessian.diagonal()).max(initial=0) > 1 / _SOFT:
+        flat = _flat_directions(hessian, information, used & ~pinned)
+        across_flat = flat * np.abs(hessian.diagonal())
+        hessian, information = (x + across_flat.T @ across_flat for x in (hessian, information))
+        inverse = _inverse(hessian, used)
+    if inverse is None:
+        # Only along its limits and kinks need log L be concave.
+        alone = np.maximum(hessian.diagonal(), on_limits)[pinned]
+        hessian[pinned] = hessian[:, pinned] = 0.0
+        hessian[pinned, pinned] = alone
+        inverse = _inverse(hessian, used)
+    if inverse is None and len(kinks):
+        # Across a kink the Hessian of one side means little, so the expected information stands in.
+        parts = np.abs(kinks) * used / np.sqrt(information.diagonal() + 1e-300)
+        across = used & ~pinned & (parts > 0.1 * parts.max(axis=1, keepdims=True)).any(axis=0)
+        pairs = (across[:, np.newaxis] | across) & ~(pinned[:, np.newaxis] | pinned)
+        hessian = np.where(pairs, information + kinks.T @ kinks, hessian)
+        inverse = _inverse(hessian, used)
+        if inverse is None:
+            hessian = np.where(pinned[:, np.newaxis] | pinned, hessian, information + kinks.T @ kinks)
+            inverse = _inverse(hessian, used)
+    return inverse, hessian, flat, across
 
 
 def combination(names: Iterable[str]) -> str:
@@ -115,17 +151,17 @@ def combination(names: Iterable[str]) -> str:
 
 
 def _inverse(hessian: Floats, used: Flags) -> Floats | None:
-    """Invert the block of the `used` parameters, if it is positive definite."""
+    """Invert the block of the `used` parameters, if it is positive definite. The rest is 0."""
     from scipy.linalg import lapack
 
-    block = hessian if used.all() else hessian[np.ix_(used, used)]
-    if not len(block):
-        return block
-    factor, failed = lapack.dpotrf(block, lower=True, clean=True)
-    if failed or not np.isfinite(factor).all():
-        return None
-    lower = lapack.dpotri(factor, lower=True)[0]
-    return np.asarray(lower + lower.T - np.diag(lower.diagonal()))
+    found = np.zeros(hessian.shape)
+    if used.any():
+        factor, failed = lapack.dpotrf(hessian[np.ix_(used, used)], lower=True, clean=True)
+        if failed or not np.isfinite(factor).all():
+            return None
+        lower = lapack.dpotri(factor, lower=True)[0]
+        found[np.ix_(used, used)] = lower + lower.T - np.diag(lower.diagonal())
+    return found
 
 
 def _half_width(objective: Objective, best: Maximum, index: int, direction: float) -> float:

@@ -16,7 +16,7 @@ from ...model.core import Core
 from ...model.description.description import Description
 from ...model.description.systematics import read_modifiers
 from ...model.methods import get_method
-from .covariance import covariance_at
+from .covariance import Covariance, covariance_at
 from .minimiser import minimise
 from .objective import HIGHER, Maximum, Objective, newton
 
@@ -34,8 +34,10 @@ _WORTH_RELEASING = 2.0  # below the best log L
 _FEW_PARAMETERS = 24  # with which fits are cheap
 
 
-def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maximum, list[Maximum]]:
-    """Give the highest maximum that is found, and the others that conditional fits should start from."""
+def best_maximum(
+    core: Core, objective: Objective, start: Floats
+) -> tuple[Maximum, list[Maximum], Covariance]:
+    """Give the highest maximum, the others that conditional fits should start from, and its covariance."""
     best = minimise(objective, start, derivatives=True)
     norms = objective.free & (objective.low >= 0) & core.without_constraint
     far = ((best.point <= start / _NEAR) | (best.point >= start * _NEAR))[norms].any()
@@ -44,9 +46,10 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
         if best.failure or other.logl > best.logl + HIGHER:
             other = minimise(objective, other.point, near=True, derivatives=True)
         best = best.or_better(other)
+    first, covariance = best, covariance_at(objective, best)
     if best.logl == -math.inf:
-        return best, []
-    corners, first = _on_near_limits(core, objective, best) if core.model.fluctuates else [], best
+        return best, [], covariance
+    corners = _on_near_limits(core, objective, best, covariance.matrix) if core.model.fluctuates else []
     for corner in (corner for corner in corners if corner.logl > first.logl - _WORTH_RELEASING):
         best = best.or_better(minimise(objective, corner.point, near=True, derivatives=True))
     on_limit = norms & (first.point == objective.low)
@@ -62,10 +65,11 @@ def best_maximum(core: Core, objective: Objective, start: Floats) -> tuple[Maxim
             for other in found:
                 best = best.or_better(other) if other.logl > best.logl else best
     rivals = [other for other in found if other.point is not best.point and not other.failure]
-    return replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)]), rivals + corners
+    best = replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)])
+    return best, rivals + corners, covariance if best.point is first.point else covariance_at(objective, best)
 
 
-def _on_near_limits(core: Core, objective: Objective, best: Maximum) -> list[Maximum]:
+def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance: Floats) -> list[Maximum]:
     """Hold each parameter that has no constraint on a limit that is a few of its errors away.
 
     Where one thin sample is gone, the fluctuations of another stand in for it. That branch may be the highest
@@ -74,14 +78,17 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum) -> list[Max
     x, loose = best.point, objective.free & core.without_constraint
     if best.failure or loose.sum() < 2:
         return []
-    errors = np.sqrt(covariance_at(objective, best).matrix.diagonal())
+    errors = np.sqrt(covariance.diagonal())
     near = sorted(
         (abs(x[i] - end[i]) / errors[i], i, end[i])
         for end in (objective.low, objective.high)
         for i in np.flatnonzero(loose & (abs(x - end) < _NEAR_LIMIT * errors) & (x != end)).tolist()
     )
     start = np.where(loose, objective.start, x)  # the others may be on limits of their own
-    held = (newton(objective.holding([i]), _moved(start, i, limit)) for _, i, limit in near[:_MOST_LIMITS])
+    held = (
+        newton(objective.holding([i]), _moved(start, i, limit), least=best.logl - _HOPELESS - 1)
+        for _, i, limit in near[:_MOST_LIMITS]
+    )
     return [each for each in held if not each.failure and each.logl > best.logl - _HOPELESS]
 
 

@@ -10,6 +10,7 @@ from iminuit import Minuit
 
 from ..._arrays import Floats
 from ...errors import InputError
+from ...kernels.records import Guide
 from .objective import Maximum, Objective, newton
 
 _MOST_ROUNDS = 6
@@ -20,7 +21,12 @@ _KINK_STEP = 1e-3  # in units of a parameter's error
 
 
 def minimise(
-    objective: Objective, start: Floats, *, near: bool = False, derivatives: bool = False
+    objective: Objective,
+    start: Floats,
+    *,
+    near: bool = False,
+    derivatives: bool = False,
+    guide: Guide | None = None,
 ) -> Maximum:
     """Minimise −log L.
 
@@ -34,8 +40,10 @@ def minimise(
         The start is close to the maximum, as for the next point of a profile.
     derivatives
         Converge to the last digits, and give the Hessian there.
+    guide
+        A large model steps on this covariance, and takes a Hessian only where that does not settle it.
     """
-    found = newton(objective, start, near=near, derivatives=derivatives)
+    found = newton(objective, start, near=near, derivatives=derivatives, guide=guide)
     for other in (start, objective.start) if found.logl == -math.inf else ():
         moved = np.where(objective.free, _off_limits(objective, other), start)
         if objective.logl(moved) > -math.inf:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...kernels._minimiser import Outcome
-from ...kernels.records import Curvature
-from ...model.compiled.blas import one_thread
+from ...kernels.records import Curvature, Guide
+from ...model.compiled.blas import Threads, threads_for
 from ...model.compiled.observation import Observation
 from ...model.core import Core
 
@@ -22,6 +23,7 @@ HIGHER = 5e-4
 # also wants to know of those that an interval should mention.
 _MARGIN = 0.1
 _MARGIN_OF_BEST_FIT = 1.0
+_SLOW = 300  # parameters, with which a fit may take long enough to show its progress
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class Objective:
         free = self.free.copy()
         free[list(indices)] = False
         return Objective(self.observation, self.start, free, self.low, self.high)
+
+    @property
+    def threads(self) -> Threads:
+        """The context for linear algebra of this model's size."""
+        return threads_for(self.observation.model.compiled.dense_rows)
 
     def inside(self, x: Floats) -> Floats:
         """Stop the values at their limits."""
@@ -108,12 +115,43 @@ class Maximum:
         )
 
 
-def newton(objective: Objective, start: Floats, *, near: bool = False, derivatives: bool = False) -> Maximum:
-    """Climb from `start`. If that is `near` the maximum, the first step already trusts the Hessian."""
-    margin = _MARGIN_OF_BEST_FIT if derivatives else _MARGIN
-    with one_thread:
-        found = objective.observation.compiled.minimise(
-            start, objective.free, objective.low, objective.high, near, margin, derivatives
+@contextmanager
+def _progress() -> Iterator[Callable[[float], None]]:
+    """Show the time and the latest log L on a terminal, once a fit has taken two seconds."""
+    from tqdm import tqdm
+
+    with tqdm(desc="fit", bar_format="{desc}: {elapsed}{postfix}", disable=None, leave=False, delay=2) as bar:
+
+        def show(logl: float) -> None:
+            bar.set_postfix_str(f"log L = {logl:.4f}", refresh=False)
+            bar.update()
+
+        yield show
+
+
+def newton(
+    objective: Objective,
+    start: Floats,
+    *,
+    near: bool = False,
+    derivatives: bool = False,
+    guide: Guide | None = None,
+    least: float = -math.inf,
+) -> Maximum:
+    """Climb from `start`, as `minimise` describes. Fail early if log L is sure to stay below the `least`."""
+    margin, compiled = _MARGIN_OF_BEST_FIT if derivatives else _MARGIN, objective.observation.compiled
+    with objective.threads, _progress() if derivatives and len(start) > _SLOW else nullcontext() as show:
+        found = compiled.minimise(
+            start,
+            objective.free,
+            objective.low,
+            objective.high,
+            near,
+            margin,
+            derivatives,
+            -least,
+            guide,
+            show,
         )
     failure = ""
     if found.outcome == Outcome.IMPOSSIBLE:

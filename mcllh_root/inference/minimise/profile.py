@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 
 from ..._arrays import Flags, Floats
 from ...errors import warn
+from ...kernels.records import Guide
 from ...model.core import Core
-from .covariance import combination, covariance_at
+from .covariance import Covariance, combination, covariance_at
 from .maxima import best_maximum
 from .minimiser import minimise
 from .objective import HIGHER, Maximum, Objective, newton
@@ -27,6 +29,7 @@ _MOST_STEPS = 200
 # that is above it so near has a jump.
 _FARTHEST = 1e12
 _NEAREST = 1e-30
+_GUIDED = 48  # parameters, below which the minimiser has no use for a guide
 
 
 class FitError(RuntimeError):
@@ -77,11 +80,40 @@ class BestFit:
     @classmethod
     def near(cls, objective: Objective, x: Floats, rivals: Sequence[Maximum] = ()) -> BestFit:
         """Climb to the maximum that `x` is close to."""
-        return cls._of(objective, minimise(objective, x, near=True, derivatives=True), rivals)
+        maximum = minimise(objective, x, near=True, derivatives=True)
+        return cls._of(objective, maximum, rivals, covariance_at(objective, maximum))
 
     @classmethod
-    def _of(cls, objective: Objective, maximum: Maximum, rivals: Sequence[Maximum]) -> BestFit:
-        return cls(objective, replace(maximum, derivatives=None), rivals, *covariance_at(objective, maximum))
+    def _of(
+        cls, objective: Objective, maximum: Maximum, rivals: Sequence[Maximum], found: Covariance
+    ) -> BestFit:
+        maximum, *rivals = (replace(x, derivatives=None) for x in (maximum, *rivals))
+        return cls(objective, maximum, rivals, *found)
+
+    def holding(self, objective: Objective, maximum: Maximum) -> BestFit:
+        """Go over to the `maximum` of an objective that holds more parameters, for its profiles."""
+        if self._guides and not (fit := self.near(objective, maximum.point, self.rivals)).failure:
+            return fit
+        # The covariance then only guides the starts, so the held parameters' rows need no more than to go.
+        covariance = np.where(np.outer(objective.free, objective.free), self.covariance, 0.0)
+        return replace(self, objective=objective, maximum=maximum, covariance=covariance)
+
+    @cached_property
+    def _guides(self) -> bool:
+        """Whether the covariance is worth stepping on, and is the plain inverse of the Hessian."""
+        is_plain = not (self.failure or len(self.flat) or self.kinked.any())
+        return len(self.steps) >= _GUIDED and is_plain and bool(np.isfinite(self.covariance.diagonal()).all())
+
+    def _guide(self, indices: Sequence[int]) -> Guide:
+        """Hold those on a limit too. The minimiser checks that they would stay there."""
+        x, objective = self.maximum.point, self.objective
+        held = (x == objective.low) | (x == objective.high)
+        held[list(indices)] = True
+        places = np.flatnonzero(held & (self.covariance.diagonal() > 0))
+        rows = self.covariance[places]
+        with objective.threads:
+            along = rows / rows[0, places[0]] if len(places) == 1 else np.linalg.solve(rows[:, places], rows)
+        return Guide(np.ascontiguousarray(self.covariance), places, np.ascontiguousarray(along))
 
     @property
     def undetermined(self) -> Flags:
@@ -116,11 +148,14 @@ class BestFit:
         plain = (neighbour or self.maximum).point
         starts = [holding(plain)]
         spread = self.covariance[np.ix_(indices, indices)]
-        if np.isfinite(spread).all() and (spread.diagonal() > 0).all():  # follow the correlations
+        guide = self._guide(indices) if self._guides else None
+        if guide:
+            starts.append(holding(plain + np.einsum("i,ij->j", (starts[0] - plain)[guide.held], guide.along)))
+        elif np.isfinite(spread).all() and (spread.diagonal() > 0).all():  # follow the correlations
             pulls = values - plain[indices]
             pulls = pulls / spread[0] if len(indices) == 1 else np.linalg.solve(spread, pulls)
             starts.append(holding(plain + np.nan_to_num((self.covariance[:, indices] * pulls).sum(axis=1))))
-        found = minimise(objective, max(starts, key=objective.logl), near=True)
+        found = minimise(objective, max(starts, key=objective.logl), near=True, guide=guide)
         for point in [rival.point for rival in self.rivals] + [objective.start] * bool(found.failure):
             start = holding(np.where(objective.free, point, plain))
             found = found.or_better(minimise(objective, start))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -13,15 +14,18 @@ from ..._arrays import Integers
 from ...expressions.programs import Program, lower
 from ...kernels import kernels
 from ..description.measurements import Constraints
-from ..description.modifiers import Shapes
+from ..description.modifiers import Shapes, Shifts
 from ..description.norms import Norm
 from ..description.parameters import Parameter
+from ..methods.cells import EMPTY_SOURCE_COUNT
 from .layout import Layout
 
 # Combine's, below which the additive errors cannot take a bin.
 TOTAL_FLOOR = 1e-9
 # Adding a panel's matrix to the whole Hessian takes as long as this many rows' products in it.
 _ROWS_A_PANEL_COSTS = 40
+# Below so many parameters of single bins, or samples or bins in a region, their zeros are cheaper kept.
+_WORTH_SPARSITY = 16
 
 Spline = tuple[tuple[float, ...], int]
 
@@ -56,6 +60,7 @@ class Tables:
         constraints: Constraints,
         penalties: Sequence[tuple[Norm, float]] = (),
     ) -> None:
+        self._names = list(parameters)
         self._index = {name: i for i, name in enumerate(parameters)}
         self._parts: dict[str, list[NDArray[Any]]] = {name: [] for name in kernels.TABLE_TYPES}
         self._sizes = dict.fromkeys([*self._parts, "cells", "bins"], 0)
@@ -65,22 +70,22 @@ class Tables:
         self._formulas = self._add_formulas([*norms, *(formula for formula, _ in penalties)])
         self._add("penalties", [(self._formulas[formula], width) for formula, width in penalties])
         regions = [self._add_region(*pair) for pair in zip(layouts, signed, strict=True)]
-        self._add_panels(layouts, regions)
+        columns = self._add_panels(layouts, regions)
         self._add_records("regions", regions)
         self._add_basis()
         self.constant = self._add_constraints(constraints)
         reweighting = {i for part in self._parts["reweightings"] for i in part.tolist()}
         self._add("reweighting_parameters", sorted(reweighting))
+        bent = [name for layout in layouts for name in layout.region.nonlinear()]
+        bent += [name for formula, _ in penalties for name, other in formula.second if name == other]
+        self._add("bent", self._numbers(bent))
+        joint = (
+            self._names[i] for rows, _ in constraints.joint for i in constraints.parameter[rows].tolist()
+        )
+        self._add_order(layouts, columns.union(joint, *(formula.names for formula, _ in penalties)))
         curved = np.zeros(len(parameters), dtype=bool)
-        for layout in layouts:
-            curved[
-                self._numbers([*layout.region.nonlinear(), *layout.region.description.modifiers.parameters])
-            ] = True
-        curved[
-            self._numbers(
-                [name for formula, _ in penalties for name in formula.names if (name, name) in formula.second]
-            )
-        ] = True
+        for names in (bent, *(layout.region.description.modifiers.parameters for layout in layouts)):
+            curved[self._numbers(names)] = True
         self._add("curved", curved)
         self.arrays = {name: _joined(parts, name) for name, parts in self._parts.items()}
 
@@ -127,18 +132,18 @@ class Tables:
         table["parameter"] = self._numbers(rates.parameters)
         starts = (self._add("rates", table) + np.searchsorted(rates.samples, range(len(signed) + 1))).tolist()
         samples: list[dict[str, Any]] = []
-        for row, norm in enumerate(region.norms):
-            sample: dict[str, Any] = {"first_rate": starts[row], "rates": starts[row + 1] - starts[row]}
+        for row, (norm, owner) in enumerate(zip(region.norms, region.owners, strict=True)):
+            sample: dict[str, Any] = {"first_rate": starts[owner], "rates": starts[owner + 1] - starts[owner]}
             sample |= {
                 "norm": self._formulas[norm],
                 "signed_norm": signed[row],
                 "largest_norm": layout.largest_norm(row),
             }
-            if row < len(names):
-                sample |= self._add_shapes(region.description.modifiers.shapes.get(names[row]))
-                sample |= self._add_bin_factors(layout, names[row])
-            if row in region.reweights:
-                parameters, span = region.reweights[row].parameters, layout.spans[row]
+            if owner < len(names):
+                sample |= self._add_bin_factors(layout, names[owner])
+                sample |= self._add_cells(region.shapes.get(row), region.size, every=sample["layers"] > 0)
+            if row in region.moving:
+                parameters, span = region.moving[row], layout.spans[row]
                 sample |= {"reweighted": 1, "first_term": span.start, "terms": span.stop - span.start}
                 sample |= {"first_reweighting": self._add("reweightings", self._numbers(parameters))}
                 sample |= {"reweightings": len(parameters)}
@@ -155,7 +160,9 @@ class Tables:
             "additives": len(additives),
             "has_known": layout.has_known,
             "by_cell": layout.has_known or any(x.get("morphed") or x.get("layers") for x in samples),
-            "reweighted": bool(region.reweights),
+            "most_additives": max(Counter(row[1] for row in additives).values(), default=0),
+            "reweighted": bool(region.moving),
+            "sparse": _is_sparse(layout),
             "counts_events": layout.counts_events,
             "clips_total": bool(additives) or any(signed),
             "floor": TOTAL_FLOOR * bool(additives),
@@ -164,45 +171,62 @@ class Tables:
         self._sizes["bins"] += region.size
         return record
 
-    def _add_shapes(self, shapes: Shapes | None) -> dict[str, Any]:
+    def _add_cells(self, shapes: Shapes | None, size: int, *, every: bool) -> dict[str, Any]:
+        """List the cells that a sample's shapes move, then its other filled ones, or else `every` other."""
         if shapes is None:
-            return {}
-        nominal, shifts, (log, normalise, floor) = shapes.nominal, shapes.shifts(), shapes.morphing
-        table, filled = np.zeros(len(nominal), kernels.TABLE_TYPES["nominal"]), nominal > 0
-        table["level"] = np.log(nominal, out=np.full(len(nominal), -1e3), where=filled) if log else nominal
+            rows = [(place, 0.0, 0.0, 0.0) for place in range(size * every)]
+            return {"first_listed": self._add("listed", rows), "listed": len(rows)}
+        shifts, (log, normalise, floor) = shapes.shifts(), shapes.morphing
+        cells = reached = shapes.cells if len(shifts.blend) else shapes.cells[:0]
+        if len(reached) < size:
+            others = (shapes.nominal > 0) | (every or floor > 0)
+            others[reached] = False
+            cells = np.concatenate([reached, np.flatnonzero(others)])
+        table, places = np.zeros(len(cells), kernels.TABLE_TYPES["listed"]), np.full(size, -1, np.int32)
+        table["bin"], nominal, places[cells] = cells, shapes.nominal[cells], np.arange(len(cells))
+        filled = nominal > 0
+        table["level"] = np.log(nominal, out=np.full(len(cells), -1e3), where=filled) if log else nominal
         np.divide(1.0, nominal, out=table["inverse"], where=filled)
-        values = np.zeros((len(nominal), len(shifts.blend)))
-        values[shapes.cells] = shifts.values
-        forms = [
-            self._forms.setdefault(spline or blend, len(self._forms))
-            for spline, blend in zip(shifts.splines, shifts.blend.tolist(), strict=True)
-        ]
-        self._bases.append((self._numbers(shapes.parameters)[shifts.shape], np.array(forms, np.int64)))
+        if len(reached) and not log:
+            table["reach"][: len(reached)] = np.sqrt(np.einsum("ij,ij->i", shifts.values, shifts.values))
+        self._bases.append((self._numbers(shapes.parameters)[shifts.shape], self._number_forms(shifts)))
         self._sizes["bases"] += len(shifts.blend)
         return {
             "first_basis": self._sizes["bases"] - len(shifts.blend),
             "bases": len(shifts.blend),
-            "first_shift": self._add("shifts", values),
-            "first_nominal": self._add("nominal", table),
+            "first_shift": self._add("shifts", shifts.values),
+            "first_listed": self._add("listed", table),
+            "listed": len(cells),
+            "reached": len(reached),
+            "first_place": self._add("places", places),
             "morphed": 1,
             "logarithmic": log,
             "normalised": normalise,
             "floor": floor,
-            "total": nominal.sum(),
+            "total": shapes.nominal.sum(),
         }
+
+    def _number_forms(self, shifts: Shifts) -> Integers:
+        forms: list[Any] = shifts.blend.tolist()
+        if any(shifts.splines):
+            forms = [spline or blend for spline, blend in zip(shifts.splines, forms, strict=True)]
+        for form in dict.fromkeys(forms):
+            self._forms.setdefault(form, len(self._forms))
+        return np.fromiter(map(self._forms.__getitem__, forms), np.int64, len(forms))
 
     def _add_basis(self) -> None:
         """List each pair of a parameter and a form once, and refer the samples to those."""
         if not self._bases:
             return
         parameter, form = (np.concatenate(column) for column in zip(*self._bases, strict=True))
-        keys, places = np.unique(form * len(self._index) + parameter, return_inverse=True)
-        self._add("bases", places)
+        keys = form * len(self._index) + parameter
+        used = np.bincount(keys) > 0
+        self._add("bases", (np.cumsum(used) - 1)[keys])
         forms = [
             (self._add("pieces", _pieces(*x)), len(x[0]) + 1, 0.0) if isinstance(x, tuple) else (0, 0, x)
             for x in self._forms
         ]
-        pairs = (divmod(key, len(self._index)) for key in keys.tolist())
+        pairs = (divmod(key, len(self._index)) for key in np.flatnonzero(used).tolist())
         self._add("basis", [(parameter, *forms[form]) for form, parameter in pairs])
 
     def _add_bin_factors(self, layout: Layout, sample: str) -> dict[str, Any]:
@@ -225,11 +249,14 @@ class Tables:
                     found.append((self._index[name], place, self._add("errors", errors), len(errors)))
         return sorted(found, key=lambda row: row[1])
 
-    def _add_panels(self, layouts: Sequence[Layout], records: Sequence[dict[str, Any]]) -> None:
-        """Let neighbouring regions share their columns of the Hessian, for as long as that saves time."""
+    def _add_panels(self, layouts: Sequence[Layout], records: Sequence[dict[str, Any]]) -> set[str]:
+        """Let neighbouring regions share their columns of the Hessian while that saves time. Give all."""
         panels: list[tuple[set[str], int, list[dict[str, Any]]]] = []
         for layout, record in zip(layouts, records, strict=True):
-            names, rows = layout.region.acting(), layout.region.size * (2 + record["samples"] // 4)
+            region, modifiers = layout.region, layout.region.description.modifiers
+            names = set(modifiers.parameters).difference(modifiers.elsewhere)
+            names.update(*(norm.names for norm in region.norms), *region.moving.values())
+            rows = region.size * (2 + record["samples"] // 4)
             if panels:
                 before, more, members = panels[-1]
                 apart = len(before) ** 2 * (more + _ROWS_A_PANEL_COSTS) + len(names) ** 2 * (
@@ -243,6 +270,23 @@ class Tables:
             start = self._add("columns", sorted(self._index[name] for name in names))
             for record in members:
                 record |= {"first_column": start, "columns": len(names), "ends_panel": record is members[-1]}
+        return {name for names, *_ in panels for name in names}
+
+    def _add_order(self, layouts: Sequence[Layout], shared: Collection[str]) -> None:
+        """Order the rows of the Hessian: first the parameters that act in one bin alone, bin by bin."""
+        homes: dict[str, tuple[int, int] | None] = {}
+        for number, layout in enumerate(layouts):
+            for _, names in layout.region.per_bin:
+                for place, name in enumerate(names):
+                    if name is not None and name not in shared:
+                        homes[name] = (
+                            (number, place) if homes.get(name, (number, place)) == (number, place) else None
+                        )
+        local = sorted((home, self._index[name]) for name, home in homes.items() if home)
+        local *= len(local) >= _WORTH_SPARSITY
+        firsts: dict[tuple[int, int], int] = {}
+        self._add("blocks", [firsts.setdefault(home, row) for row, (home, _) in enumerate(local)])
+        self._add("order", list(dict.fromkeys([*(i for _, i in local), *range(len(self._index))])))
 
     def _add_constraints(self, terms: Constraints) -> float:
         self._add(
@@ -254,6 +298,18 @@ class Tables:
             self._add("joints", [(self._add("members", rows), len(rows), weights)])
             constant -= 0.5 * float(np.linalg.slogdet(matrix)[1])
         return constant
+
+
+def _is_sparse(layout: Layout) -> bool:
+    """Tell whether most samples are empty in every bin, so that the kernels should get only the others."""
+    rows, size, family = len(layout.spans), layout.region.size, layout.region.description.method.family
+    if min(rows, size) < _WORTH_SPARSITY or layout.offsets is not None or layout.region.moving:
+        return False
+    least = 2 * EMPTY_SOURCE_COUNT * layout.scale if family == kernels.Family.PROFILE else 0.0
+    return (
+        family <= kernels.Family.GAMMA
+        and 3 * int((layout.mean > least).reshape(rows, size).sum(axis=0).max()) <= rows
+    )
 
 
 def _pieces(knots: tuple[float, ...], index: int) -> list[tuple[float, list[float]]]:

@@ -24,6 +24,9 @@ _MATCHING = np.array(
     )]
 )  # fmt: skip
 _SOLUTION = np.round(16 * np.linalg.inv(_MATCHING)) / 16
+# Rounding leaves a symmetric shape an even part of its last digit. In a sample with more yields than this,
+# which that would slow down, it is dropped even if they have only single precision.
+_MANY_YIELDS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,27 +177,49 @@ class Shapes:
             yield Shape(name, list(yields), self.knots[i], self.blends[i], self.noises[i], self.events[i])
 
     def shifts(self) -> Shifts:
-        """Give the bases that move any bin."""
-        nominal, blends = self.nominal[self.cells], np.array(self.blends)
-        if self.morphing.log:
+        """Give the bases that move any bin by more than the rounding of the yields."""
+        nominal, blends, log = self.nominal[self.cells], np.array(self.blends), self.morphing.log
+        rounding = 2.0**-52 * (1.0 if log else np.abs(nominal))
+
+        def changes(rows: Integers) -> Floats:
+            found = self.yields[rows]
+            if not log:
+                return np.subtract(found, nominal, out=found)
             with np.errstate(divide="ignore", invalid="ignore"):
-                changes = np.where((self.yields > 0) & (nominal > 0), np.log(self.yields / nominal), 0.0)
-        else:
-            changes = self.yields - nominal
+                return np.where((found > 0) & (nominal > 0), np.log(found / nominal), 0.0)
+
+        def moving(values: Floats, least: Floats | float) -> Flags:
+            return (np.abs(values) > least).any(axis=1)  # type: ignore[return-value]
+
         pairs, curves = np.flatnonzero(blends > 0), np.flatnonzero(blends == 0).tolist()
-        down, up = changes[self.starts[pairs]], changes[self.starts[pairs] + 1]
-        bases = [(i, k, sorted((0.0, *self.knots[i]))) for i in curves for k in range(len(self.knots[i]))]
-        rows = [self.starts[i] + k for i, k, _ in bases]
-        values = np.concatenate([0.5 * (up - down), 0.5 * (up + down), changes[rows]])
-        rounding = 2.0**-52 * (1.0 if self.morphing.log else np.abs(nominal))
-        kept = np.flatnonzero((np.abs(values) > rounding).any(axis=1))
-        splines = [None] * (2 * len(pairs)) + [(tuple(x), x.index(self.knots[i][k])) for i, k, x in bases]
-        return Shifts(
-            np.concatenate([pairs, pairs, np.array([i for i, *_ in bases], dtype=np.int64)])[kept],
-            np.concatenate([np.zeros(len(pairs)), blends[pairs], np.zeros(len(bases))])[kept],
-            [splines[i] for i in kept.tolist()],
-            np.ascontiguousarray(values[kept].T),
-        )
+        odd_parts, even_parts = [], []
+        # A few hundred at a time, so that thousands of shapes need no large temporary arrays.
+        for some in (pairs[i : i + 256] for i in range(0, len(pairs), 256)):
+            first = self.starts[some]
+            down, up = changes(first), changes(first + 1)
+            odd, even = 0.5 * (up - down), 0.5 * (up + down)
+            is_odd, is_even = moving(odd, rounding), moving(even, rounding)
+            if self.yields.size > _MANY_YIELDS and is_even.any():
+                sides = self.yields[first[:, np.newaxis] + np.arange(2)]
+                is_single = (sides.astype(np.float32) == sides).all(axis=2).any(axis=1)
+                digit = np.where(is_single, 2.0**-23, 2.0**-51)[:, np.newaxis]
+                is_even &= moving(even, digit * (1.0 if log else np.abs(nominal) + np.abs(odd)))
+            odd_parts.append((some[is_odd], np.zeros(len(some))[is_odd], odd[is_odd]))
+            even_parts.append((some[is_even], blends[some[is_even]], even[is_even]))
+        parts = odd_parts + even_parts
+        splines: list[tuple[tuple[float, ...], int] | None] = [None] * sum(len(part[0]) for part in parts)
+        for i in curves:
+            values, knots = (
+                changes(np.arange(self.starts[i], self.starts[i + 1])),
+                sorted((0.0, *self.knots[i])),
+            )
+            kept = np.flatnonzero(moving(values, rounding))
+            parts.append((np.full(len(kept), i), np.zeros(len(kept)), values[kept]))
+            splines += [(tuple(knots), knots.index(self.knots[i][k])) for k in kept.tolist()]
+        shape, blend, rows = zip((pairs[:0], blends[:0], np.empty((0, len(nominal)))), *parts, strict=True)
+        values = np.empty((len(nominal), len(splines)))
+        np.concatenate(rows, out=values.T)
+        return Shifts(np.concatenate(shape), np.concatenate(blend), splines, values)
 
     @cached_property
     def fills_empty(self) -> Flags:
