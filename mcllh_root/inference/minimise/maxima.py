@@ -32,6 +32,7 @@ _NEAR_LIMIT = 8.0  # in errors
 _HOPELESS = 12.5  # below the best log L
 _WORTH_RELEASING = 2.0  # below the best log L
 _FEW_PARAMETERS = 24  # with which fits are cheap
+_THIN = 1000  # effective events, below which a sample's fluctuations can take another's shape
 
 
 def best_maximum(
@@ -77,6 +78,8 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance:
     """
     x, loose = best.point, objective.free & core.without_constraint
     if best.failure or loose.sum() < 2:
+        return []
+    if objective.free.sum() > _FEW_PARAMETERS and core.scaled_events[loose].min() > _THIN:
         return []
     errors = np.sqrt(covariance.diagonal())
     near = sorted(
