@@ -73,10 +73,16 @@ def _root_file(source: str) -> tuple[dict[str, Any], list[object]]:
 
 
 def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[object]]:
+    from ..config.drafts import ImpossibleCounts
     from ..config.loading import open_analysis
+    from ..errors import warn
 
     with common.executor(arguments) as executor, open_analysis(**common.reading(arguments)) as analysis:
-        description = analysis.read(False, executor)
+        try:
+            description = analysis.read(False, executor)
+        except ImpossibleCounts as refusal:
+            description = refusal.masked()
+            warn(f"{refusal}. Such bins are masked here, but a fit refuses them")
     regions = {each.name: _region(description, i) for i, each in enumerate(description.regions)}
     blocks: list[object] = [
         _table(each.name, each.binning, regions[each.name]) for each in description.regions

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..expressions import parse
 from ..histograms.binning import Binning
-from ..histograms.counts import Data
+from ..histograms.counts import Data, RawData, is_possible
 from ..histograms.dataset import Dataset
 from ..histograms.tally import Report
 from ..io.request import named
@@ -62,6 +64,12 @@ class Draft:
         return list(dict.fromkeys(names))
 
 
+class ImpossibleCounts(InputError):
+    """Data that are negative or not finite. `masked` gives the description without those bins."""
+
+    masked: Callable[[], Description]
+
+
 def finished(
     drafts: Mapping[str, Draft],
     where: object,
@@ -82,10 +90,33 @@ def finished(
         }
         for name, draft in drafts.items()
     }
-    with named(str(where)), without_collection():
-        description = describe(regions, **shared)
     reports = {name: draft.data.report for name, draft in drafts.items()}
-    return replace(description, provenance=Provenance(tuple(inputs), tuple(notes), analysis, reports))
+    provenance = Provenance(tuple(inputs), tuple(notes), analysis, reports)
+    described = partial(_described, where=where, shared=shared, provenance=provenance)
+    for name, draft in drafts.items():
+        counts = draft.data.counts
+        try:
+            if draft.asimov is None and not is_possible(counts).all():
+                kept = None if draft.mask is None else np.reshape(draft.mask, counts.shape)
+                RawData(counts, None, draft.data.binning).counts(kept)
+        except InputError as error:
+            refusal = ImpossibleCounts(f"{where}{f', region {name!r}' * (len(drafts) > 1)}: {error}")
+            masked = {x: regions[x] | {"mask": _possible_bins(each)} for x, each in drafts.items()}
+            refusal.masked = partial(described, masked)
+            raise refusal from None
+    return described(regions)
+
+
+def _described(
+    regions: Mapping[str, Keys], where: object, shared: Keys, provenance: Provenance
+) -> Description:
+    with named(str(where)), without_collection():
+        return replace(describe(regions, **shared), provenance=provenance)
+
+
+def _possible_bins(draft: Draft) -> NDArray[np.bool_]:
+    possible = is_possible(draft.data.counts)
+    return possible if draft.mask is None else possible & np.reshape(draft.mask, possible.shape)
 
 
 def no_data(binning: Binning) -> Data:

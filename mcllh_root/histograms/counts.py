@@ -79,7 +79,7 @@ class RawData:
             return cls(cls.of(data.counts).values, None, binning)
         if is_histogram(data):
             contents = Contents.of(data, "the data")
-            contents.warn_if_full(flow=False)
+            contents.warn_as_data(flow=False)
             return cls(*contents.stored(flow=False), contents.binning)
         values = np.atleast_1d(as_numbers(data, "the data"))
         if values.size == 0:

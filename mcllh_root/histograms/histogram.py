@@ -152,6 +152,16 @@ class Contents:
                 f"{self.ceiling:,}, where a bin of {self.values.dtype.name} stops counting. Fill a TH1D"
             )
 
+    def warn_as_data(self, flow: bool) -> None:
+        """Warn of what shows that the contents are not plain counts."""
+        self.warn_if_full(flow)
+        if self.rescaled:
+            warn(
+                f"the contents of {self.name} are taken as counts, but the histogram says that it was filled "
+                "with weights or scaled, and kept no variances. Errors from weighted data are wrong; if "
+                "these are counts or Asimov data, give `histogram.values()`"
+            )
+
     def moments(self, *, flow: bool = False, exact: bool = False) -> tuple[Floats, Floats | None]:
         """Read it as simulation: give Σw and Σw², or whole numbers of unweighted events and None.
 

@@ -55,7 +55,7 @@ class Rebinner:
         counts, impossible, report = np.zeros(target.shape), np.zeros(target.shape), Report()
         for part in parts:
             bin_map = self._map(part.binning, target, flow, part.name)
-            part.warn_if_full(flow == "fold")
+            part.warn_as_data(flow == "fold")
             raw = RawData(*part.stored(flow == "fold"), part.binning, part.name)
             possible = is_possible(raw.values)
             counts += bin_map(raw.counts(possible & (bin_map.destinations(flow == "fold") >= 0)))

@@ -38,7 +38,7 @@ def test_whole_numbers_are_counts_whatever_their_noise_or_errors(data):
         ([2.5, 4], 2.5),
         ([3 + 5 * 2.0**-51, 4], 3 + 5 * 2.0**-51),
         ([3.0000002, 4], 3.0000002),
-        (hist.Hist.new.Reg(2, 0, 2).Double().fill([0, 1], weight=[2.5, 4]), 2.5),
+        (hist.Hist(hist.axis.Regular(2, 0, 2), data=[2.5, 4]), 2.5),
         (with_variances([2.5, 4], [2.5 + 4e-16, 4]), 2.5),
     ],
 )
