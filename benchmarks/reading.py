@@ -1,8 +1,9 @@
 """Time reading and binning, against uproot's bare read and ROOT's RDataFrame, and print Markdown tables.
 
     python benchmarks/reading.py [--root-python PYTHON] [--entries 10000000] [--histograms 5000]
+                                 [--variations 2000000] [--universes 1000000]
 
-It writes up to 1.5 GB to a temporary folder, and removes it. RDataFrame is timed if ROOT can be imported,
+It writes up to 4 GB to a temporary folder, and removes it. RDataFrame is timed if ROOT can be imported,
 here or by the interpreter given. Each time is the median of interleaved runs, with the file in the page
 cache, and includes opening the file. A size of 0 skips that part.
 """
@@ -108,9 +109,14 @@ def interleaved(works, repeats, clock=time.perf_counter):
 def peak_memory(path, keep_events):
     """Read in this process, which must be a new one. Give its peak in MB, and the entries in bins."""
     dataset = ours(path, keep_events)
+    return peak_megabytes(), dataset.count.sum()
+
+
+def peak_megabytes():
+    if sys.platform != "linux":
+        return np.nan
     # getrusage would report the peak of the parent as well.
-    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    return int(kilobytes) * 1024 / 1e6, dataset.count.sum()
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def show(title, header, rows):
@@ -219,6 +225,66 @@ def many_histograms(folder, count):
     show(title, ["", "for each", "times as fast"], rows)
 
 
+def write_analysis(path, source, systematics):
+    keys = {
+        "method": "poisson",
+        "variable": "mass",
+        "binning": {"bins": 100, "range": [0, 200]},
+        "data": {"asimov": {}},
+        "samples": {"top": {"source": source, "weight": "weight"}},
+        "systematics": systematics,
+    }
+    path.write_text(json.dumps(keys))
+    return path
+
+
+def variations(folder, entries):
+    """Time ten shapes of each kind, whose noise is summed as they are read."""
+    source = write(folder / "varied.root", entries, COMPRESSIONS["zstd"])
+    kinds = {
+        "another weight": lambda x: {"weight": f"weight * (1 + {x} * isolation)"},
+        "another variable": lambda x: {"variable": f"mass * (1 + {x})"},
+        "another selection": lambda x: {"selection": f"isolation < 0.9 + {x}"},
+    }
+    works = {"none": partial(mc.load, write_analysis(folder / "none.json", source, {}))}
+    for name, keys in kinds.items():
+        shapes = {f"s{i}": {"up": keys(i / 500), "down": keys(-i / 500)} for i in range(1, 11)}
+        works[name] = partial(mc.load, write_analysis(folder / f"{name}.json", source, shapes))
+    seconds, _ = interleaved(works, 3, time.process_time)
+    plain = seconds.pop("none")
+    rows = [[name, f"{(x - plain) / entries / 20 * 1e9:.0f} ns"] for name, x in seconds.items()]
+    title = (
+        f"{entries:,} entries, whose nominal takes {plain / entries * 1e9:.0f} ns each, in processor time."
+    )
+    show(title, ["variation", "for each side and entry"], rows)
+
+
+def load_alone(path):
+    """Load in this process, which must be a new one. Give the seconds, its peak in MB, and the parameters."""
+    start = time.process_time()
+    parameters = len(mc.load(path).parameters)
+    return time.process_time() - start, peak_megabytes(), parameters
+
+
+def universes(folder, entries):
+    """Read 1,000 universes of 20 directions, from a tenth of the entries and from all."""
+    rng, rows, basket = np.random.default_rng(1), [], 5000
+    draws = rng.normal(size=(20, 1000)).astype(np.float32)
+    for size in (entries // 10, entries):
+        with uproot.recreate(folder / "universes.root", compression=None) as file:
+            tree = file.mktree("events", {"mass": "f4", "weight": "f4", "flux": np.dtype(("f4", (1000,)))})
+            for start in range(0, size, basket):
+                mass = rng.uniform(0, 200, min(basket, size - start)).astype(np.float32)
+                flux = 1 + 0.01 * np.cos(np.outer(mass / 60, np.arange(20, dtype=np.float32))) @ draws
+                tree.extend({"mass": mass, "weight": np.ones_like(mass), "flux": flux})
+        path = write_analysis(folder / "universes.json", "universes.root", {"flux": {"universes": "flux"}})
+        with ProcessPoolExecutor(1, SPAWN) as fresh:
+            seconds, peak, parameters = fresh.submit(load_alone, path).result()
+        rows.append([f"{size:,}", f"{seconds:.1f} s", f"{peak:.0f} MB", parameters])
+    (folder / "universes.root").unlink()
+    show("1,000 universes, not compressed.", ["entries", "processor time", "peak memory", "parameters"], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
@@ -226,11 +292,17 @@ def main():
     )
     parser.add_argument("--root-python", default=sys.executable, help="an interpreter that can import ROOT")
     parser.add_argument("--histograms", type=int, default=5000, help="in the file of many histograms")
+    parser.add_argument("--variations", type=int, default=2 * 10**6, help="entries of the file with shapes")
+    parser.add_argument("--universes", type=int, default=10**6, help="entries of the file with universes")
     arguments = parser.parse_args()
     small, large = arguments.entries, 10 * arguments.entries
     with tempfile.TemporaryDirectory() as folder:
         if arguments.histograms:
             many_histograms(Path(folder), arguments.histograms)
+        if arguments.variations:
+            variations(Path(folder), arguments.variations)
+        if arguments.universes:
+            universes(Path(folder), arguments.universes)
         if not small:
             return
         paths = {name: write(Path(folder, f"{name}.root"), small, how) for name, how in COMPRESSIONS.items()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -71,11 +72,13 @@ class Pairing:
     """In each bin, Σd² over entries, where d is what an entry adds to the odd or the even part."""
 
     def __init__(self, size: int) -> None:
-        self.odd, self.even = np.zeros((2, size))
+        # Twice the odd and the even part in an entry's nominal bin, then in its first side's if that is
+        # another, then both at once in its second side's. Each sum runs in the order of the entries.
+        self._squares = np.zeros((5, size))
         self.holds = True  # until one side counts objects and another events
 
     def add(self, nominal: Placed, sides: list[Placed]) -> None:
-        """Add a chunk's entries in their order. One side stands for a mirrored shape."""
+        """Add a chunk's entries. One side stands for a mirrored shape."""
         if all(side.has_choice_of(nominal) for side in sides):
             fills = [(each.index, each.weights) for each in (nominal, *sides)]
         elif all(side.has_entries_of(nominal) for side in sides):
@@ -83,41 +86,45 @@ class Pairing:
         else:
             self.holds = False
             return
-        bins, weights = _by_bin(fills)
+        unused = np.zeros((3, self._squares.shape[1]))
         with np.errstate(all="ignore"):
-            changes = [each - weights[0] for each in weights[1:]]
-            if len(changes) == 2:  # the halves are taken at the end
-                changes = [changes[1] - changes[0], changes[1] + changes[0]]
-        unused = np.zeros((3, len(self.odd)))
-        for change, squares in zip(changes, (self.odd, self.even), strict=False):
-            kernels.accumulate(bins, change, unused[0], unused[1], squares, unused[2])
+            for row, bins, changes in _changes(*fills):
+                kernels.accumulate(bins, changes, unused[0], unused[1], self._squares[row], unused[2])
 
     def merge(self, other: Pairing) -> None:
         """Add the sums of later entries."""
-        self.odd += other.odd
-        self.even += other.even
+        self._squares += other._squares
         self.holds &= other.holds
 
     def variances(self, sides: int) -> tuple[Array, Array] | None:
         """Give those of the odd and the even part, if the entries could be paired."""
-        return (self.odd / sides**2, self.even / sides**2) if self.holds else None
+        odd, even = (self._squares[:2] + self._squares[2:4] + self._squares[4]) / sides**2
+        return (odd, even) if self.holds else None
 
 
-def _by_bin(fills: list[tuple[Array, Array]]) -> tuple[Array, list[Array]]:
-    """List each bin that an entry has in any fill once, with the weight that each fill puts there."""
-    first, weight = fills[0]
-    if all(index is first for index, _ in fills):
-        return first, [weights for _, weights in fills]
-    differs = np.logical_or.reduce([(index != first) | (weights != weight) for index, weights in fills[1:]])
-    changed = np.flatnonzero(differs)
-    own = np.stack([index[changed] for index, _ in fills], axis=1)
-    bins = own.copy()
-    for later in range(1, len(fills)):
-        bins[(own[:, :later] == own[:, later, np.newaxis]).any(axis=1), later] = -1
-    return bins.ravel(), [
-        np.where(own == own[:, i, np.newaxis], weights[changed, np.newaxis], 0.0).ravel()
-        for i, (_, weights) in enumerate(fills)
-    ]
+def _changes(nominal: tuple[Array, Array], *sides: tuple[Array, Array]) -> Iterator[tuple[int, Array, Array]]:
+    """Give the rows of a `Pairing`, each with bins and changes, from the bins and weights of the entries."""
+    home, weight = nominal
+    at_home = [(weights if bins is home else weights * (bins == home)) - weight for bins, weights in sides]
+    if len(sides) == 1:
+        ((bins, weights),) = sides
+        yield 0, home, at_home[0]
+        if bins is not home:
+            moved = np.flatnonzero(bins != home)
+            yield 2, bins[moved], weights[moved]
+        return
+    yield 0, home, at_home[1] - at_home[0]
+    yield 1, home, at_home[1] + at_home[0]
+    (first, one), (second, other) = sides
+    if first is not home:
+        moved = np.flatnonzero(first != home)
+        bins, weights = first[moved], one[moved]
+        beside = other[moved] * (second[moved] == bins)
+        yield 2, bins, beside - weights
+        yield 3, bins, beside + weights
+    if second is not home:
+        moved = np.flatnonzero((second != home) & (second != first))
+        yield 4, second[moved], other[moved]
 
 
 def weights_in_place(nominal: Placed, varied: Placed) -> tuple[Array, Array]:

@@ -94,3 +94,25 @@ def test_refusals():
     ]:
         with pytest.raises(mc.InputError, match=message):
             describe({"far": far | {"systematics": {"flux": {"samples": ["s"], "universes": given}}}})
+
+
+def test_a_fit_agrees_with_generalised_least_squares():
+    # With millions of counts and small changes, the Poisson terms are Gaussian and the model is linear.
+    nominal, rows = universes(50, 4, scale=1e5)
+    rows = nominal + (rows - nominal) / 30
+    signal = np.array([1, 1, 1, 0, 0, 0, 1, 1, 0, 0]) * nominal
+    to_bins = np.eye(5)[:, [0, 1, 2, 0, 1, 2, 3, 4, 3, 4]]
+    counts = np.round(to_bins @ (rows[0] + 0.002 * signal) + [4000, -6000, 1000, 3000, -5000])
+    parts = [
+        mc.Likelihood(**keys | {"data": data}, method="poisson", name=name)
+        for (name, keys), data in zip(region_keys(nominal, rows), np.split(counts, [3]), strict=True)
+    ]
+    result = mc.fit(mc.Likelihood.combine(parts))
+    changes, gradient = (rows - nominal) @ to_bins.T, to_bins @ signal
+    weights = np.linalg.solve(np.diag(counts) + changes.T @ changes / 50, gradient)
+    error = (weights @ gradient) ** -0.5
+    assert error > 1.5 * (gradient**2 / counts).sum() ** -0.5
+    assert result.errors["mu"] == pytest.approx(error, rel=0.01)
+    assert result.values["mu"] == pytest.approx(
+        1 + weights @ (counts - to_bins @ nominal) * error**2, abs=0.02 * error
+    )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 
 import mcllh_root as mc
 from mcllh_root.model.description.modifiers import Noise
@@ -84,3 +85,20 @@ def test_variations_of_a_sample_with_columns_keep_their_events():
 def test_refusals(entry, message):
     with pytest.raises(mc.InputError, match=message):
         shape_of(entry)
+
+
+@pytest.mark.parametrize("knots", [[-3, -2, -1, 1, 2, 3], [-0.5, 2], [0.7, 1, 4], [1.5]])
+def test_knots_follow_a_natural_cubic_spline_and_its_tangents(knots):
+    rows = NOMINAL.sumw * np.random.default_rng(1).uniform(0.95, 1.05, (len(knots), 2))
+    systematics = {"s": {"knots": dict(zip(knots, rows, strict=True))}}
+    llh = mc.Likelihood([9, 22], {"a": NOMINAL}, method="poisson", systematics=systematics)
+    order = np.argsort([0, *knots])
+    spline = CubicSpline(
+        np.array([0, *knots])[order], np.vstack([NOMINAL.sumw, rows])[order], bc_type="natural"
+    )
+    for value in np.linspace(-4, 5, 37):
+        inside = np.clip(value, spline.x[0], spline.x[-1])
+        expected = spline(inside) + (value - inside) * spline(inside, 1)
+        np.testing.assert_allclose(llh.yields(s=value)["a"].sumw, expected, rtol=1e-12)
+        gradient = ([9, 22] / expected - 1) @ spline(inside, 1) - value
+        assert llh.logl_gradient(s=value)["s"] == pytest.approx(gradient, rel=1e-9, abs=1e-12)

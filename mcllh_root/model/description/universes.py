@@ -106,7 +106,7 @@ def _with_shapes(region: RegionDescription, added: dict[str, list[Shape]]) -> Re
     shapes = dict(modifiers.shapes)
     for sample, more in added.items():
         own = _shapes(region, sample)
-        shapes[sample] = Shapes.of(own.nominal, [*own, *more], own.morphing)
+        shapes[sample] = replace(Shapes.of(own.nominal, [*own, *more], own.morphing), origin=own.origin)
     parameters = dict.fromkeys(shape.parameter for more in added.values() for shape in more)
     return replace(
         region,
