@@ -24,6 +24,7 @@ __all__ = [
     "denoise",
     "diagnose",
     "distributions",
+    "export",
     "fit",
     "fit_resimulated",
     "get_method",
@@ -46,6 +47,7 @@ _HOMES = {
     "read_dataset": "io.read",
     "load": "config.api",
     "build": "config.api",
+    "export": "exporting",
     "fit": "inference.fit.result",
     "FitError": "inference.minimise.profile",
     "scan": "inference.scan",
@@ -61,6 +63,7 @@ if TYPE_CHECKING:
     from . import distributions, plots, studies
     from .config.api import build, load
     from .denoising import denoise
+    from .exporting import export
     from .histograms.dataset import Dataset
     from .inference.diagnosis import diagnose
     from .inference.fit.result import fit

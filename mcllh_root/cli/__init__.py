@@ -38,6 +38,7 @@ COMMANDS = {
     "toys": "calibrate p-values, intervals and limits with toys",
     "limits": "set upper limits on a list of signal points: masses, patches or cards",
     "build": "read the ntuples once, and save the templates in a ROOT file",
+    "export": "write the model as a pyhf workspace, or as a datacard with its histograms",
     "study": "run the toy experiments of the paper",
     "schema": "print the JSON Schema of the analysis file",
 }

@@ -29,7 +29,13 @@ def ordered(values: Mapping[str, float], names: Sequence[str]) -> list[float]:
 
 
 class TestedPoint(NamedTuple):
-    """The `values` of both parameters at which toys were run, and the `pvalue` from those."""
+    """A point at which toys were run.
+
+    Attributes
+    ----------
+    values, pvalue
+        Those of both parameters, and the p-value from the toys.
+    """
 
     values: tuple[float, float]
     pvalue: Estimate
