@@ -15,7 +15,7 @@ from mcllh_root.model.compiled import blas, tables
 from mcllh_root.model.description.modifiers import Morphing, Shape, Shapes
 
 
-def unfolding(method, per_bin=None):
+def unfolding(method, per_bin=None, *, with_shapes=True):
     """24 signals of three bins each over a background, with shapes, one of which fills an empty cell."""
     rng, bins = np.random.default_rng(3), 27
     nominal = np.zeros((25, bins))
@@ -34,7 +34,8 @@ def unfolding(method, per_bin=None):
         {f"s{i}": mc.Dataset.from_moments(row, weights[i] * row) for i, row in enumerate(nominal)},
         method=method,
         norms={f"s{i}": f"n{i // 2}" for i in range(24)},
-        systematics={"a": shapes, "b": {"samples": ["s1", "s3", "s24"], "rate": [0.9, 1.2]}}
+        systematics=({"a": shapes} if with_shapes else {})
+        | {"b": {"samples": ["s1", "s3", "s24"], "rate": [0.9, 1.2]}}
         | (per_bin or {}),
     )
 
@@ -53,13 +54,14 @@ def differenced_hessian(llh, x):
 
 @pytest.mark.parametrize("build", BUILDS)
 @pytest.mark.parametrize("method", ["poisson", "barlow_beeston_weighted", "bohm_zech", "bin_parameters"])
-def test_leaving_out_zeros_changes_nothing(build, method, monkeypatch):
+@pytest.mark.parametrize("with_shapes", [True, False])
+def test_leaving_out_zeros_changes_nothing(build, method, with_shapes, monkeypatch):
     with compiled_on(build):
-        llh = unfolding(method)
+        llh = unfolding(method, with_shapes=with_shapes)
         x, result = point(llh), mc.fit(llh)
         assert tables._is_sparse(llh.core.model.layouts[0])
         monkeypatch.setattr(tables, "_WORTH_SPARSITY", 10**6)
-        plain = unfolding(method)
+        plain = unfolding(method, with_shapes=with_shapes)
         expected = mc.fit(plain)
     (logl, gradient), (plain_logl, plain_gradient) = (
         llh.logl_and_gradient_at(x),

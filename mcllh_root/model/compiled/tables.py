@@ -149,7 +149,7 @@ class Tables:
                 sample |= {"reweightings": len(parameters)}
             samples.append(sample)
         first_sample = self._add_records("samples", samples)
-        additives = self._additives(layout, first_sample)
+        additives, sparse = self._additives(layout, first_sample), _is_sparse(layout)
         record = {
             "first_sample": first_sample,
             "samples": len(samples),
@@ -159,10 +159,12 @@ class Tables:
             "first_additive": self._add("additives", additives),
             "additives": len(additives),
             "has_known": layout.has_known,
-            "by_cell": layout.has_known or any(x.get("morphed") or x.get("layers") for x in samples),
+            "by_cell": sparse
+            or layout.has_known
+            or any(x.get("morphed") or x.get("layers") for x in samples),
             "most_additives": max(Counter(row[1] for row in additives).values(), default=0),
             "reweighted": bool(region.moving),
-            "sparse": _is_sparse(layout),
+            "sparse": sparse,
             "counts_events": layout.counts_events,
             "clips_total": bool(additives) or any(signed),
             "floor": TOTAL_FLOOR * bool(additives),
