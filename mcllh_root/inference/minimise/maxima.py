@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._arrays import Floats
+from ...errors import InputError
 from ...model.core import Core
 from ...model.description.description import Description
 from ...model.description.systematics import read_modifiers
@@ -28,7 +29,9 @@ _COARSE_SCAN = 7
 _MANY_EVENTS = 100_000
 _MOST_PEAKS = 3
 _MOST_LIMITS = 8
-_NEAR_LIMIT = 8.0  # in errors
+_NEAR_LIMIT = 8.0  # in errors, where the simulation has all of a bin's variance
+# The gradient times the distance from the best fit, over the fall in log L. A parabola has 2.
+_LEVELS_OFF = 1.9
 _HOPELESS = 12.5  # below the best log L
 _WORTH_RELEASING = 2.0  # below the best log L
 _FEW_PARAMETERS = 24  # with which fits are cheap
@@ -50,14 +53,15 @@ def best_maximum(
     first, covariance = best, covariance_at(objective, best)
     if best.logl == -math.inf:
         return best, [], covariance
-    corners = _on_near_limits(core, objective, best, covariance.matrix) if core.model.fluctuates else []
+    tried = _on_near_limits(core, objective, best, covariance.matrix) if core.model.fluctuates else []
+    corners = [x for x in tried if _is_cheap(objective) or _levels_off(first, x)]
     for corner in (corner for corner in corners if corner.logl > first.logl - _WORTH_RELEASING):
         best = best.or_better(minimise(objective, corner.point, near=True, derivatives=True))
     on_limit = norms & (first.point == objective.low)
-    if corners and (best.point is not first.point or on_limit.any()):
+    if tried and (best.point is not first.point or on_limit.any()):
         corners += [first, replace(first, point=start)]
     costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
-    if objective.free.sum() <= _FEW_PARAMETERS and not costly:
+    if _is_cheap(objective) and not costly:
         best = _from_variations(core, objective, best)
     found = [best]
     for name in curved_parameters(core):
@@ -88,11 +92,34 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance:
         for i in np.flatnonzero(loose & (abs(x - end) < _NEAR_LIMIT * errors) & (x != end)).tolist()
     )
     start = np.where(loose, objective.start, x)  # the others may be on limits of their own
+    if near and near[-1][0] > 1 and not _is_cheap(objective):
+        reach = _NEAR_LIMIT * max(_simulation_share(core, point) for point in (x, start))
+        near = [each for each in near if each[0] < max(reach, 1.0)]
     held = (
         newton(objective.holding([i]), _moved(start, i, limit), least=best.logl - _HOPELESS - 1)
         for _, i, limit in near[:_MOST_LIMITS]
     )
     return [each for each in held if not each.failure and each.logl > best.logl - _HOPELESS]
+
+
+def _is_cheap(objective: Objective) -> bool:
+    return bool(objective.free.sum() <= _FEW_PARAMETERS)
+
+
+def _levels_off(best: Maximum, corner: Maximum) -> bool:
+    """Tell whether log L falls less steeply into a corner than a parabola would, as a branch makes it."""
+    fall = best.logl - corner.logl
+    return bool(fall < 0 or corner.gradient @ (best.point - corner.point) < _LEVELS_OFF * fall + HIGHER)
+
+
+def _simulation_share(core: Core, x: Floats) -> float:
+    """Give the largest part of a bin's variance that is the simulation's. Without any, log L is concave."""
+    try:
+        state = core.at(x)
+        variances, means = state.bin_variances, np.maximum(state.bin_means, 1e-9)
+    except InputError:
+        return 1.0
+    return float((variances / (variances + means)).max(initial=0.0, where=core.observation.kept))
 
 
 def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum:
