@@ -18,7 +18,13 @@ from .model.likelihood import Likelihood
 
 
 class FitPair(NamedTuple):
-    """A parameter of interest in a fit of the model and of its export: the value and the interval's ends."""
+    """A parameter of interest in two fits.
+
+    Attributes
+    ----------
+    model, exported
+        Its value and its interval's ends, in the fit of the model and in that of its export.
+    """
 
     model: tuple[float, float, float]
     exported: tuple[float, float, float]

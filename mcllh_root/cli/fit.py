@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         llh = fitting.with_parameter_options(common.load(arguments, executor), arguments)
         asked = arguments.parameter, arguments.cl, arguments.limit_cl
         try:
-            report = Report.of(
+            report = FitReport.of(
                 llh,
                 *asked,
                 whole=bool(arguments.json or arguments.csv),
@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 @dataclass
-class Report:
+class FitReport:
     """A fit with all that the command gives of it. `failures` says what could not be computed, and why."""
 
     result: FitResult
@@ -108,7 +108,7 @@ class Report:
         widened: bool = False,
         expressions: Sequence[str] = (),
         executor: Executor | None = None,
-    ) -> Report:
+    ) -> FitReport:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
         from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
         from ..inference.fit.derived import read_expression
@@ -123,7 +123,7 @@ class Report:
         if parameter is None and (len(llh.pois) > 1 or not is_signal_strength(llh, signal)):
             signal = None
 
-        def complete(result: FitResult) -> Report:
+        def complete(result: FitResult) -> FitReport:
             report = cls(result, cl, dict.fromkeys(result.values), signal, widened)
             if not result.valid:
                 report.failures.append(f"the fit failed: {result.reason}")

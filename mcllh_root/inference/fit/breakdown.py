@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..._display import Displayed
 from ..._parallel import ordered_map
 from ...errors import InputError, listing, warn
@@ -164,9 +162,7 @@ def _errors(best: BestFit, index: int, objective: Objective) -> Errors:
         maximum = minimise(objective, maximum.point, near=True)
         if maximum.failure:
             raise FitError(f"the fit with the simulation held failed: {maximum.failure}")
-    # The covariance only guides the steps, so the held parameters' rows need no more than to go.
-    covariance = np.where(np.outer(objective.free, objective.free), best.covariance, 0.0)
-    fit = replace(best, objective=objective, maximum=maximum, covariance=covariance)
+    fit = best.holding(objective, maximum)
     profile, level = Profile(fit, index), sigmas(ONE_SIGMA)
     try:
         ends = [profile.end(level, side) for side in (-1, 1)]

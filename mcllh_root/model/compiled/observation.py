@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Flags, Floats
 from ...kernels import kernels
 from ...kernels.refusals import RefusedError
-from .blas import one_thread
+from .blas import threads_for
 from .held import held_model
 from .model import Model, Point
 from .state import Details, State
@@ -70,7 +70,7 @@ class Observation:
     def hessian(self, x: Point) -> tuple[float, Floats, Floats]:
         """Give log L, its gradient and its Hessian."""
         try:
-            with one_thread:
+            with threads_for(self.model.compiled.dense_rows):
                 return self.compiled.hessian(x)
         except RefusedError as refused:
             raise self.model.refusal(refused) from None

@@ -108,18 +108,6 @@ class Region:
         yield from ((name, systematic) for name in self.description.modifiers.parameters)
         yield from ((name, Uses()) for name in self.defaults)
 
-    def acting(self) -> set[str]:
-        """Give the parameters that have any entry here."""
-        return (
-            set(self.description.modifiers.parameters)
-            .difference(self.description.modifiers.elsewhere)
-            .union(
-                *(norm.names for norm in self.norms),
-                *(x.parameters for x in self.reweights.values()),
-                self.defaults,
-            )
-        )
-
     def nonlinear(self) -> list[str]:
         """Give the parameters in which a norm or a reweighting is curved, which can make several maxima."""
         in_norms = [
