@@ -34,7 +34,7 @@ def read_numbers(source: str, directory: Directory) -> tuple[Floats, Part]:
         else:
             with open_stream(part.path) if is_url(part.path) else Path(part.path).open("rb") as file:
                 content = file.read()
-            numbers = _from_text(content) if suffix in _TEXT else _from_numpy(content, part)
+            numbers = _from_text(content, part.path) if suffix in _TEXT else _from_numpy(content, part)
     return as_floats(numbers, f"the numbers in {part}"), part
 
 
@@ -71,12 +71,27 @@ def _from_numpy(content: bytes, part: Part) -> object:
     return found[name]
 
 
-def _from_text(content: bytes) -> Floats:
-    text = content.decode("utf-8-sig")
-    lines = [line for each in text.splitlines() if (line := each.partition("#")[0].strip())]
-    if not lines:
-        raise ValueError("it has no numbers")
-    return np.loadtxt(lines, delimiter="," if "," in lines[0] else None)
+def _from_text(content: bytes, path: str) -> list[list[float]]:
+    """Read rows of numbers between semicolons, commas or blanks, passing over empty lines and comments."""
+    text = content.decode(
+        "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", "replace"
+    )
+    rows: list[list[float]] = []
+    for number, whole in enumerate(text.splitlines(), 1):
+        line = whole.partition("#")[0].replace('"', "").rstrip(" \t,;")
+        if not line:
+            continue
+        try:
+            rows.append([*map(float, line.split(next((x for x in ";," if x in line), None)))])
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: {whole[:60]!r} must be numbers alone; a heading needs a # before it"
+            ) from None
+        if len(rows[-1]) != len(rows[0]):
+            raise InputError(f"{path}, line {number} has {len(rows[-1])} numbers, not {len(rows[0])}")
+    if not rows:
+        raise InputError(f"{path} has no numbers")
+    return rows
 
 
 def _only(names: list[str], path: object) -> str:

@@ -30,6 +30,7 @@ def folder(tmp_path_factory):
     np.savez(folder / "both.npz", c=COVARIANCE, mean=MEAN)
     np.savetxt(folder / "c.csv", COVARIANCE, delimiter=",", header="p1, p2, p3")
     np.savetxt(folder / "mean.txt", MEAN)
+    (folder / "sheet.csv").write_text('"4";1;0.5;\r\n1;2;-0.25;\r\n0.5;-0.25;1;\r\n;;;\r\n', "utf-16")
     (folder / "titled.csv").write_text("p1,p2,p3\n4,1,0\n1,2,0\n0,0,1\n")
     with uproot.recreate(folder / "h.root") as file:
         file["c"] = hist.Hist(*hist.Hist.new.Reg(3, 0, 3).Reg(3, 0, 3).Double().axes, data=COVARIANCE)
@@ -125,6 +126,7 @@ def test_large_variations_that_are_meant_pass_quietly(load, entry):
         ("c.npy", "mean.txt"),
         ("both.npz:c", MEAN.tolist()),
         ("c.csv", 0),
+        ("sheet.csv", 0),
     ],
 )
 def test_a_covariance_from_a_file(load, covariance, mean):
@@ -145,7 +147,7 @@ def test_a_covariance_from_a_file(load, covariance, mean):
         ("both.npz", "name one"),
         ("both.npz:cc", "did you mean 'c'"),
         ("both.npz:mean", r"shape \(3,\), but there are 3 parameters"),
-        ("titled.csv", "could not convert string 'p1'"),
+        ("titled.csv", "line 1: 'p1,p2,p3' must be numbers alone"),
         ("c.csv:c", "holds one array"),
         ("matrices.root:symmetric_float", "is a TMatrixTSym<float>"),
         ("mc.root:t", "not a histogram"),
