@@ -59,9 +59,11 @@ def against_pyhf():
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "workspace.json")).write_text(json.dumps(workspace))
         llh = mc.load(path)
-    options = {"calctype": "toybased", "ntoys": toys, "track_progress": False}
+    calculator = pyhf.infer.calculators.ToyCalculator(
+        workspace.data(model), model, ntoys=toys, track_progress=False
+    )
     start = time.process_time()
-    pyhf.infer.hypotest(1.0, workspace.data(model), model, **options)
+    calculator.distributions(1.0)
     peer, start = (time.process_time() - start) / (2 * toys), time.process_time()
     (calibration := mc.calibrate(llh, "mu")).upper_limit()
     ours = (time.process_time() - start) / calibration.toys_run
@@ -72,11 +74,11 @@ def against_pyhf():
 
 def region(path, names, toys):
     llh = mc.load(path)
-    (fit,) = interleaved(lambda: mc.fit(llh), rounds=REPEATS)
     start = time.process_time()
     found = mc.calibrate(llh, names, toys=toys).region(0.9)
     seconds = time.process_time() - start
-    print(f"{found}\nIt took {seconds:.0f} s, as long as {seconds / fit:.0f} calls of mc.fit.")
+    each = seconds / sum(point.pvalue.toys for point in found.points)
+    print(f"{found}\nIt took {seconds:.0f} s in all, or {duration(each)} for each toy.")
 
 
 def two_processes(toys):

@@ -16,6 +16,7 @@ from ...model.fingerprint import edition, fingerprint, former_fingerprints, mode
 from ...model.likelihood import Likelihood
 from ...model.toys import toy_core, whole_number
 from ..arguments import checked_level, require_free, require_likelihood
+from ..fit.inflation import inflated
 from ..minimise.profile import FitError
 from .hypothesis import Hypothesis
 from .observed import RealExperiment
@@ -27,6 +28,7 @@ from .tails import TIE
 Path = str | os.PathLike[str]
 
 DEFAULT_TOYS = 1000
+_LARGEST_INFLATION = 1.5  # up to which toys were seen to cover
 
 
 class Neyman:
@@ -58,6 +60,12 @@ class Neyman:
         self._hypotheses: dict[tuple[float, ...], Hypothesis] = {}
         core = toy_core(llh.core)
         self._experiment = RealExperiment(core, *names)
+        for name, inflation in inflated(core, self._experiment.fit, names).items():
+            if inflation > _LARGEST_INFLATION:
+                warn(
+                    f"samples look so alike that the inflation of {name} is {inflation:.2g}; toys take their "
+                    "noise for real differences and may undercover, so simulate more events or merge bins"
+                )
         # Saved toys are filed under this. It must change if a seed and an index would give another toy.
         self._edition = edition(core)
 
