@@ -80,7 +80,10 @@ class ToyGenerator:
     @classmethod
     def at(cls, core: Core, values: Mapping[str, Any]) -> ToyGenerator:
         """Take the simulation's own yields at some values for the truth. The data play no part."""
-        given, core = dict(zip(core.index, core.point(values), strict=True)), _unmasked(toy_core(core))
+        given, core = (
+            dict(zip(core.index, core.point(values), strict=True)),
+            _unmasked(toy_core(core.without_universes())),
+        )
         x = np.array([given.get(name, p.start) for name, p in core.parameters.items()])
         model, terms = core.model.about(x), core.constraints.given(core.free)
         nothing = np.zeros(len(core.observation.counts))
@@ -113,7 +116,7 @@ class ToyGenerator:
         (counts,), (events,), (auxiliary,) = self.draw(seed, range(index, index + 1))
         regions = zip(core.description.regions, model.bins, strict=True)
         data = {region.name: counts[bins].reshape(region.mask.shape) for region, bins in regions}
-        core = core.changed(
+        core = core.without_universes().changed(
             method=method, data=data, datasets=model.resampled(self.expected.events, events, rng)
         )
         # The method may have terms of its own, for the simulation's error. Those stay.

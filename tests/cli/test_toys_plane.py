@@ -6,7 +6,6 @@ import pytest
 
 import mcllh_root as mc
 from mcllh_root.cli import main
-from mcllh_root.inference.toys.bias import bias_test
 
 CARD = """imax 2
 jmax 1
@@ -58,7 +57,7 @@ def test_the_analysis_may_follow_the_parameter(card, capsys):
 def test_a_bias_test_takes_the_options_of_a_review(card, capsys):
     found = toys(capsys, card, "--bias", "r=2", "--toys", 10, "--fix", "k=1.5")
     llh = mc.load(card).replace(parameters={"k": {"start": 1.5, "fixed": True}})
-    assert found["bias"] == bias_test(llh, {"r": 2}, toys=10).to_dict()
+    assert found["bias"] == mc.bias_test(llh, {"r": 2}, toys=10).to_dict()
 
 
 @pytest.mark.parametrize(

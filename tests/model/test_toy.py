@@ -5,13 +5,7 @@ import pytest
 from support.toy_analyses import equal_weights, everything, exact, quietly
 
 import mcllh_root as mc
-from mcllh_root.model.likelihood import likelihood_of
 from mcllh_root.model.methods import METHODS
-from mcllh_root.model.toys import toy
-
-
-def draw(llh, seed, **values):
-    return likelihood_of(toy(llh.core, seed, values))
 
 
 def test_data_simulation_and_auxiliary_data_scatter_about_the_values_whatever_the_data():
@@ -22,7 +16,7 @@ def test_data_simulation_and_auxiliary_data_scatter_about_the_values_whatever_th
         systematics={"lumi": {"samples": ["top"], "rate": 1.5}},
         mask=[True, True, False],
     )
-    toys = [draw(llh, seed, mu=2, lumi=1) for seed in range(400)]
+    toys = [llh.toy(seed, mu=2, lumi=1) for seed in range(400)]
     for drawn, mean, variance in (
         ([x.data for x in toys], [110, 70, 70], [110, 70, 70]),
         ([x.datasets["top"].sumw for x in toys], [60, 20, 40], [120, 40, 80]),
@@ -39,16 +33,16 @@ def test_data_simulation_and_auxiliary_data_scatter_about_the_values_whatever_th
 def test_a_seed_gives_the_same_toy_under_every_method(method):
     datasets = {"signal": equal_weights([2, 30, 3], 0.5), "top": equal_weights([9, 8, 6], 3)}
     llh = quietly([32, 41, 18], datasets, norms={"signal": "mu"}, method=method)
-    found, usual = draw(llh, 3, mu=0), draw(llh.replace(method="gen2"), 3, mu=0)
+    found, usual = llh.toy(3, mu=0), llh.replace(method="gen2").toy(3, mu=0)
     assert (found.method, found.data.tolist()) == (llh.method, usual.data.tolist())
     assert found.datasets["signal"].sumw.sum() > 0  # it is simulated even where it is not there
     assert np.isfinite(found.logl())
-    assert draw(llh, 4, mu=0).data.tolist() != found.data.tolist()
+    assert llh.toy(4, mu=0).data.tolist() != found.data.tolist()
 
 
 def test_a_reweighted_toy_has_its_data_at_the_values_and_is_no_asimov_data():
     llh = everything("gen2").asimov(mu=1)
-    toys = [draw(llh, seed, slope=0.5) for seed in range(60)]
+    toys = [llh.toy(seed, slope=0.5) for seed in range(60)]
     expected = sum(x.sumw for x in llh.regions["main"].yields(slope=0.5).values())
     for drawn in (
         [x.regions["main"].data for x in toys],
@@ -62,7 +56,7 @@ def test_parameters_for_each_bin_stand_for_the_simulation():
     top = mc.Dataset.from_moments([50.0, 20.0], [25.0, 16.0])
     errors = {"stat": {"per_bin": "gaussian", "simulation": True}}
     llh = mc.Likelihood([54, 29], {"top": top}, systematics=errors, method="bin_parameters")
-    toys = [draw(llh, seed) for seed in range(300)]
+    toys = [llh.toy(seed) for seed in range(300)]
     measured = [[p.constraint.mean for p in x.parameters.values()] for x in toys]
     assert np.std(measured, axis=0) == pytest.approx([0.1, 0.2], rel=0.15)
     assert toys[0].datasets["top"].sumw.tolist() == [50, 20]
@@ -78,4 +72,15 @@ def test_bad_values_and_seeds_are_refused():
         (0, {"mu": 1e20}, "too many"),
     ):
         with pytest.raises(mc.InputError, match=words):
-            draw(llh, seed, **values)
+            llh.toy(seed, **values)
+
+
+def test_the_parameters_of_universes_keep_their_meaning():
+    rng, nominal = np.random.default_rng(0), np.array([60.0, 60.0, 60.0])
+    universes = {"flux": {"universes": nominal * rng.normal(1, 0.1, (40, 3))}}
+    llh = quietly([60, 60, 60], {"top": equal_weights([20, 20, 20], 3)}, systematics=universes)
+    toy = llh.toy(seed=2)
+    assert list(toy.parameters) == list(llh.parameters)
+    for name in llh.parameters:
+        before, after = (x.yields(**{name: 1.0})["top"].sumw / x.datasets["top"].sumw for x in (llh, toy))
+        assert after == pytest.approx(before)

@@ -126,12 +126,12 @@ def bias_test(
     >>> import mcllh_root as mc
     >>> signal, top = mc.Dataset.from_moments([100.0], [0.0]), mc.Dataset.from_moments([200.0], [0.0])
     >>> llh = mc.Likelihood([0], {"signal": signal, "top": top}, norms={"signal": "mu"})
-    >>> found = bias_test(llh, {"mu": 2}, toys=100)["mu"]
+    >>> found = mc.bias_test(llh, {"mu": 2}, toys=100)["mu"]
     >>> abs(found.pull) < 3 * found.pull.error
     True
     """
     require_likelihood(likelihood)
-    names, core = _judged(likelihood, parameters), likelihood.core
+    names, core = _judged(likelihood, parameters), likelihood.core.without_universes()
     toys, seed, levels = whole_number(toys, "toys", 2), whole_number(seed, "seed"), checked_levels(cl)
     values = dict(
         zip(core.index, start_point(likelihood, as_mapping(truth, "`truth`")).tolist(), strict=True)

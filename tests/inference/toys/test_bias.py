@@ -6,7 +6,6 @@ import pytest
 from support.toy_analyses import equal_weights, exact
 
 import mcllh_root as mc
-from mcllh_root.inference.toys.bias import bias_test
 
 
 def unfolding(**keywords):
@@ -16,7 +15,7 @@ def unfolding(**keywords):
 
 
 def test_an_honest_fit_has_unit_pulls_and_covers():
-    test = bias_test(unfolding(), {"a": 1.02}, toys=300)
+    test = mc.bias_test(unfolding(), {"a": 1.02}, toys=300)
     assert (list(test), test.failed) == (["a", "b"], 0)
     for found in test.values():
         assert found.pull == pytest.approx(0, abs=3 * found.pull.error)
@@ -31,7 +30,7 @@ def test_an_honest_fit_has_unit_pulls_and_covers():
 def test_a_penalty_shows_its_bias():
     # a − b is measured to 0.01·√2. A penalty as wide halves it, so each moves by a quarter of 0.04.
     llh = unfolding(penalties=[{"expression": "a - b", "width": 0.01 * np.sqrt(2)}])
-    test = bias_test(llh, {"a": 1.02, "b": 0.98}, toys=150)
+    test = mc.bias_test(llh, {"a": 1.02, "b": 0.98}, toys=150)
     assert [test["a"].bias, test["b"].bias] == pytest.approx([-0.01, 0.01], abs=0.002)
     assert test["a"].pull == pytest.approx(-1 / np.sqrt(0.75), abs=0.25)
     assert test["a"].coverage[0.6827] < 0.55
@@ -41,14 +40,16 @@ def test_a_penalty_shows_its_bias():
 def test_the_likelihoods_own_method_fits_and_any_executor_gives_the_same():
     # The simulation's variance is three times the data's.
     llh = mc.Likelihood([0], {"only": equal_weights([400], 3)}, norms={"only": "mu"}, method="poisson")
-    test = bias_test(llh, toys=120)
+    test = mc.bias_test(llh, toys=120)
     assert test["mu"].pull_width == pytest.approx(2, abs=0.35)
-    assert bias_test(llh.replace(method="gen2"), toys=120)["mu"].pull_width == pytest.approx(1, abs=0.18)
+    assert mc.bias_test(llh.replace(method="gen2"), toys=120)["mu"].pull_width == pytest.approx(1, abs=0.18)
     with ThreadPoolExecutor(2) as pool:
-        assert bias_test(llh, toys=25, executor=pool)["mu"].pulls.tolist() == test["mu"].pulls[:25].tolist()
+        assert (
+            mc.bias_test(llh, toys=25, executor=pool)["mu"].pulls.tolist() == test["mu"].pulls[:25].tolist()
+        )
 
 
 def test_bad_input_is_refused():
     for keywords in ({"truth": {"c": 1}}, {"truth": {"a": -1}}, {"toys": 1}, {"cl": 2}, {"parameters": []}):
         with pytest.raises(mc.InputError):
-            bias_test(unfolding(), **keywords)
+            mc.bias_test(unfolding(), **keywords)

@@ -125,3 +125,12 @@ def test_bad_input_is_refused():
     for grid in ({"c": [0, 1]}, {"a": [1]}, {"a": [2, 1]}, {"a": [-1, 1]}, [0, 1]):
         with pytest.raises(mc.InputError):
             calibration.region(0.5, grid=grid)
+
+
+def test_samples_that_look_alike_are_warned_of():
+    rng, tilt = np.random.default_rng(0), 0.015 * np.repeat([-1, 1], 100)
+    counts = {"first": rng.poisson(5000 * (1 + tilt)), "second": rng.poisson(5000, 200)}
+    datasets = {name: mc.Dataset.from_moments(x, x) for name, x in counts.items()}
+    llh = mc.Likelihood(rng.poisson(5000 * (2 + tilt)), datasets, norms={"first": "a", "second": "b"})
+    with pytest.warns(mc.AnalysisWarning, match="inflation of a is .*may undercover"):
+        mc.calibrate(llh, "a")
