@@ -157,9 +157,9 @@ def test_a_significant_bin_stays(bins):
 def test_significant_structure_beyond_the_basis_stays():
     nominal = np.full(400, 1e4)
     shift = 300 * np.cos(2.0 * np.arange(400))
-    llh = model({"jet": noisy(shift, nominal=nominal, noise=given(nominal=nominal))}, nominal)
+    llh = model({"jet": noisy(shift, nominal=nominal, share=0.02, noise=given(0.02, nominal))}, nominal)
     found = odd(mc.denoise(llh).likelihood, "jet")
-    assert chi2(found - shift, 0.1 * nominal) < 1.3 * 400
+    assert chi2(found - shift, 0.01 * nominal) < 1.3 * 400
 
 
 def test_too_many_residual_shapes_are_reported():
