@@ -16,7 +16,7 @@ repos:
         name: cython-lint
         entry: cython-lint
         language: system
-        files: ^src_cython/.*\.(pyx|pxi)$
+        files: ^src_cython/.*\.(pyx|pxi|pxd)$
       - id: lint-imports
         name: lint-imports
         entry: lint-imports --no-cache

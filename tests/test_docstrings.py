@@ -72,7 +72,9 @@ def reachable():
             found[thing] = name
             if inspect.isclass(thing):
                 pending += [(f"{name}.{each}", member) for each, member in members_of(thing)]
-                annotations = fields_of(thing).values()
+                bases = getattr(thing, "__orig_bases__", ())  # for the values of a mapping
+                values = [(x.__args__[-1], thing.__module__) for x in bases if hasattr(x, "__args__")]
+                annotations = [*fields_of(thing).values(), *values]
             else:
                 annotations = [(result_of(thing), thing.__module__)]
             pending += [(x.__name__, x) for each in annotations for x in classes_in(*each)]

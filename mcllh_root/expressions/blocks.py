@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .programs import INSTRUCTIONS, needed
 from .steps import Steps
 
-# In the order of `BlockOperation` in src_cython/blocks.pxi.
+# In the order of `BlockOperation` in src_cython/events/blocks.pxi.
 _ON_BLOCKS = "sin+cos log_head+log_rest exp_of_product store sum lowest largest at_largest"
 BLOCK_INSTRUCTIONS = INSTRUCTIONS | {name: code for code, name in enumerate(_ON_BLOCKS.split(), 100)}
 # Results that one instruction gives together.

@@ -16,7 +16,7 @@ from .parser import template
 from .steps import COMPARISONS, Builder, Steps
 from .tokens import abbreviate
 
-# What the kernels do themselves, in the order of `Operation` in src_cython/operations.pxi.
+# What the kernels do themselves, in the order of `Operation` in src_cython/events/operations.pxi.
 _INSTRUCTIONS = """
     + - * / negative square chain where
     == != < <= > >= && || ! logical_xor bool
