@@ -122,7 +122,7 @@ def _gauge_two_sided(found: list[Variances], odds: list[Track], evens: list[Trac
     raised = 1 + doubt * np.clip(ratio(limit, level.pooled) - 1, 0, 2)
     for variances, (parts, rows, even, own), by_row in zip(found, evens, level.by_row, strict=True):
         owner = parts.systematic[rows]
-        pooled = level.pooled[owner, np.newaxis]
+        pooled = (level.pooled * (level.differences >= _FEWEST_DIFFERENCES))[owner, np.newaxis]
         # Where few events move, a part of one event's weight is that event.
         single = np.minimum(even**2, parts.weight[rows] ** 2 / 4) * (pooled > 0.003)
         variances.even[rows] = np.maximum((by_row * raised[owner])[:, np.newaxis] * own, single) * (
