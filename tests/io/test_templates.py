@@ -50,9 +50,10 @@ def test_templates_give_identical_values(analysis, saved, method):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*no events to reweight:mcllh_root.AnalysisWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_format_1_still_opens(method):
-    expected = small_analysis.likelihood(method).logl(**POINT)
+    expected = small_analysis.likelihood(method, as_ratio=True).logl(**POINT)
     assert mc.load(FORMAT_1, method=method).logl(**POINT) == pytest.approx(expected, rel=1e-12)
 
 

@@ -47,8 +47,8 @@ def write(directory, text=TEXT):
     return directory / "analysis.yaml"
 
 
-def likelihood(method):
-    """Make the same likelihood from arrays, with no file."""
+def likelihood(method, as_ratio=False):
+    """Make the same likelihood from arrays, with no file. `as_ratio` gives the variations as yields."""
     regions = []
     for region, passes in (("signal_region", SIGNAL["jets"] >= 1), ("control", SIGNAL["jets"] == 0)):
         x, energy, w = (SIGNAL[name][passes] for name in ("x", "energy", "w"))
@@ -56,6 +56,8 @@ def likelihood(method):
             mc.Dataset.from_events(x, weights, binning=EDGES, columns={"energy": energy})
             for weights in (w, w * (1 + x / 10), w * (1 - x / 20))
         )
+        if as_ratio:
+            up, down = up.sumw, down.sumw
         background = mc.Dataset.from_histogram((np.array(BACKGROUND[region]), np.array(EDGES)), scale=0.5)
         regions.append(
             mc.Likelihood(
