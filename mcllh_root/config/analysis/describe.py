@@ -14,7 +14,7 @@ from ..drafts import Draft, finished
 from ..saved.format import AnalysisTemplates, RegionTemplates, Variation
 from .outline import Effect, Outline, RegionOutline
 from .reading import template_name
-from .schema import JointConstraint, ParameterKeys, Variances
+from .schema import JointConstraint, NoiseKeys, ParameterKeys
 
 
 def describe(outline: Outline, templates: AnalysisTemplates, where: object) -> Description:
@@ -104,7 +104,7 @@ def _entry(effect: Effect, templates: RegionTemplates) -> Keys:
 
     variations = {side: {x: templates.variations[of(x, side)] for x in effect.samples} for side in sides}
     keys |= {"knots": variations} if effect.keys.knots else variations
-    if isinstance(asked := effect.keys.noise, Variances):
+    if isinstance(asked := effect.keys.noise, NoiseKeys):
         keys["noise"] = asked.model_dump(exclude_none=True)
     elif sides and asked in (None, "auto"):
         found = {x: templates.noises.get(of(x, [*sides][-1]), Noise()) for x in effect.samples}

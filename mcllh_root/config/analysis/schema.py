@@ -200,7 +200,7 @@ class VariationKeys(_Simulation):
     """Multiplies the sample's weight, where `weight` replaces it. For a histogram, it must be a number."""
 
 
-class Variances(_Keys):
+class NoiseKeys(_Keys):
     """In each bin, the variance of a side's difference from the nominal: one list, or one by sample."""
 
     down: Some[NotNegative] | SomeByName[Some[NotNegative]] | None = None
@@ -319,7 +319,7 @@ class Systematic(_Keys):
     """Of a shape: how far from 0 its two sides are blended. The default is 1."""
     knots: SomeByName[VariationKeys] | None = None
     """A variation at each of some values of the parameter, joined by a natural cubic spline."""
-    noise: Literal["auto", "independent", "none"] | Variances | None = None
+    noise: Literal["auto", "independent", "none"] | NoiseKeys | None = None
     """Of a shape: its simulation's noise, for denoising. By default it is exact from the same trees."""
     universes: Expression | Yields | SomeByName[Yields] | None = None
     """An expression with a list of factors for each entry, or rows of yields, which may be by sample."""

@@ -29,23 +29,23 @@ def read_modifiers(
     systematics: object, morphing: object, datasets: Mapping[str, Dataset], region: str
 ) -> Modifiers:
     """Check the entries, and keep those that act in `region`."""
-    entries = _Entries(datasets, region)
+    sorter = _Sorter(datasets, region)
     for name, given in as_mapping(systematics, "`systematics`").items():
-        entries.read(name, given if isinstance(given, list | tuple) else [given])
+        sorter.read(name, given if isinstance(given, list | tuple) else [given])
     morphings = as_mapping(morphing, "`morphing`")
     require_known(morphings, datasets, "sample", "`morphing`")
     shapes = {
-        sample: entries.shapes_of(sample, _morphing(morphings.get(sample), sample))
+        sample: sorter.shapes_of(sample, _morphing(morphings.get(sample), sample))
         for sample in datasets
-        if entries.shapes[sample] or sample in morphings
+        if sorter.shapes[sample] or sample in morphings
     }
     return Modifiers(
-        tuple(entries.parameters),
-        tuple(entries.elsewhere),
-        entries.all_rates(),
+        tuple(sorter.parameters),
+        tuple(sorter.elsewhere),
+        sorter.all_rates(),
         shapes,
-        tuple(entries.per_bin),
-        tuple(entries.universes),
+        tuple(sorter.per_bin),
+        tuple(sorter.universes),
     )
 
 
@@ -75,7 +75,7 @@ def modifier_keys(modifiers: Modifiers, samples: Sequence[str]) -> dict[str, Any
     return {"systematics": entries, "morphing": morphing}
 
 
-class _Entries:
+class _Sorter:
     """Sorts entries by sample. There can be tens of thousands, so their numbers are checked in bulk."""
 
     def __init__(self, datasets: Mapping[str, Dataset], region: str) -> None:
