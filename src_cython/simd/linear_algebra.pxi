@@ -36,7 +36,8 @@ cdef void* routine(module, str name) except NULL:
 cdef void find_library() except *:
     if library.dpotri != NULL:
         return
-    from scipy.linalg import cython_blas, cython_lapack
+    from mcllh_root.kernels.lapack import routines
+    cython_blas, cython_lapack = routines()
     (<void**>&library.dgemm)[0] = routine(cython_blas, "dgemm")
     (<void**>&library.dsyrk)[0] = routine(cython_blas, "dsyrk")
     (<void**>&library.dsymv)[0] = routine(cython_blas, "dsymv")

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..._parallel import is_worker
 from ...errors import InputError
+from ...kernels.lapack import routines
 
 # Dense rows of the Hessian, below which a second thread gains next to nothing.
 _LARGE = 600
@@ -23,9 +24,9 @@ _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "SLU
 
 @cache
 def _libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401 (loads the BLAS that the kernels use)
     from threadpoolctl import ThreadpoolController
 
+    routines()  # loads the BLAS that the kernels use
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
