@@ -18,7 +18,7 @@ LARGEST_COUNT = 2**53  # beyond this, float64 skips whole numbers
 
 def as_numbers(given: object, what: str) -> NDArray[Any]:
     """Return an array of real numbers in the type that they were stored in. `what` names it in errors."""
-    if np.ma.is_masked(given):
+    if hasattr(given, "_mask") and np.ma.is_masked(given):  # numpy.ma is slow to import
         raise InputError(f"{what} have masked entries; fill or remove them first")
     try:
         array = np.asarray(given)

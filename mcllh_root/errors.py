@@ -93,3 +93,17 @@ def _shortlist(name: str, known: Iterable[str]) -> list[str]:
     return heapq.nlargest(
         500, possible, key=lambda each: sum(map(each.__contains__, pairs)) / (len(each) + len(name) + 1)
     )
+
+
+class named:
+    """Start the message of any `InputError` with `name`. As a generator, this would cost 4 times as much."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._name and isinstance(error, InputError):
+            raise InputError(f"{self._name}: {error}") from error.__cause__

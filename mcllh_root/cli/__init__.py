@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import atexit
+import gc
 import io
 import logging
 import os
@@ -72,6 +73,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and give its exit status: 0 done, 1 a fit failed, 2 bad input."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # tables have signs such as ±
+    if argv is None:  # the process is ours, and most of what it makes lives as long as it does
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         status = _run(sys.argv[1:] if argv is None else list(argv))
         sys.stdout.flush()

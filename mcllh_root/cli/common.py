@@ -8,7 +8,7 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -107,6 +107,8 @@ def add_executor(parser: argparse.ArgumentParser) -> None:
 
 def executor(arguments: argparse.Namespace) -> AbstractContextManager[Executor | None]:
     """Open the workers that were asked for, in a ``with`` block. One job gives None."""
+    if arguments.jobs == 1 and arguments.scheduler is None:
+        return nullcontext()
     from .workers import open_executor
 
     return open_executor(arguments.jobs, arguments.scheduler)

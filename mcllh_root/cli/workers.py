@@ -10,7 +10,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 
 from .._parallel import sealed
 from ..errors import InputError, warn
@@ -19,12 +19,12 @@ CONNECT_TIMEOUT = "10s"
 
 
 def open_executor(jobs: int, scheduler: str | None) -> AbstractContextManager[Executor | None]:
-    """Give a ``with`` block's executor: a Dask cluster, local processes, or None for one job."""
+    """Give a ``with`` block's executor: a Dask cluster, or local processes."""
     if jobs < 1:
         raise InputError(f"--jobs must be at least 1, not {jobs}")
     if scheduler is not None:
         return _dask(scheduler)
-    return _processes(jobs) if jobs > 1 else nullcontext()
+    return _processes(jobs)
 
 
 @contextmanager

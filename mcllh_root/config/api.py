@@ -10,8 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, held_back_warnings, listing, warn
-from ..io.request import named
+from ..errors import InputError, held_back_warnings, listing, named, warn
 from ..model.core import Core
 from ..model.description.description import Description
 from ..model.description.edits import with_method
@@ -19,7 +18,6 @@ from ..model.likelihood import Likelihood, likelihood_of
 from ..model.methods import Method, get_method
 from .drafts import OWN_METHOD
 from .loading import Paths, open_analysis
-from .saved.writer import check_output, write_templates
 from .texts import without_collection
 
 _log = logging.getLogger(__name__)
@@ -141,6 +139,8 @@ def build(
     True
     """
     target = Path(os.path.expanduser(output))  # noqa: PTH111 (never raises)
+    from .saved.writer import check_output, write_templates
+
     check_output(target)  # now, and not after hours of reading
     if target.suffix.lower() in (".json", ".txt", ".yaml", ".yml", ".toml"):
         raise InputError(

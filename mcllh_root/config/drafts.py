@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, named
 from ..expressions import parse
 from ..histograms.binning import Binning
 from ..histograms.counts import Data, RawData, is_possible
 from ..histograms.dataset import Dataset
 from ..histograms.tally import Report
-from ..io.request import named
-from ..io.sources import is_url
+from ..io.urls import is_url
 from ..model.description.description import Description, Provenance
 from ..model.description.keys import Keys, describe
 from .texts import without_collection

@@ -10,18 +10,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..errors import InputError, warn
-from ..io.sources import is_url
+from ..io.urls import is_url
 from ..model.description.description import Description
 from ..model.description.edits import blinded
 from ..model.description.keys import Keys
 from ..model.description.parameters import as_number
 from ..model.methods import Method, get_method
 from .drafts import OWN_METHOD
-from .saved.reader import SavedTemplates, open_templates
 from .texts import decode, read_bytes, without_collection
+
+if TYPE_CHECKING:
+    from .saved.reader import SavedTemplates
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -76,6 +78,8 @@ def open_analysis(
     blind = asimov is not None
 
     if len(names) == 1 and is_root_file(names[0]):
+        from .saved.reader import open_templates
+
         _refuse_options(options, names[0], "a ROOT file")
         with open_templates(names[0]) as saved:
             yield _with_asimov(_saved(saved, names[0]), asimov)

@@ -31,8 +31,6 @@ _known: weakref.WeakKeyDictionary[RegionDescription, _Findings] = weakref.WeakKe
 
 def noise_warning(core: Core, errors: Floats) -> str | None:
     """Name the systematics that noise constrains or that are off centre, given all parameters' errors."""
-    if not any(x.parameters for region in core.description.regions for x in region.modifiers.shapes.values()):
-        return None
     found, faults = _findings(core), []
     widths = prior_widths(core) if found.information else errors
     pinned = sorted(

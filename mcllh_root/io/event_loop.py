@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from ..errors import named
 from .chunks import Block, Chunk, Numbering
 from .filling import Fill, Tally
 from .formats.tree import Tree
 from .friends import Friend, line_up
-from .request import named
 from .sources import Part, open_part
 from .survey import TreeOutline, run_tasks
 from .trees import as_tree

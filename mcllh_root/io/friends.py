@@ -8,14 +8,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, named
 from ..expressions import parse
 from ..expressions.arithmetic import Array, numeric
 from ..expressions.jagged import Column, align
 from .chunks import Block, Chunk, Numbering
 from .columns import take_column
 from .formats.tree import Index, Tree
-from .request import named
 from .sources import Part
 from .survey import TreeOutline
 

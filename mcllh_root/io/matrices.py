@@ -12,8 +12,8 @@ from .._arrays import Floats, as_floats
 from ..errors import InputError, listing, unknown_name
 from ..histograms.histogram import Contents
 from .files import find_object, is_readable_class, object_classes, object_key, open_file, open_stream, reading
-from .sources import Directory, Part, is_url, source_parts
-from .urls import url_suffix
+from .sources import Directory, Part, source_parts
+from .urls import is_url, url_suffix
 
 _TEXT = (".csv", ".tsv", ".txt", ".dat")
 _ALGEBRA = re.compile(r"(TMatrixT|TVectorT)<(double|float)>|TMatrixTSym<double>")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError, named, warn
 from ..expressions import Expression
 from ..histograms.alignment import on_bins
 from ..histograms.axes import unit_of, with_unit
@@ -22,7 +22,7 @@ from ..histograms.rebinning import Rebinner
 from ..histograms.selection import selected
 from .event_loop import CHUNK_SIZE, CHUNKS_PER_BLOCK, Chain, fill_chains
 from .filling import Fill, Tally
-from .request import Parsed, Request, SourceResolver, named
+from .request import Parsed, Request, SourceResolver
 from .scales import scale_value
 from .sources import Part, file_identity
 from .survey import Survey, TreeOutline, file_of, survey

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, named
 from ..expressions import Expression, parse
 from ..histograms.binning import check_flow
 from .chunks import Quantity, arguments_of
@@ -70,20 +70,6 @@ class Request:
     nominal: Request | None = None
     sides: tuple[Request, ...] | None = None
     universes: Any = None
-
-
-class named:
-    """Start the message of any `InputError` with `name`. As a generator, this would cost 4 times as much."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if self._name and isinstance(error, InputError):
-            raise InputError(f"{self._name}: {error}") from error.__cause__
 
 
 class SourceResolver:

@@ -16,8 +16,7 @@ from ..errors import InputError, unknown_name
 from ..histograms.histogram import is_histogram
 from .files import find_object, holds_object, is_from_h5py, is_from_uproot
 from .trees import held_object, open_source, origin
-from .urls import FILE_SUFFIX, anchored, local_path, matching_urls, same_file_key, url_splits
-from .urls import is_url as is_url
+from .urls import FILE_SUFFIX, anchored, is_url, local_path, matching_urls, same_file_key, url_splits
 
 Directory: TypeAlias = "str | os.PathLike[str] | None"
 

@@ -12,14 +12,14 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from .._parallel import ordered_map
-from ..errors import InputError
+from ..errors import InputError, named
 from ..histograms.histogram import Contents, is_histogram
 from .bulk import HistogramFile, open_histograms
 from .chunks import no_branch
 from .files import find_object, is_from_h5py, is_from_uproot, reading
 from .formats.hdf5 import HDF5File
 from .formats.tree import Tree
-from .request import Parsed, named
+from .request import Parsed
 from .scales import sum_in_file
 from .sources import Part, file_identity
 from .trees import as_tree, file_format, held_object, open_source, origin

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Floats
-from ...errors import InputError, warn
+from ...errors import InputError, named, warn
 from ...expressions import parse
 from ...histograms.binning import Binning
 from ...histograms.counts import Data
 from ...io.matrices import read_numbers
 from ...io.one_pass import read_all
-from ...io.request import Request, SourceResolver, named
+from ...io.request import Request, SourceResolver
 from ...io.sources import Part, friend_sources
 from ...io.variations import Varied
 from ...model.description.modifiers import Noise

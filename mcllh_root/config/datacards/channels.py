@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._arrays import Floats
-from ...errors import InputError
+from ...errors import InputError, named
 from ...histograms.counts import Data
 from ...histograms.dataset import from_contents
-from ...io.request import named
 from ...model.description.keys import Keys
 from ...model.description.modifiers import Noise
 from ..drafts import Draft

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Floats
-from ...errors import InputError
+from ...errors import InputError, named
 from ...histograms.binning import Binning
 from ...histograms.histogram import Contents
 from ...histograms.tally import Report
-from ...io.request import named
 from .card import GAMMAS, LOG_NORMALS, Card, CardColumn, Entry, Row
 from .histograms import Files, Source
 

@@ -8,8 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from ...errors import InputError, unknown_name
-from ...io.request import named
+from ...errors import InputError, named, unknown_name
 from .card import DATA, Card, CardColumn, Place, ShapesLine, number
 
 MOST_COLUMNS = 100_000

@@ -6,14 +6,17 @@ import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...errors import InputError
 from ...histograms.histogram import Contents
-from ...io.bulk import HistogramFile, open_histograms
-from ...io.sources import is_url
+from ...io.urls import is_url
 from ...model.description.keys import Keys
 from ..drafts import file_record
 from .card import Card, ShapesLine
+
+if TYPE_CHECKING:
+    from ...io.bulk import HistogramFile
 
 _MOST_OPEN_FILES = 32
 _TABLE = re.compile(r"\.(csv|json|html|pkl|xlsx|h5|parquet)(:|$)", re.I)
@@ -79,6 +82,8 @@ class Files:
         if (path := self._paths[name, card]) is None:
             return None
         if path not in self._open:
+            from ...io.bulk import open_histograms  # a counting card never waits for it
+
             if len(self._open) == _MOST_OPEN_FILES:
                 self._open.pop(next(iter(self._open)))[1].close()
             stack = ExitStack()

@@ -6,9 +6,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from ...errors import InputError, unknown_name
+from ...errors import InputError, named, unknown_name
 from ...expressions import parse
-from ...io.request import named
 from .card import (
     TABLE_TYPES,
     AutoStats,

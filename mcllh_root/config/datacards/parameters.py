@@ -7,10 +7,9 @@ import operator
 import re
 from collections.abc import Callable, Collection, Iterable
 
-from ...errors import InputError, unknown_name
+from ...errors import InputError, named, unknown_name
 from ...expressions import Expression, parse
 from ...expressions.steps import Builder, quote_name
-from ...io.request import named
 from ...model.description.keys import Keys
 from ...model.description.parameters import as_positive
 from .card import MASS, POI, Card, Constr, Formula, Free, Limits, Measured, Place, Row, define

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..._tables import Table
-from ...errors import InputError, listing, unknown_name
-from ...io.request import named
+from ...errors import InputError, listing, named, unknown_name
 from ...model.description.description import Description
 from ...model.description.keys import Keys
 from .card import MASS, Formula, Free, Place, number, split_arguments, variable

@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Floats
-from ...errors import InputError, listing
+from ...errors import InputError, listing, named
 from ...expressions import parse
 from ...histograms.counts import Data, RawData, as_counts
 from ...histograms.tally import Report
-from ...io.request import named
 from ...io.urls import same_file_key
 from ...model.description.description import Description
 from ...model.description.parameters import as_number

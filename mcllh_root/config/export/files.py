@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._files import draft_beside, replacing
-from ...errors import InputError, held_back_warnings, listing
+from ...errors import InputError, held_back_warnings, listing, named
 from ...io.bulk import open_histograms
-from ...io.request import named
 from ...model.core import Core
 from ...model.likelihood import Likelihood, likelihood_of
 from ..api import load

@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from ..._arrays import Floats
-from ...errors import InputError, unknown_name
-from ...io.request import named
+from ...errors import InputError, named, unknown_name
 from .values import by_name, items, mapping, numbers, table, text
 
 TYPES = ("normfactor", "lumi", "normsys", "histosys", "staterror", "shapesys", "shapefactor")

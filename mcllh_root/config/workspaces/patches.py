@@ -9,8 +9,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, listing, unknown_name
-from ...io.request import named
+from ...errors import InputError, listing, named, unknown_name
 from .values import by_name, items, mapping, read_json, text
 
 MOST_OPERATIONS = 100_000

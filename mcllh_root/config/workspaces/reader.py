@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Floats
-from ...errors import InputError, listing
+from ...errors import InputError, listing, named
 from ...expressions.steps import quote_name
 from ...histograms.counts import Data
 from ...histograms.dataset import Dataset, effective_count
 from ...histograms.tally import Report
-from ...io.request import named
 from ...model.description.description import Description
 from ...model.description.keys import Keys
 from ..drafts import OWN_METHOD, Draft, counted_bins, file_record, finished

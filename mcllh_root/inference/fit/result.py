@@ -15,7 +15,6 @@ from iminuit import Minuit
 
 from ..._arrays import Floats
 from ..._display import Displayed
-from ...denoising import noise_warning
 from ...errors import InputError, listing, warn
 from ...model.description.parameters import as_names
 from ...model.likelihood import Likelihood
@@ -79,10 +78,14 @@ def warn_of_doubts(result: FitResult, parameter: str | None = None, *, widened: 
     """
     if result.valid and not widened and (message := inflation_warning(result, parameter)):
         warn(message)
-    if result.valid and (
-        message := noise_warning(result.likelihood.core, np.array([*result.errors.values()])) or ""
+    core = result.likelihood.core
+    if result.valid and any(
+        x.parameters for r in core.description.regions for x in r.modifiers.shapes.values()
     ):
-        warn(message)
+        from ...denoising import noise_warning
+
+        if noise := noise_warning(core, np.array([*result.errors.values()])):
+            warn(noise)
     if result.undetermined:
         warn(degeneracy_warning(result.best))
     if result.pseudo_check and (effect := result.pseudo_check.on_fit(parameter)):
