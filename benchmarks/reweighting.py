@@ -1,13 +1,17 @@
 """Time a fit that reweights every event at every step, beside the same likelihood in NumPy and in JAX.
 
-    python benchmarks/reweighting.py [--events N]
+    python benchmarks/reweighting.py [--events N] [--splines]
 
 The analysis is muon-neutrino disappearance in a telescope, on seeded events: two-flavour oscillations, a
 spectral tilt and three norms, in 128 bins under `asy`. JAX is an optional peer.
+
+With --splines it is a beam experiment instead: oscillations of 50,000 events in 60 bins, each event with its
+own weights at seven knots of 20 systematics, and then with an energy scale too.
 """
 
 import argparse
 import itertools
+import time
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -168,10 +172,60 @@ def peer_work(value, with_gradient=None):
     return value, with_gradient, fit
 
 
+def beam(method, size, *, energy_scale):
+    """Give a likelihood with 20 splines, and Poisson data from a true dm2 of 2.45."""
+    rng = np.random.default_rng(1)
+    energy = rng.gamma(8, 0.08, size)
+    seen, weights = energy * rng.normal(1, 0.08, size), rng.gamma(8, 20_000 / (8 * size), size)
+
+    def sample(x=seen, w=weights):
+        return mc.Dataset.from_events(x, w, binning={"bins": 60, "range": [0.2, 1.4]}, columns={"E": energy})
+
+    systematics = {}
+    for i in range(20):
+        response = 0.03 * np.cos(i * energy + i) + rng.normal(0, 0.03, size)
+        knots = {k: sample(w=weights * np.exp(k * response)) for k in range(-3, 4)}
+        systematics[f"knob{i}"] = {"knots": knots}
+    if energy_scale:
+        systematics["scale"] = {"up": sample(1.02 * seen), "down": sample(0.98 * seen)}
+    survival = 1 - 0.95 * np.sin(1.267e-3 * 295 / energy * 2.45) ** 2
+    return mc.Likelihood(
+        rng.poisson(sample(w=weights * survival).sumw),
+        {"numu": sample()},
+        method=method,
+        reweights={"numu": "1 - s22 * sin(1.267e-3 * 295 / E * dm2)^2"},
+        parameters={name: PARAMETERS[name] for name in ("s22", "dm2")},
+        systematics=systematics,
+    )
+
+
+def splines(size):
+    print("| Method | 20 splines | And an energy scale |\n|---|---|---|")
+    for method in ("poisson", "barlow_beeston_weighted", "asy"):
+        cells = []
+        for energy_scale in (False, True):
+            times = []
+            for _ in range(3):  # each on a new likelihood, which remembers no pass over its events
+                llh, started = beam(method, size, energy_scale=energy_scale), time.process_time()
+                result = mc.fit(llh)
+                error = result.errors["dm2"]
+                times.append(time.process_time() - started)
+                assert result.valid
+                assert abs(result.values["dm2"] - 2.45) < 3 * error
+            cells.append(duration(min(times)))
+        print_row(f"`{method}`", *cells)
+    print(f"\nA fit with errors, in processor time. {size:,} events; {hardware()}.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--events", type=int, default=775_000, help="how many are simulated")
-    size, rng = parser.parse_args().events, np.random.default_rng(1)
+    parser.add_argument("--events", type=int, help="how many are simulated")
+    parser.add_argument("--splines", action="store_true", help="time the beam experiment")
+    arguments = parser.parse_args()
+    if arguments.splines:
+        splines(arguments.events or 50_000)
+        return
+    size, rng = arguments.events or 775_000, np.random.default_rng(1)
     samples = {name: simulate(x, round(x.share * size), rng) for name, x in FLAVOURS.items()}
     data = rng.poisson(moments(np, numpy_bincount, samples, list(TRUTH.values()))[0])
 

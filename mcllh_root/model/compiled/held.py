@@ -48,7 +48,7 @@ def held_model(state: State) -> Model:
             )
             means = plain.current(state.values)[0].reshape(-1, region.size)
             fitted = state.fitted_means[cells].reshape(-1, region.size)[: len(means)]
-            factors = np.divide(fitted, means, out=np.zeros(means.shape), where=means > 0)
+            factors = np.divide(fitted, means, out=np.ones(means.shape), where=means > 0)
             region = Region(replace(description, method=replace(method, factors=factors)))
         regions.append(region)
     return Model(regions, model.parameters, model.constraints, model.penalties)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +13,13 @@ from ...histograms.dataset import Dataset
 from ...kernels import kernels
 from ..description.parameters import Parameter
 from ..methods.terms import CellTerms, EventTerms, Terms, TypicalTerms, Weights
+from ..reweighting.algebra import Jets, finite
 from .region import Region
 
 # The kernels square weights, and multiply them by up to 1e70 for real counts.
 LARGEST_WEIGHT = 1e70
-_STEEPEST = 1e120  # stands for an infinite derivative, as in the kernels
+_MOST_DERIVATIVES = 2e8  # of which a few arrays are held at once
+_FADED = 1e-100  # a cell that is reweighted to less than this share has no weights left for a shape to scale
 
 
 class Layout:
@@ -51,10 +54,20 @@ class Layout:
         self.region, self.has_known = region, has_known
         self.reference, self._parameters = reference, parameters
         method, cells, datasets = region.description.method, region.cells, list(region.datasets)
+        filling = [row for row, owner in enumerate(region.owners) if row != owner]
+        if has_known or filling:
+            ones, exact = (
+                Dataset.from_moments(np.ones(region.size), np.zeros(region.size)),
+                cells.exact.copy(),
+            )
+            for row in filling:
+                datasets[row], shapes = ones, region.morphs[region.owners[row]].shapes
+                exact[row] = shapes.fills_empty & region.description.mask.ravel()
+            cells = replace(cells, exact=exact)
         if has_known:
-            datasets.append(Dataset.from_moments(np.ones(region.size), np.zeros(region.size)))
+            datasets.append(ones)
             cells = cells.with_exact_row(cells.occupied_bins | region.fills_empty)
-        live = {*region.reweights, *traced}
+        live = {*region.moving, *traced}
         rows: list[Terms]
         self.offsets, self.counts_events = None, method.counts_events
         if method.needs_events:
@@ -66,9 +79,12 @@ class Layout:
         elif self.counts_events:
             rows = [
                 TypicalTerms(x, region.cells, row, method, self.weights(row, reference))
-                for row, x in enumerate(region.datasets)
+                for row, x in enumerate(region.datasets[: len(region.datasets) - len(filling)])
             ]
-            rows += [TypicalTerms(x, cells, -1, method, Weights.of(x)) for x in datasets[len(rows) :]]
+            rows += [
+                TypicalTerms(ones, cells, row, method, Weights.of(ones))
+                for row in range(len(rows), len(datasets))
+            ]
         else:
             form = method.cell_form(cells)
             rows = [CellTerms(x, cells, row, method, form) for row, x in enumerate(datasets)]
@@ -145,6 +161,15 @@ class Layout:
             arrays[:2, row] = (
                 (arrays[:2, row] > 0) * (weights.sumw[0] > 0) * [weights.sumw[0], weights.sumw2[0]]
             )
+            if (morph := region.morphs.get(row)) is not None:
+                (found,), shapes = morph.yields(values, 0, self._parameters), morph.shapes
+                _, faded = self._divisor(row, weights, Jets(0, 0))
+                sumw = np.where(faded, shapes.nominal, weights.sumw[0])
+                sumw2 = np.where(faded, region.datasets[row].sumw2.ravel(), weights.sumw2[0])
+                filled = (shapes.nominal > 0) & (region.datasets[row].sumw2.ravel() > 0)
+                ratio = np.divide(found, sumw, out=np.zeros(region.size), where=filled)
+                arrays[:2, row] = found * (shapes.nominal > 0), ratio * ratio * sumw2
+                arrays[3, row] = found * shapes.fills_empty
         return arrays.reshape(4, -1)
 
     def largest_norm(self, row: int) -> float:
@@ -167,25 +192,70 @@ class Layout:
             raise InputError(f"{reweight.where} gives weights too large to compute with, at {point}")
         factors = None
         if terms is not None and terms.needs_events:
-            factors = _finite(reweight.event_factors(values, order, self._parameters))
-        sumw2, heaviest = (None if jet is None else _finite(jet) for jet in moments[1:])
-        return Weights(_finite(moments.sumw), sumw2, heaviest, factors, max(len(reweight.parameters), 1))
+            factors = finite(reweight.event_factors(values, order, self._parameters))
+        sumw2, heaviest = (None if jet is None else finite(jet) for jet in moments[1:])
+        return Weights(finite(moments.sumw), sumw2, heaviest, factors, max(len(reweight.parameters), 1))
 
     def jets(self, row: int, values: Mapping[str, float], order: int) -> tuple[Floats, Floats]:
-        """Give a reweighted dataset's means and scales, made anew only if its own parameters have moved."""
-        parameters, terms = self.region.reweights[row].parameters, self.terms[row]
-        point, size = [values[name] for name in parameters], len(parameters)
-        length = (1, 1 + size, 1 + size + size * (size + 1) // 2)[order]
+        """Give the means and scales of a row that moves, made anew only if its own parameters have moved."""
+        point = [values[name] for name in self.region.moving[row]]
+        length = Jets(len(point), order).length
         latest = self._latest.get(row)  # one immutable record, so threads may replace it freely
         if latest is None or latest[0] != point or len(latest[1][0]) < length:
-            mean, scale = terms.arrays(self.weights(row, values, order, terms=terms))
+            mean, scale = self._new_jets(row, values, order)
             latest = self._latest[row] = point, (np.ascontiguousarray(mean), np.ascontiguousarray(scale))
         return latest[1][0][:length], latest[1][1][:length]
+
+    def _new_jets(self, row: int, values: Mapping[str, float], order: int) -> tuple[Floats, Floats]:
+        region, terms, span = self.region, self.terms[row], self.spans[row]
+        if (morph := region.morphs.get(region.owners[row])) is None:
+            return terms.arrays(self.weights(row, values, order, terms=terms))
+        cells, (jets, own) = terms.cell_index(), morph.jets(order)
+        if jets.length * len(cells) > _MOST_DERIVATIVES:
+            raise InputError(
+                f"{region.description.method.name} would need {jets.length} derivatives for each of "
+                f"{len(cells)} terms of a reweighted sample with shapes; use fewer shapes, bins or events, "
+                "or a method that needs only sums of weights, such as gen2"
+            )
+        if row not in region.reweights:
+            mean = morph.yields(values, order, self._parameters).take(cells, axis=1) * self.mean[span]
+            return mean, np.zeros(mean.shape)
+        weights = self.weights(row, values, order, terms=terms)
+        divisor, faded = self._divisor(row, weights, own)
+        with np.errstate(over="ignore", invalid="ignore"):
+            ratio = jets.product(morph.yields(values, order, self._parameters), own.reciprocal(divisor), own)
+            if not (filled := region.filled[row]).all():  # pseudo-events and empty sources take no shape
+                ratio = np.where(filled, ratio, jets.constant(np.ones(region.size)))
+            ratio, found = ratio.take(cells, axis=1), []
+            for jet, nominal in zip(terms.arrays(weights), (self.mean[span], self.scale[span]), strict=True):
+                if faded.any():
+                    jet = np.where((faded & filled)[cells], own.constant(nominal), jet)
+                found.append(finite(jets.product(ratio, jet, own)) if jet.any() else np.zeros(ratio.shape))
+        return found[0], found[1]
+
+    def _divisor(self, row: int, weights: Weights, jets: Jets) -> tuple[Floats, Flags]:
+        """Give the Σw that a shape's yield is divided by, and flag the cells in which that is the nominal."""
+        nominal, sumw = self.region.datasets[row].sumw.ravel(), weights.sumw[: jets.length]
+        faded = (nominal <= 0) | (sumw[0] <= _FADED * nominal)
+        if faded.any():
+            sumw = np.where(faded, jets.constant(np.where(nominal > 0, nominal, 1.0)), sumw)
+        return sumw, faded
+
+    def shape_factors(self, row: int, values: Mapping[str, float]) -> Floats:
+        """Give the factor that shapes have put on each cell's terms, and that no kernel applies."""
+        if (morph := self.region.morphs.get(row)) is None:
+            return np.ones(self.region.size)
+        (divisor,), _ = self._divisor(row, self.weights(row, values), Jets(0, 0))
+        return np.where(self.region.filled[row], morph.yields(values, 0, self._parameters)[0] / divisor, 1.0)
+
+    def near_kink(self, values: Mapping[str, float]) -> bool:
+        """Tell whether log L may have a kink at `values` that the kernels do not know of."""
+        return any(morph.near_kink(values, self._parameters) for morph in self.region.morphs.values())
 
     def current(self, values: Mapping[str, float]) -> tuple[Floats, Floats]:
         """Give all means and scales, with the events reweighted."""
         mean, scale = self.mean.copy(), self.scale.copy()
-        for row in self.region.reweights:
+        for row in self.region.moving:
             (mean[self.spans[row]],), (scale[self.spans[row]],) = self.jets(row, values, 0)
         return mean, scale
 
@@ -205,7 +275,3 @@ class Layout:
             return mean
         sizes = np.diff(self.offsets)
         return np.bincount(np.repeat(np.arange(len(sizes)), sizes), mean, len(sizes)).astype(np.float64)
-
-
-def _finite(jet: Floats) -> Floats:
-    return jet if np.isfinite(jet).all() else np.nan_to_num(jet, posinf=_STEEPEST, neginf=-_STEEPEST)

@@ -7,12 +7,13 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from ..._arrays import Flags, Floats
-from ...errors import InputError
+from ...errors import InputError, listing
 from ...histograms.dataset import Dataset
 from ..description.description import RegionDescription
 from ..description.norms import read_norm
 from ..description.parameters import Uses, join_declarations
 from ..methods.cells import classify
+from ..reweighting.morph import Morph
 from ..reweighting.reweight import Reweight
 
 _LARGEST_SHAPE_FACTOR = 100
@@ -24,9 +25,10 @@ class Region:
     Attributes
     ----------
     datasets, norms, cells
-        By row: the samples, and then the noise of a method that has any.
-    reweights, shapes
-        By row. The `shapes` are those that the kernels apply.
+        By row: the samples, the noise of a method that has any, and then a row for each of the `morphs` that
+        can fill empty cells. That row is empty here, and gets those known means in its `Layout`.
+    reweights, shapes, morphs
+        By row. The kernels apply the `shapes`, and the `morphs` go into the jets of reweighted samples.
     owners
         For each row, the one whose rates and factors for each bin it takes.
     moving
@@ -61,10 +63,9 @@ class Region:
             self.datasets.append(Dataset.from_moments(np.full(self.size, noise), np.zeros(self.size)))
             self.norms.append(read_norm(1.0, "the noise"))
             self.cells = self.cells.with_exact_row(kept)
-        self.filled = self.cells.simulated | self.cells.exact
         self.reweights: dict[int, Reweight] = {}
         self.fills_empty = np.zeros(self.size, dtype=bool)
-        self._takes_part = [bool(cells.any()) for cells in self.filled]
+        self._takes_part = [bool(cells.any()) for cells in self.cells.simulated | self.cells.exact]
         for row, (name, dataset) in enumerate(description.datasets.items()):
             self._refuse_if_unfit(row, name)
             if name in description.reweights:
@@ -77,10 +78,7 @@ class Region:
             ):
                 self.fills_empty |= filling
                 self._takes_part[row] = True
-        given = description.modifiers.shapes
-        self.shapes = {row: given[name] for row, name in enumerate(description.datasets) if name in given}
-        self.moving = {row: reweight.parameters for row, reweight in self.reweights.items()}
-        self.owners = list(range(len(self.datasets)))
+        self._share_out_shapes()
 
         entries = [
             (entry, *entry.parameters(description.datasets)) for entry in description.modifiers.per_bin
@@ -99,6 +97,30 @@ class Region:
         norms = self.norms if self.description.method.counts_events else ()
         return [row for row, norm in enumerate(norms) if not set(norm.names).isdisjoint(pois)]
 
+    def _share_out_shapes(self) -> None:
+        description, given = self.description, self.description.modifiers.shapes
+        self.shapes = {row: given[name] for row, name in enumerate(description.datasets) if name in given}
+        self.moving = {row: reweight.parameters for row, reweight in self.reweights.items()}
+        self.owners = list(range(len(self.datasets)))
+        self.morphs: dict[int, Morph] = {}
+        self._doubtful: dict[str, list[str]] = {}
+        for row, name in enumerate(description.datasets):
+            if row not in self.reweights or row not in self.shapes:
+                continue
+            morph = Morph(self.shapes[row], self.reweights[row], description.label(name))
+            if morph.doubtful:
+                self._doubtful[name] = morph.doubtful
+            if morph.is_ratio:
+                continue
+            self.morphs[row], self.moving[row] = morph, morph.parameters
+            if (self.shapes.pop(row).fills_empty & description.mask.ravel()).any():
+                self.moving[len(self.owners)] = morph.parameters
+                self.owners.append(row)
+                self.norms.append(self.norms[row])
+                self.datasets.append(Dataset.from_moments(np.zeros(self.size), np.zeros(self.size)))
+                self.cells = self.cells.with_exact_row(np.zeros(self.size, dtype=bool))
+        self.filled = self.cells.simulated | self.cells.exact
+
     def uses(self) -> Iterator[tuple[str, Uses]]:
         """Give each use of a parameter."""
         for norm in dict.fromkeys(self.norms):
@@ -114,6 +136,13 @@ class Region:
             name for norm in dict.fromkeys(self.norms) for name, other in norm.second if name == other
         ]
         return [*in_norms, *(name for reweight in self.reweights.values() for name in reweight.nonlinear)]
+
+    def worth_restarting(self) -> list[str]:
+        """Give the shapes from whose variations a fit should start too. It is dear to reweight those."""
+        morphed = [
+            name for x in self.morphs.values() for name in x.shapes.parameters if name not in x.straight
+        ]
+        return [*(name for shapes in self.shapes.values() for name in shapes.parameters), *morphed]
 
     def moved_by(self) -> set[str]:
         """Give the parameters on which any bin depends."""
@@ -195,5 +224,14 @@ class Region:
                 )
             if not self._takes_part[row] and description.mask.any():
                 yield f"{description.label(sample)} has no filled bin, and takes no part"
+        if self._doubtful:
+            # The components of universes have one name, with an index.
+            names = dict.fromkeys(x.partition("[")[0] for names in self._doubtful.values() for x in names)
+            yield (
+                f"the variations of {listing(map(repr, names))} have no events to reweight in "
+                f"{listing(map(repr, self._doubtful))}, so they stay ratios to the "
+                "nominal, which biases a fit if within a bin they depend on what the reweighting uses; give "
+                "them as events with those columns, not as yields or universes, or build old templates again"
+            )
         for name in () if description.place else description.modifiers.elsewhere:
             yield f"systematic {name!r} has no effect here: `name` the likelihood as in its `regions`"

@@ -38,8 +38,8 @@ def sensitivities(state: State, parameters: dict[str, Parameter]) -> dict[str, S
     model = state.model
     (region,), values, details = model.regions, state.values, state.derivatives
     traced = [row for row, dataset in enumerate(region.datasets) if dataset.events is not None]
-    start = {name: parameter.start for name, parameter in parameters.items()}
-    layout = Layout(region, parameters, start, has_known=model.layouts[0].has_known, traced=traced)
+    (own,) = model.layouts
+    layout = Layout(region, parameters, own.reference, has_known=own.has_known, traced=traced)
     (mean, scale), scales = layout.current(values), details.scales.reshape(-1, region.size)
     by_term = np.zeros(len(mean))
     # The shape of an event's term is fixed, and so is that of a source.
@@ -62,9 +62,10 @@ def sensitivities(state: State, parameters: dict[str, Parameter]) -> dict[str, S
             terms, span, weights = layout.terms[row], layout.spans[row], layout.weights(row, values)
             if row in region.reweights:
                 weights = weights._replace(factors=region.reweights[row].factors(values)[np.newaxis])
-            factor = scales[row][terms.cell_index()]
+            factor = (scales[row] * layout.shape_factors(row, values))[terms.cell_index()]
             both = by_term, by_term if at_fixed_scale is None else at_fixed_scale
             events = unbounded(terms.weight_gradient(weights, *(factor * each[span] for each in both)))
         cells = unbounded(by_cell[row] * region.filled[row]).reshape(dataset.shape)
-        found[name] = Sensitivity(float(unbounded(details.by_factor[row])), cells, events)
+        by_norm = details.by_factor[np.equal(region.owners, row)].sum()
+        found[name] = Sensitivity(float(unbounded(by_norm)), cells, events)
     return found

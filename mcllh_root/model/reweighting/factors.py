@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..._arrays import Floats
+from ..._arrays import Floats, freeze
 from ...expressions import Expression
 from ...expressions.blocks import Output
 from ...histograms.events import Events
@@ -26,6 +26,7 @@ Function = Callable[[Values], Floats]
 # The best steps for differences of second order: about the cube root of the rounding error for a first
 # derivative, and its fourth root for a second one.
 _RELATIVE_STEPS = {1: 2.0**-17, 2: 2.0**-13}
+_FLOAT32_STEPS = {1: 2.0**-10, 2: 2.0**-7}
 # For each derivative, the weight of the function so many steps away.
 _CENTRAL = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
 _ONE_SIDED = {1: {0: -1.5, 1: 2.0, 2: -0.5}, 2: {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0}}
@@ -112,6 +113,8 @@ class CalledFactor:
         self._functions = {(): function} | {(parameters.index(name),): f for name, f in derivatives.items()}
         self._events = events
         self._passes: dict[Hashable, Pass] = {}
+        self._steps: dict[Hashable, Mapping[int, float]] = {}
+        self._latest: tuple[Hashable, Floats] | None = None
 
     def key(self, values: Values, parameters: Parameters) -> Hashable:
         """Give all of `values` and `parameters` that the results depend on."""
@@ -119,6 +122,9 @@ class CalledFactor:
 
     def rows(self, values: Values, indices: Sequence[Index], parameters: Parameters) -> Floats:
         """Give each event's derivatives of these `indices`, among which are the lower ones, at `values`."""
+        key, latest = (self.key(values, parameters), *indices), self._latest
+        if latest is not None and latest[0] == key:  # the sums and the variations ask one after the other
+            return latest[1]
         jet = np.zeros((len(indices), len(self._events)))
         for row, index in zip(jet, indices, strict=True):
             if index in self._functions:
@@ -128,12 +134,39 @@ class CalledFactor:
             names = [self.parameters[i] for i in index]
             for i in given:
                 names.remove(self.parameters[i])
-            for moved, weight in _stencil(names, values, parameters):
+            for moved, weight in _stencil(names, values, parameters, self._relative_steps(parameters)):
                 moved_row = self._functions[given]({**values, **moved})
                 with np.errstate(all="ignore"):
                     # The weights add up to 0, and what does not move then has a derivative of exactly 0.
                     row += weight * (moved_row - jet[indices.index(given)])
+        freeze(jet)
+        self._latest = key, jet
         return jet
+
+    def _relative_steps(self, parameters: Parameters) -> Mapping[int, float]:
+        key = tuple((parameters[name].start, parameters[name].limits) for name in self.parameters)
+        if key not in self._steps:
+            self._steps[key] = _FLOAT32_STEPS if self._is_rounded(parameters) else _RELATIVE_STEPS
+        return self._steps[key]
+
+    def _is_rounded(self, parameters: Parameters) -> bool:
+        """Tell whether the function works in single precision, which the type of its result need not show.
+
+        Most of the factors that follow a parameter smoothly then stay just as they are after a tiny step.
+        """
+        steps = {x: _step(parameters[x], parameters[x].start, _FLOAT32_STEPS[2]) for x in self.parameters}
+        # Off the start, where one parameter often switches the others off.
+        near = {name: parameters[name].start + 0.7 * step for name, step in steps.items()}
+        here = np.array(self._functions[()](near))
+        for name, step in steps.items():
+            with np.errstate(all="ignore"):
+                far, close = (
+                    np.abs(self._functions[()](near | {name: near[name] + share * step}) / here - 1)
+                    for share in (1.0, 2.0**-29)
+                )
+            if (smooth := (far > 1e-5) & (far < 0.5)).any() and np.mean(close[smooth] == 0) > 0.5:
+                return True
+        return False
 
     def sums(
         self, values: Values, order: int, parameters: Parameters, squares: bool, largest: bool
@@ -150,15 +183,22 @@ class CalledFactor:
         return self._passes[kind].run([], self.rows(values, indices, parameters))
 
 
-def _stencil(names: list[str], values: Values, parameters: Parameters) -> list[tuple[Values, float]]:
+def _step(parameter: Parameter, value: float, share: float) -> float:
+    """Give a step of this `share` of the parameter's size, which leads away from a near upper limit."""
+    low, high = parameter.limits
+    step = share * min(max(abs(value), abs(parameter.start) or 1.0), high - low)
+    return step if value + 3 * step <= high else -step
+
+
+def _stencil(
+    names: list[str], values: Values, parameters: Parameters, shares: Mapping[int, float]
+) -> list[tuple[Values, float]]:
     """Give the points, other than `values` itself, and the weights of a derivative in one or two names."""
     axes = []
     for name in dict.fromkeys(names):
         value, (low, high), times = values[name], parameters[name].limits, names.count(name)
-        scale = min(max(abs(value), abs(parameters[name].start) or 1.0), high - low)
-        step = _RELATIVE_STEPS[len(names)] * scale
-        weights = _CENTRAL if low <= value - step and value + step <= high else _ONE_SIDED
-        step = step if value + step <= high else -step
+        step = _step(parameters[name], value, shares[len(names)])
+        weights = _CENTRAL if low <= value - abs(step) and value + abs(step) <= high else _ONE_SIDED
         axes.append([(name, value + n * step, weight / step**times) for n, weight in weights[times].items()])
     return [
         ({name: value for name, value, _ in point}, math.prod(weight for *_, weight in point))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Collection, Hashable
-from threading import Lock
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +13,12 @@ from ..._arrays import Flags, Floats, as_numbers, freeze
 from ...errors import InputError, unknown_name
 from ...expressions import parse
 from ...histograms.dataset import Dataset
+from ...histograms.events import Events
 from ..description.parameters import as_mapping, require_known
 from ..methods.terms import jet_indices
 from .factors import CalledFactor, CompiledFactor, Function, Parameters, Values
 from .jets import Moments
-
-# Toys start their fits from the same values, so enough passes are kept to outlast the fits of one toy.
-_MOST_PASSES = 64
-_MOST_BYTES = 2**24
+from .recent import Recent
 
 
 class Reweight:
@@ -41,14 +39,16 @@ class Reweight:
     ----------
     parameters
         Those that it uses, in the order of its jets (see `Moments`).
+    columns
+        Those of the events that it uses.
     nonlinear
         Those whose own second derivative does not vanish identically; all, for a callable.
 
     Examples
     --------
     >>> dataset = Dataset.from_events([0.5, 0.5, 1.5], binning=[0, 1, 2], columns={"x": [1, 2, 3]})
-    >>> tilt = Reweight("1 + slope * x", dataset, ["slope"], "top")
-    >>> tilt.moments({"slope": 1.0}, 1, {}).sumw  # in each bin, and its derivative
+    >>> tilt = Reweight("1 + c * x", dataset, ["c"], "top")
+    >>> tilt.moments({"c": 1.0}, 1, {}).sumw  # in each bin, and its derivative
     array([[5., 4.],
            [3., 3.]])
     """
@@ -58,16 +58,24 @@ class Reweight:
         if dataset.events is None:
             raise InputError(f"{self.where} needs single events, but the sample has only sums of weights")
         self.events = dataset.events
+        self.columns: tuple[str, ...] = ()
         self._arguments = given, dataset, tuple(known), where
         self._factor = self._compiled(given, known) if isinstance(given, str) else self._called(given, known)
         self.parameters, self.nonlinear = self._factor.parameters, self._factor.nonlinear
-        self._passes: dict[Hashable, tuple[int, Moments]] = {}
-        self._lock = Lock()
         largest_pass = 3 * math.comb(len(self.parameters) + 2, 2) * self.events.offsets.nbytes
-        self._capacity = min(_MOST_PASSES, 1 + _MOST_BYTES // largest_pass)
+        self._passes: Recent[Moments] = Recent(largest_pass)
 
     def __reduce__(self) -> tuple[type[Reweight], tuple[object, ...]]:
         return Reweight, self._arguments
+
+    def of(self, events: Events) -> Reweight:
+        """Give the same reweighting of other `events`."""
+        given, dataset, known, where = self._arguments
+        return Reweight(given, replace(dataset, events=events), known, where)
+
+    def key(self, values: Values, parameters: Parameters) -> Hashable:
+        """Give all of `values` and `parameters` that the factors and their derivatives depend on."""
+        return self._factor.key(values, parameters)
 
     def _compiled(self, text: str, known: Collection[str]) -> CompiledFactor:
         try:
@@ -96,6 +104,7 @@ class Reweight:
                 raise unknown_name(
                     "declared parameter or kept column", name, [*known, *self.events.columns], self.where
                 )
+        self.columns = tuple(dict.fromkeys([*self.columns, *(x for x in names if x not in known)]))
         return tuple(name for name in names if name in known)
 
     def _by_name(self, function: object, known: Collection[str]) -> tuple[Function, tuple[str, ...]]:
@@ -118,12 +127,14 @@ class Reweight:
         events, where = self.events, self.where
         return per_event, self._parameters_among(names, known)
 
-    def _refusal(self, what: str, factors: Floats, wrong: Flags, values: Values) -> InputError:
+    def _refusal(
+        self, what: str, factors: Floats, wrong: Flags, values: Values, cure: str = ""
+    ) -> InputError:
         point = ", ".join(f"{name} = {values[name]:g}" for name in self.parameters)
         first = int(wrong.argmax()) if wrong.any() else int(factors.argmax())
         cell = int(np.searchsorted(self.events.offsets, first, "right")) - 1
         return InputError(
-            f"{what} {factors[first]:g} for an event in bin {cell}{f' at {point}' if point else ''}"
+            f"{what} {factors[first]:g} for an event in bin {cell}{f' at {point}' if point else ''}{cure}"
         )
 
     def factors(self, values: Values) -> Floats:
@@ -183,20 +194,11 @@ class Reweight:
         Moments
             Read-only arrays, whose bits do not depend on what else was asked for.
         """
-        key = self._factor.key(values, parameters)
-        known_order, known = self._passes.get(key, (-1, None))
-        if (
-            known is None
-            or order > known_order
-            or (squares and known.sumw2 is None)
-            or (largest and known.largest is None)
-        ):
-            known_order, known = order, self._pass(values, order, parameters, squares, largest)
-        with self._lock:
-            self._passes.pop(key, None)
-            self._passes[key] = known_order, known
-            if len(self._passes) > self._capacity:
-                del self._passes[next(iter(self._passes))]
+        key = self.key(values, parameters)
+        kept = self._passes.get(key, order)
+        if kept is None or (squares and kept[1].sumw2 is None) or (largest and kept[1].largest is None):
+            kept = order, self._pass(values, order, parameters, squares, largest)
+        known = self._passes.put(key, kept)
         size = math.comb(len(self.parameters) + order, order)
         wanted = zip(known, (True, squares, largest), strict=True)
         return Moments._make(
@@ -222,7 +224,14 @@ class Reweight:
 
     def _refuse_factors(self, factors: Floats, values: Values) -> InputError:
         what = f"{self.where} must be finite and not negative, but is"
-        return self._refusal(what, factors, ~((factors >= 0) & np.isfinite(factors)), values)
+        cure = ""
+        if (negative := int((factors < 0).sum())) and np.isfinite(factors).all():
+            clipped = "max(0, ...)" if isinstance(self._factor, CompiledFactor) else "np.maximum(0, ...)"
+            cure = (
+                f"; {negative} of {len(factors)} factors {'is' if negative == 1 else 'are'} below 0 there: "
+                f"write {clipped} around the reweighting, or narrow the parameters' limits"
+            )
+        return self._refusal(what, factors, ~((factors >= 0) & np.isfinite(factors)), values, cure)
 
     def _refuse_derivatives(self, name: str, derivatives: Floats, values: Values) -> InputError:
         what = f"{self.where} has, in {name!r}, the derivative"
