@@ -45,3 +45,12 @@ def test_the_blind_search_goes_from_ntuples_to_the_plot_of_limits(tmp_path, caps
     assert asymptotic[-1].limit.band[0] * events < 2.5 < 2.8 < from_toys[-1].limit.band[0] * events
     assert "Asimov data at mu = 0" in capsys.readouterr().out
     assert (tmp_path / "limits.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_long_baseline_fit_gets_its_truth_back(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "long_baseline.py"))
+    result = example["main"](tmp_path)
+    assert result.errors["dm2"] < 0.05
+    assert result.errors["energy_scale"] < 0.8
+    for name, value in example["TRUTH"].items():
+        assert result.values[name] == pytest.approx(value, abs=2.5 * result.errors[name])
