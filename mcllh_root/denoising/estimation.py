@@ -15,9 +15,6 @@ from .parts import Parts, ratio
 from .posterior import Posterior, learn_priors
 from .residuals import MOST_SHAPES, Unknown
 
-# One systematic's estimates err alike in its samples and regions, which the posterior does not know. This
-# factor on their covariance was set on toys.
-_ALLOWANCE = 1.15
 _LARGEST_SHIFT = 0.9  # of a cell, for a residual shape
 _LEAST_SHIFT = 1e-3  # of a bin's error, for a sample to get one
 
@@ -49,7 +46,7 @@ def _estimate_side(categories: Sequence[_Category], side: int, mean_squares: Flo
     priors = learn_priors(np.concatenate([x.likelihood for x in posteriors]), np.concatenate(owners))
     split = np.split(priors, np.cumsum([len(x) for x in owners])[:-1])
     for category, posterior, prior, owner in zip(categories, posteriors, split, owners, strict=True):
-        category.take(side, posterior, prior, _ALLOWANCE * mean_squares[owner])
+        category.take(side, posterior, prior, mean_squares[owner])
 
 
 def _categories(parts: Parts, noise: Variances, bands: Floats, noisy: Flags) -> Iterator[_Category]:

@@ -116,10 +116,11 @@ def _paired(parts: Parts, row: int, shift: Floats, squares: Floats) -> Floats:
 
 def _gauge_two_sided(found: list[Variances], odds: list[Track], evens: list[Track], parameters: int) -> None:
     """Take the even parts' roughness for the noise of both, unless the odd parts are too smooth for that."""
-    level, limit = noise_level(evens, parameters), noise_level(odds, parameters).pooled
+    level, (limit, count, _) = noise_level(evens, parameters), noise_level(odds, parameters)
     # A few differences can come out calm by chance, and rougher odd parts then have a say.
     doubt = _DOUBTFUL / (_DOUBTFUL + level.differences)
     raised = 1 + doubt * np.clip(ratio(limit, level.pooled) - 1, 0, 2)
+    lowered = np.minimum(ratio(limit * (1 + 3 / np.sqrt(count + 1)), level.pooled), 1)
     for variances, (parts, rows, even, own), by_row in zip(found, evens, level.by_row, strict=True):
         owner = parts.systematic[rows]
         pooled = (level.pooled * (level.differences >= _FEWEST_DIFFERENCES))[owner, np.newaxis]
@@ -128,9 +129,7 @@ def _gauge_two_sided(found: list[Variances], odds: list[Track], evens: list[Trac
         variances.even[rows] = np.maximum((by_row * raised[owner])[:, np.newaxis] * own, single) * (
             pooled > _ROUNDING
         )
-        variances.odd[rows] = variances.even[rows] * np.minimum(
-            ratio(2 * limit[owner, np.newaxis], pooled), 1
-        )
+        variances.odd[rows] = variances.even[rows] * lowered[owner, np.newaxis]
         variances.source[rows] = SOURCES.index("gauged")
 
 

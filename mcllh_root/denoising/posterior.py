@@ -20,6 +20,9 @@ _SQUARES = np.append(0.0, np.geomspace(1e-5, 3, 23)) ** 2  # of the relative amp
 # the worst of them.
 _FEATURE = 0.7
 _MOST_FEATURES = 4
+# Estimates use this many times the prior variance that explains the data best. Shrinking in full gives the
+# least error, but a biased one, which intervals do not cover. The factor was set on toys.
+_LOOSER = 2.0
 _BINS_AT_ONCE = 512
 
 
@@ -135,7 +138,7 @@ class Posterior:
         by_kernel, variance, factors = shares.sum(axis=2).T, np.zeros(self._values.shape), []
         means = np.zeros((KERNELS, *variance.shape))
         for k, (basis, modes) in enumerate(zip(self._bases, self._modes, strict=True)):
-            variances, share = modes.variances(), shares[:, k, :, np.newaxis]
+            variances, share = modes.variances(_LOOSER * _SQUARES[:, np.newaxis]), shares[:, k, :, np.newaxis]
             each = variances * modes.seen[:, np.newaxis]
             mean = ratio((share * each).sum(axis=1), by_kernel[k, :, np.newaxis])
             spread = (np.sqrt(share) * (each - mean[:, np.newaxis])) @ _turned(modes.vectors)
