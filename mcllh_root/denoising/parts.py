@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Flags, Floats, Integers
 from ..model.core import Core
-from ..model.description.constraints import PoissonConstraint, widths
 from ..model.description.description import RegionDescription
 from ..model.description.modifiers import Noise, Shapes
 
@@ -79,42 +78,55 @@ def left_alone(shapes: Shapes) -> list[str]:
     ]
 
 
-def all_sides(shapes: Shapes) -> Floats:
-    """Give the yields of all variations in all bins."""
-    yields = np.tile(shapes.nominal, (len(shapes.yields), 1))
-    yields[:, shapes.cells] = shapes.yields
-    return yields
+def in_all_bins(shapes: Shapes, yields: Floats) -> Floats:
+    """Give some of these shapes' `yields` in all bins, and not only in their cells."""
+    if len(shapes.cells) == len(shapes.nominal):
+        return yields.copy()
+    whole = np.tile(shapes.nominal, (*yields.shape[:-1], 1))
+    whole[..., shapes.cells] = yields
+    return whole
 
 
 def prior_widths(core: Core) -> Floats:
     """Give the width of each parameter's constraint, or 1 where it has no Gaussian one."""
-    constraints = (parameter.constraint for parameter in core.parameters.values())
-    return np.array(
-        [1.0 if x is None or isinstance(x, PoissonConstraint) else sum(widths(x)) / 2 for x in constraints]
-    )
+    terms, widths = core.constraints, np.ones(len(core.index))
+    gaussian = np.flatnonzero(terms.scale <= 0)[::-1]  # of several, the first counts
+    widths[terms.parameter[gaussian]] = (terms.below[gaussian] + terms.above[gaussian]) / 2
+    return widths
 
 
-def gather(core: Core, *, as_fitted: bool = False) -> Iterator[Parts]:
-    """Give the parts of each region that has any.
+def gather(
+    core: Core,
+    *,
+    samples: Container[Shapes] | None = None,
+    systematics: Container[str] | None = None,
+    as_fitted: bool = False,
+) -> Iterator[Parts]:
+    """Give the parts of each region that has any, or only those of some `samples` and `systematics`.
 
     The bins' errors are those of data and simulation at the start values, or `as_fitted` by the method.
     """
     yields, model = core.at(core.start).yields, core.model
     data, simulation = model.by_bin(np.abs(yields.sumw)), model.by_bin(yields.sumw2)
     for region, bins, cells in zip(core.description.regions, model.bins, model.cells, strict=True):
-        chosen = {name: rows for name, x in region.modifiers.shapes.items() if len(rows := _treatable(x))}
+        chosen = {
+            name: rows
+            for name, x in region.modifiers.shapes.items()
+            if (samples is None or x in samples) and len(rows := _treatable(x, systematics))
+        }
         if chosen:
             counts = not as_fitted or region.method.fluctuates or region.method.has_bin_parameters
-            variances = data[bins] + counts * simulation[bins]
             expected = dict(
                 zip(region.datasets, yields.sumw[cells].reshape(-1, region.mask.size), strict=False)
             )
+            variances = data[bins] + counts * simulation[bins]
             yield _parts(region, chosen, core.index, np.abs([expected[x] for x in chosen]), variances)
 
 
-def _treatable(shapes: Shapes) -> Integers:
-    pairs = zip(left_alone(shapes), shapes.noises, strict=True)
-    return np.array([i for i, (reason, x) in enumerate(pairs) if not reason and x.kind != "none"], np.int64)
+def _treatable(shapes: Shapes, systematics: Container[str] | None) -> Integers:
+    reasons, noises = left_alone(shapes), shapes.noises
+    rows = [i for i, name in enumerate(shapes.parameters) if systematics is None or name in systematics]
+    return np.array([i for i in rows if not reasons[i] and noises[i].kind != "none"], np.int64)
 
 
 def _parts(
@@ -133,7 +145,9 @@ def _parts(
     nominal = np.array([x.nominal for x in shapes])
     sample = np.repeat(np.arange(len(shapes)), [len(rows) for _, rows in pairs])
     systematic = np.array([index[x.parameters[i]] for x, rows in pairs for i in rows.tolist()])
-    sides = np.concatenate([all_sides(x)[x.starts[rows, np.newaxis] + np.arange(2)] for x, rows in pairs])
+    sides = np.concatenate(
+        [in_all_bins(x, x.yields[x.starts[rows, np.newaxis] + np.arange(2)]) for x, rows in pairs]
+    )
     centre = nominal[sample]
 
     entries = np.full((len(region.datasets), len(index)), -1)
@@ -154,7 +168,12 @@ def _parts(
     weight = ratio(sumw2.sum(axis=1), np.abs(nominal * mask).sum(axis=1))[sample, np.newaxis]
     content = (np.abs(centre) + np.abs(down) + np.abs(up)) / 3
     largest = np.maximum.reduceat(content, np.searchsorted(sample, np.arange(len(shapes))))
+    # A cell that is next to empty takes its size from the variations, less any large rate of theirs.
+    share = ratio(np.abs(nominal).sum(axis=1), largest.sum(axis=1))[:, np.newaxis]
+    largest *= np.where(share > 0.01, np.minimum(share, 1.0), 1.0)
     size = np.where(nominal > 0.1 * largest, nominal, largest)
+    # A signal whose norm starts at 0 still matters.
+    expected = np.where(expected.any(axis=1, keepdims=True), expected, np.abs(nominal))
     typical = ratio(expected.sum(axis=1), np.abs(nominal).sum(axis=1))[:, np.newaxis]
     factors = np.where(nominal > 0, ratio(expected, nominal), typical)
     return Parts(

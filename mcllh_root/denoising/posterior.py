@@ -20,6 +20,7 @@ _SQUARES = np.append(0.0, np.geomspace(1e-5, 3, 23)) ** 2  # of the relative amp
 # the worst of them.
 _FEATURE = 0.7
 _MOST_FEATURES = 4
+_LEAST_VARIANCE = 1e-14  # a smaller one would drown the other cells in rounding
 # Estimates use this many times the prior variance that explains the data best. Shrinking in full gives the
 # least error, but a biased one, which intervals do not cover. The factor was set on toys.
 _LOOSER = 2.0
@@ -93,7 +94,7 @@ class Posterior:
 
     def __init__(self, bases: Sequence[Floats], values: Floats, variances: Floats) -> None:
         self._bases, self._values, self._variances = bases, values, variances
-        self._weights = ratio(np.ones(1), variances)
+        self._weights = (variances > 0) / np.maximum(variances, _LEAST_VARIANCE)
         self._modes = [_Modes.of(basis, values, self._weights) for basis in bases]
         evidence = np.stack([modes.evidence() for modes in self._modes], axis=1)
         rows = np.flatnonzero(np.count_nonzero(variances, axis=1) > 3)

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Flags, Floats
 from ..model.description.description import RegionDescription
 from ..model.description.modifiers import Noise, Rates, Shape, Shapes
-from .parts import Parts, all_sides, ratio
+from .parts import Parts, in_all_bins, ratio
 
 _EXACT = Noise("none")
 _LEAST = 1e-3  # of the nominal, for a yield whose logarithm is taken
@@ -29,7 +29,11 @@ def written(parts: Parts, changed: Flags, residuals: Mapping[str, Floats]) -> Re
         shifts = {key: x[i] for key, x in residuals.items() if x[i].any()}
         if not (len(rows) or shifts):
             continue
-        number, yields, noises = list(region.datasets).index(name), all_sides(old), list(old.noises)
+        number, yields, noises = (
+            list(region.datasets).index(name),
+            in_all_bins(old, old.yields),
+            list(old.noises),
+        )
         places, entry = old.starts[parts.place[rows], np.newaxis] + np.arange(2), parts.rate[rows]
         raw = yields[places]
         new = _allowed(old, old.nominal + parts.even[rows, np.newaxis] + _both(parts.odd[rows]), raw)

@@ -33,7 +33,8 @@ def denoising_blocks(result: Denoised, whole: bool = False) -> Iterator[Block]:
             )
         )
     else:
-        yield Strong("No noise was found that matters beside the bins' errors.")
+        among = ", in the shapes that can be treated" * any(row.untreated for row in rows.values())
+        yield Strong(f"No noise was found that matters beside the bins' errors{among}.")
     if result.recentred:
         yield Strong(
             f"The shapes of {len(result.recentred)} systematics are centred on another nominal: "
@@ -71,7 +72,8 @@ def _row(name: str, row: Treatment) -> list[object]:
     done = [
         *["denoised"] * row.denoised,
         *["recentred"] * row.recentred,
-        *[f"{row.untreated} left"] * bool(row.untreated),
+        *[f"not treated ({row.untreated})"] * bool(row.untreated),
     ]
     before, after = ("" if math.isnan(x) else f"{x:.2f}" for x in (row.before, row.after))
-    return [name, row.source, f"{row.noise_share:.0%}", before, after, ", ".join(done) or "kept"]
+    noise = ["", ""] if row.untreated and row.source == "none" else [row.source, f"{row.noise_share:.0%}"]
+    return [name, *noise, before, after, ", ".join(done) or "kept"]

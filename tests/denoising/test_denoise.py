@@ -11,6 +11,7 @@ import mcllh_root as mc
 from mcllh_root.cli import main
 from mcllh_root.denoising import noise_warning, residuals
 from mcllh_root.denoising.bases import bases
+from mcllh_root.denoising.noise import find_noise
 from mcllh_root.denoising.posterior import Posterior
 from mcllh_root.model.description.modifiers import Noise
 
@@ -181,6 +182,22 @@ def test_many_bins_need_no_dense_matrix(monkeypatch):
     assert dense.residuals == iterated.residuals != ()
     for name in dense.residuals:
         assert odd(iterated.likelihood, name) == pytest.approx(odd(dense.likelihood, name), abs=1e-3)
+
+
+def test_a_fit_looks_at_a_bounded_part_of_a_large_model(monkeypatch):
+    nominal, seen = np.full(600, 1e4), []
+    smooth = {f"p{i}": {"up": nominal * (1 + 0.01 * np.cos(np.arange(600) * i / 300))} for i in range(200)}
+    llh = model(smooth | {"jet": noisy(0.0, nominal=nominal)}, nominal)
+
+    def counted(regions, parameters):
+        seen.extend(parts.odd.size for parts in regions)
+        return find_noise(regions, parameters)
+
+    monkeypatch.setattr("mcllh_root.denoising.warning.find_noise", counted)
+    errors = np.array([0.2 if name == "jet" else 0.5 for name in llh.parameters])
+    for each in (llh, llh.replace(data=nominal + 1)):
+        assert "constrains 'jet' (to 0.20), so" in noise_warning(each.core, errors)
+    assert seen == [30_000]
 
 
 def test_twice_is_once():
