@@ -26,9 +26,9 @@ def write_ntuples(folder):
         with uproot.recreate(folder / f"{name}.root") as file:
             file.mktree("events", {key: x.dtype for key, x in columns.items()}).extend(columns)
 
-    for name, events, slope, tagged in (("top", 4000, 110.0, 0.7), ("jets", 30_000, 90.0, 0.05)):
+    for name, events, decay, tagged in (("top", 4000, 110.0, 0.7), ("jets", 30_000, 90.0, 0.05)):
         above = rng.uniform(0, 1400, 20_000)  # generated flat, so that the tail is simulated too
-        write(name, 300 + above, events * 1400 / slope * np.exp(-above / slope) / len(above), tagged)
+        write(name, 300 + above, events * 1400 / decay * np.exp(-above / decay) / len(above), tagged)
     for mass in MASSES:
         write(
             f"signal_{mass}", rng.normal(mass, 0.05 * mass, 5000), np.full(5000, PICOBARN / 5000), EFFICIENCY

@@ -296,3 +296,19 @@ def test_regions_masks_negative_cells_and_factors_for_each_bin(name, scale):
     ]
     assert_exact(*held)
     check_derivatives(llh, point)
+
+
+def test_a_maximum_on_the_kink_of_an_empty_cell_is_marked():
+    def sample(last):
+        return mc.Dataset.from_events([0.5, 0.5, last], 3.0, binning=range(4), columns={"E": [1.0, 2.0, 1.5]})
+
+    # The data ask for a larger scale, but any at all puts events into the empty last bin.
+    llh = likelihood(
+        [9, 2, 0], [sample(1.5), [[0.1]] * 3], "poisson", norms={}, reweights={"d0": "E^g"},
+        parameters={"g": {"start": 0}},
+        systematics={"scale": {"samples": "d0", "up": sample(2.5), "down": sample(1.5)}},
+    )  # fmt: skip
+    result = mc.fit(llh, start={"scale": 0.3})
+    assert result.valid
+    assert result.values["scale"] == pytest.approx(0, abs=1e-3)
+    assert "scale" in result.on_kink
