@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Flags, Floats, Integers
 from .parts import Parts, ratio
-from .roughness import Track, noise_level
+from .roughness import Track, is_wave, noise_level
 
 SOURCES = ("none", "paired", "given", "independent", "gauged", "gauged, mirrored")
 NEGLIGIBLE = 0.05  # the χ² by which a systematic's noise moves the bins at ±1
@@ -49,7 +49,9 @@ def find_noise(regions: Sequence[Parts], parameters: int) -> list[Variances]:
         evens.append(Track(parts, rows, parts.even[rows], parts.own[rows]))
         rows = unknown & mirrored
         unit = parts.own[rows] + _own_variances(parts, np.flatnonzero(rows)).mean(axis=1)
-        mirrors.append(Track(parts, rows, parts.odd[rows], unit))
+        rough = ~is_wave(parts.odd[rows], unit * parts.live[rows])
+        rows[np.flatnonzero(rows)] = rough
+        mirrors.append(Track(parts, rows, parts.odd[rows], unit[rough]))
         found.append(variances)
     _gauge_two_sided(found, odds, evens, parameters)
     _gauge_mirrored(found, mirrors, parameters)

@@ -18,6 +18,7 @@ from .parts import Parts, ratio
 
 _ORDERS = (2, 4, 6, 8)
 _LARGEST = 9.0  # of a squared difference, in its own units
+_FEWEST_FOR_WAVES = 48  # bins
 _POOLED = 20  # differences' worth of the systematic's level in that of each of its rows
 
 
@@ -118,3 +119,15 @@ def _orders(values: Floats, variances: Floats, usable: Flags) -> Iterator[_Diffe
         valid = usable.reshape(squares.shape)
         yield _Differences(squares, valid, below)
         below = ratio(np.sqrt(squares).sum(axis=1), valid.sum(axis=1))
+
+
+def is_wave(values: Floats, unit: Floats) -> Flags:
+    """Flag the rows that have next to nothing at most frequencies, where noise of variance `unit` would.
+
+    Quick waves, and smooth ones whose axes were laid out in one row, are as rough as noise from bin to bin.
+    """
+    if values.shape[1] < _FEWEST_FOR_WAVES:
+        return np.zeros(len(values), dtype=bool)
+    window = np.hanning(values.shape[1]) * (unit > 0)
+    power = np.abs(np.fft.rfft(ratio(values, np.sqrt(unit)) * window)) ** 2
+    return np.median(power, axis=1) < 0.1 * (window**2).sum(axis=1)  # type: ignore[no-any-return]

@@ -7,9 +7,13 @@ That can only understate the noise. What it finds is kept for all likelihoods th
 from __future__ import annotations
 
 import weakref
+from collections import Counter
 from collections.abc import Sequence
+from itertools import chain, groupby
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._arrays import Floats
 from .._display import words
@@ -20,6 +24,8 @@ from ..model.description.modifiers import Shapes
 from .centring import FEWEST, recentre
 from .noise import find_noise, noise_information
 from .parts import gather, prior_widths
+
+Item = TypeVar("Item")
 
 _CONSTRAINED = 0.85  # of the constraint's width
 _FROM_NOISE = 0.25  # of all that a fit knows of a parameter
@@ -40,18 +46,23 @@ class _Findings:
         self.off_centre: list[str] = []
         if any(map(_shares_even_part, samples[:_SAMPLES_PROBED])):
             cells = bins * [len(x.parameters) for x in samples]
-            regions = list(gather(core, samples=_within(samples, cells, _MOST_CELLS_OFF_CENTRE)))
+            regions = list(gather(core, samples={*_within(samples, cells, _MOST_CELLS_OFF_CENTRE)}))
             moved, _ = recentre(regions, len(core.index))
             self.off_centre = [name for name, i in core.index.items() if moved[i]]
-        self._at_once = max(_FEWEST_SYSTEMATICS, _MOST_CELLS // bins.sum())
-        cells = bins * [min(len(x.parameters), self._at_once) for x in samples]
+        cells = bins * [min(len(x.parameters), _FEWEST_SYSTEMATICS) for x in samples]
         self._samples = weakref.WeakSet(_within(samples, cells, _MOST_CELLS))
-        self._names = set[str]().union(*(x.parameters for x in self._samples)).difference(self.off_centre)
+        self._cells = Counter[str]()
+        for size, same in groupby(sorted(self._samples, key=_bins), _bins):
+            names = Counter(chain.from_iterable(x.parameters for x in same))
+            self._cells.update({name: size * count for name, count in names.items()})
+        for name in self.off_centre:
+            del self._cells[name]
         self._information: dict[str, float] = {}
 
     def information(self, core: Core, constrained: Sequence[str]) -> dict[str, float]:
         """Give what noise alone tells a fit of the first systematics among these parameters."""
-        names = [name for name in constrained if name in self._names][: self._at_once]
+        names = [name for name in constrained if name in self._cells]
+        names = _within(names, [self._cells[name] for name in names], _MOST_CELLS)
         if new := {name for name in names if name not in self._information}:
             regions = list(gather(core, samples=self._samples, systematics=new, as_fitted=True))
             found = noise_information(regions, find_noise(regions, len(core.index)), len(core.index))
@@ -86,8 +97,12 @@ def noise_warning(core: Core, errors: Floats) -> str | None:
     return "; ".join([*faults, "use mc.denoise, or --denoise"]) if faults else None
 
 
-def _within(samples: list[Shapes], cells: np.ndarray, most: int) -> set[Shapes]:
-    return set(samples[: max(1, int(np.sum(np.cumsum(cells) <= most)))])
+def _bins(shapes: Shapes) -> int:
+    return len(shapes.nominal)
+
+
+def _within(items: list[Item], cells: ArrayLike, most: int) -> list[Item]:
+    return items[: max(1, int(np.sum(np.cumsum(cells) <= most)))]
 
 
 def _shares_even_part(shapes: Shapes) -> bool:

@@ -118,6 +118,7 @@ def test_the_constraint_is_that_of_a_linear_model():
 
 PEAK = np.exp(-0.5 * (np.array([X + 0.05, X, X - 0.05]) / 0.3) ** 2) * 1e6 + 1e5
 ONE_BIN = np.eye(BINS)[7] * np.sqrt(TRUTH)
+WAVE = np.cos(np.add.outer(0.3 * np.arange(50), 2.0 * np.arange(4))).ravel()
 EXACT = {
     "smooth": ({"down": TRUTH * np.exp(-0.1 * X), "up": TRUTH * (1 + 0.3 * np.sin(3 * X))}, TRUTH),
     "mirrored": ({"up": TRUTH * (1 + 0.05 * np.cos(4 * X))}, TRUTH),
@@ -126,6 +127,7 @@ EXACT = {
     "one bin, one side": ({"down": TRUTH, "up": TRUTH + 5 * ONE_BIN}, TRUTH),
     "one of few bins": ({"down": TRUTH[5:10], "up": (TRUTH + 5 * ONE_BIN)[5:10]}, TRUTH[5:10]),
     "one bin on a slope": ({"down": TRUTH, "up": TRUTH * (1 + 0.1 * X) + 5 * ONE_BIN}, TRUTH),
+    "a wave on two axes in one row": ({"up": 1e4 + 150 * WAVE}, np.full(200, 1e4)),
     "declared": (noisy(0.0, noise="none"), TRUTH),
     "given as 0": (noisy(0.0, noise=given(0.0)), TRUTH),
     "negligible": (noisy(0.01 * X * TRUTH, share=1e-4), TRUTH),
