@@ -98,7 +98,9 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_every_command_is_in_the_manual():
-    listed = re.findall(r"^\| `mcllh (\w+)`", (ROOT / "docs/commands.md").read_text("utf-8"), re.MULTILINE)
+    listed = re.findall(
+        r"(?:^\||,) `mcllh (\w+)`", (ROOT / "docs/commands.md").read_text("utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == sorted(COMMANDS)
 
 

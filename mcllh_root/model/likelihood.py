@@ -470,7 +470,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     @property
     def warnings(self) -> tuple[str, ...]:
         """What was emptied, left out or filled in."""
-        return (*self.core.cell_warnings(), *self.core.pseudo_warnings())
+        return tuple(dict.fromkeys((*self.core.cell_warnings(), *self.core.pseudo_warnings())))
 
     @property
     def _region(self) -> RegionDescription:

@@ -31,5 +31,5 @@ def test_the_old_file_stays_and_the_result_is_printed(tmp_path, command, flag, n
     )
     assert (done.returncode, old.read_text()) == (2, "as it was")
     assert f"cannot write {old}" in done.stderr
-    assert "bin_parameters" in done.stdout
+    assert ("Quote r = " if command == "diagnose" else "bin_parameters") in done.stdout
     assert sorted(tmp_path.iterdir()) == sorted([card, old])

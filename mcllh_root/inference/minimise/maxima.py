@@ -18,7 +18,7 @@ from ...model.description.description import Description
 from ...model.description.systematics import read_modifiers
 from ...model.methods import get_method
 from .covariance import Covariance, covariance_at
-from .minimiser import minimise
+from .minimiser import minimise, with_hidden_kinks
 from .objective import HIGHER, Maximum, Objective, newton
 
 # A norm that ends within this factor of its start is not looked for a second time.
@@ -70,6 +70,7 @@ def best_maximum(
             for other in found:
                 best = best.or_better(other) if other.logl > best.logl else best
     rivals = [other for other in found if other.point is not best.point and not other.failure]
+    best = with_hidden_kinks(objective, best)
     best = replace(best, others=[*best.others, *((x.logl, x.point) for x in rivals)])
     return best, rivals + corners, covariance if best.point is first.point else covariance_at(objective, best)
 
@@ -124,8 +125,7 @@ def _simulation_share(core: Core, x: Floats) -> float:
 
 def _from_variations(core: Core, objective: Objective, best: Maximum) -> Maximum:
     """Start from both variations of each shape. Sparse ones make maxima that no forecast reaches."""
-    shapes = (each for region in core.regions for each in region.description.modifiers.shapes.values())
-    for i in dict.fromkeys(core.index[name] for each in shapes for name in each.parameters):
+    for i in dict.fromkeys(core.index[name] for region in core.regions for name in region.worth_restarting()):
         for side in (-1.0, 1.0):
             start = objective.inside(_moved(best.point, i, side))
             if objective.free[i] and abs(start[i] - best.point[i]) > 0.5:

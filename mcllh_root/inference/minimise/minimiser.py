@@ -62,6 +62,14 @@ def minimise(
     return found
 
 
+def with_hidden_kinks(objective: Objective, best: Maximum) -> Maximum:
+    """Tell the errors of a kink in a reweighted sample's shapes, which the kernels cannot see."""
+    if best.failure or not objective.observation.model.near_hidden_kink(best.point):
+        return best
+    found = _on_kinks(objective, best, _errors(objective, best.point), derivatives=True)
+    return best if found.failure else replace(found, others=best.others)
+
+
 def _off_limits(objective: Objective, x: Floats) -> Floats:
     margin = 0.1 * objective.first_steps(x)
     return np.minimum(np.maximum(x, objective.low + margin), objective.high - margin)

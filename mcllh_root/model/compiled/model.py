@@ -88,6 +88,10 @@ class Model:
             return self
         return Model(self.regions, self.parameters, self.constraints, self.penalties, point.copy())
 
+    def near_hidden_kink(self, x: Point) -> bool:
+        """Tell whether log L may have a kink there in a reweighted shape, which the kernels cannot see."""
+        return any(each.near_kink(self.named(x)) for each in self.layouts if each.region.morphs)
+
     def named(self, x: Point) -> dict[str, float]:
         """Give the values by name."""
         return dict(zip(self.names, map(float, x), strict=True))
