@@ -1,30 +1,27 @@
 """Time the fit of models with hundreds or thousands of parameters.
 
-    python benchmarks/large_models.py [--yardstick FOLDER]
+    python benchmarks/large_models.py [ANALYSIS ...] [--mass M]
 
-The models are made here, and the peer is Migrad with Hesse on the same likelihood and its gradient. FOLDER
-has `large.py`, with two CMS analyses, and `sketch.py`, a Newton fit of them in plain NumPy. With
-it, those are timed too.
+An ANALYSIS is a datacard, a workspace or an analysis file. Without any, the models are made here. The peer is
+Migrad with Hesse on the same likelihood and its gradient.
 """
 
 import argparse
-import importlib
-import itertools
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import psutil
 from iminuit import Minuit
 from threadpoolctl import threadpool_limits
-from timing import duration, hardware, interleaved, print_header, print_ratio, print_row
+from timing import duration, hardware, interleaved, once, print_row
 
 import mcllh_root as mc
 
-METHODS = ("poisson", "barlow_beeston_weighted", "barlow_beeston", "gen2")
+METHODS = ("bin_parameters", "barlow_beeston_weighted", "gen2")
 
 
 def made_up(regions, samples, parameters, bins=10, seed=1):
@@ -65,23 +62,24 @@ def valid_fit(llh):
     return result
 
 
-def against_migrad(work, llh):
-    fits = []
+def migrad(llh):
+    minuit = Minuit(llh, *llh.start, name=tuple(llh.parameters))
+    minuit.strategy = 0
+    return minuit.migrad().hesse()
 
-    def migrad():
-        minuit = Minuit(llh, *llh.start, name=tuple(llh.parameters))
-        minuit.strategy = 0
-        fits.append(minuit.migrad().hesse())
 
-    ours, peer = interleaved(lambda: valid_fit(llh), migrad, rounds=1)
-    result = valid_fit(llh)
-    assert result.logl > -fits[0].fval / 2 - 2e-3
-    # The median, because Hesse's differences go astray in parameters that lie on a kink.
-    apart = {name: abs(error / fits[0].errors[name] - 1) for name, error in result.errors.items()}
-    agreement = (
-        f"errors differ by {apart['mu']:.2%} for `mu`, {np.median(list(apart.values())):.2%} in the median"
+def against_migrad(name, llh):
+    """Print a row. The limits are the observed one and the five of the band, with the fit that they need."""
+    result, (peer, minuit) = valid_fit(llh), once(lambda: migrad(llh))
+    assert result.logl > -minuit.fval / 2 - 2e-3
+    poi = llh.poi or "mu"
+    times = interleaved(
+        lambda: llh.logl_and_gradient_at(llh.start),
+        lambda: valid_fit(llh),
+        lambda: valid_fit(llh).upper_limit(poi),
+        rounds=3,
     )
-    print_ratio(f"{work}; peer: Migrad and Hesse ({agreement})", ours, peer)
+    print_row(name, len(llh.parameters), *map(duration, (*times, peer)), f"{times[1] / peer:.2g}")
 
 
 def measured_size(regions, parameters):
@@ -110,72 +108,23 @@ def growth():
             print_row(*pool.submit(measured_size, *size).result())
 
 
-def as_datasets(regions):
-    """Turn the yardstick's plain arrays into the arguments that `built` takes."""
-    for region, content in regions.items():
-        datasets, norms, systematics = {}, {}, {}
-        for name, sample in content["samples"].items():
-            datasets[name] = mc.Dataset.from_moments(sample["sumw"], sample["sumw2"])
-            norms[name] = " * ".join(sample["norms"]) or 1.0
-            for parameter, rate in sample["rates"].items():
-                systematics.setdefault(parameter, []).append({"samples": [name], "rate": rate})
-            for parameter, sides in sample["shapes"].items():
-                down, up = (mc.Dataset.from_moments(side, np.zeros(len(side))) for side in sides)
-                systematics.setdefault(parameter, []).append({"samples": [name], "down": down, "up": up})
-        yield content["data"], datasets, {"norms": norms, "systematics": systematics, "name": region}
-
-
-def against_sketch(name, large, sketch):
-    regions = large.templates(name)
-    given, model = list(as_datasets(regions)), sketch.Model(regions)
-    llh, (x, _, logl, _) = built(given), sketch.fit(model)
-    assert valid_fit(llh).logl > logl - 2e-3
-    times = interleaved(lambda: built(given), lambda: sketch.Model(regions), rounds=3)
-    print_ratio(f"`{name}`: building; peer: the sketch's set-up", *times)
-    point = [x[model.names.index(parameter)] for parameter in llh.parameters]
-    times = interleaved(lambda: llh.logl_and_gradient_at(point), lambda: model.cost(x))
-    print_ratio(f"`{name}`: value and gradient; peer: the sketch's value", *times)
-    rows = []
-    for method in METHODS:
-        variant = llh.replace(method=method)
-        result = valid_fit(variant)
-        held = {variant.core.index["mu"]: result.values["mu"] + 0.3 * result.errors["mu"]}
-        fit, conditional, limits, peer = interleaved(
-            lambda variant=variant: valid_fit(variant),
-            lambda result=result, held=held: result.best.conditional(held),
-            lambda variant=variant: valid_fit(variant).upper_limit("mu"),
-            lambda: sketch.fit(model),
-            rounds=5,
-        )
-        ratios = (f"{x / peer:.2g}" for x in (fit, conditional, limits - fit))
-        rows.append((f"`{name}`", f"`{method}`", duration(fit), duration(peer), *ratios))
-    if name == "tautau_full":
-        against_migrad(f"`{name}`: a fit with errors", llh)
-        times = interleaved(lambda: valid_fit(llh).impacts("mu"), lambda: sketch.fit(model), rounds=1)
-        print_ratio(f"`{name}`: all impacts; peer: the sketch's fit", *times)
-        times = interleaved(lambda: mc.calibrate(llh, "mu").pvalue(1.0), lambda: sketch.fit(model), rounds=1)
-        print_ratio(f"`{name}`: 1,000 toys at one value; peer: the sketch's fit", *times)
-    return rows
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--yardstick", metavar="FOLDER", help="with large.py and sketch.py")
+    parser.add_argument("analyses", nargs="*", metavar="ANALYSIS")
+    parser.add_argument("--mass", help="for the $MASS of a datacard")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(f"{hardware()}\n")
-    print_header()
-    llh = built(made_up(10, 15, 200), "barlow_beeston_weighted")
-    against_migrad(f"A fit of 10 regions, 15 samples and {len(llh.parameters)} parameters", llh)
-    if arguments.yardstick:
-        sys.path.append(arguments.yardstick)
-        modules = [importlib.import_module(name) for name in ("large", "sketch")]
-        rows = [against_sketch(name, *modules) for name in ("tautau_full", "vhbb")]
-        header = "Model | Method | Fit with errors | The sketch's fit | Fit | Conditional fit | Limits"
-        print(f"\n| {header} |\n{'|---' * 7}|")
-        for row in itertools.chain(*rows):
-            print_row(*row)
-    growth()
+    header = (
+        "Model | Parameters | Gradient | Fit with errors | With limits | Migrad and Hesse | Fit over that"
+    )
+    print(f"{hardware()}\n\n| {header} |\n{'|---' * 7}|")
+    for path in arguments.analyses:
+        llh = mc.load(path, **{"mass": arguments.mass} if arguments.mass else {})
+        for method in METHODS:
+            against_migrad(f"`{Path(path).name}`, `{method}`", llh.replace(method=method))
+    if not arguments.analyses:
+        against_migrad("10 regions of 15 samples", built(made_up(10, 15, 200), "barlow_beeston_weighted"))
+        growth()
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ def main():
         "calls": plot,
         "fits": root,
         "large_models": [],
+        "dense": [],
         "reweighting": [],
         "scaling": [],
         "reading": root,

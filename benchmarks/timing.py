@@ -30,6 +30,13 @@ def interleaved(*calls, rounds=15, seconds=0.01):
     return np.median(times, axis=0)
 
 
+def once(call, clock=time.process_time):
+    """Give the time of one call, and its result."""
+    started = clock()
+    result = call()
+    return clock() - started, result
+
+
 def simulate(bins, *, count=20.0, datasets=3, events=20, seed=1):
     """Give data of about `count` a bin, and datasets of about `events` weighted events a cell."""
     rng = np.random.default_rng(seed)

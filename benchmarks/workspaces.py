@@ -12,14 +12,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
 import jsonpatch
 import numpy as np
 import pyhf
-from timing import hardware, interleaved, print_header, print_ratio
+from timing import hardware, interleaved, once, print_header, print_ratio
 
 import mcllh_root as mc
 
@@ -49,12 +48,6 @@ def made_up(channels=12, samples=8, bins=4, systematics=100):
         "measurements": [{"name": "fit", "config": {"poi": "mu", "parameters": []}}],
         "version": "1.0.0",
     }
-
-
-def once(call):
-    started = time.process_time()
-    result = call()
-    return time.process_time() - started, result
 
 
 def beside_pyhf(path, patch=None):

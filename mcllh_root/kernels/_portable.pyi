@@ -1,6 +1,6 @@
 from collections.abc import Callable, Sequence
 from enum import IntEnum
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,6 +106,9 @@ class Observation:
     within `margin`, and with `polish` gives the curvature. It gives up once −log L is sure to stay above the
     `ceiling`, and tells the `listener` its latest log L once a second.
 
+    `chords` gives, for the parameter at each of the `places`, the cells whose yields differ between its two
+    values and by how much, or None if one is refused. `units` has each cell's yield at a factor of 1.
+
     `fit_toys` writes each toy over this observation's arrays, so those must be its own. It fits from each row
     of `held` with the `parameters` staying there. Then it frees them, and starts from the best of those fits
     and from each row of `released`. It leaves out the constants of the constraints.
@@ -124,6 +127,9 @@ class Observation:
     def gradient(self, x: _Point) -> tuple[float, _Floats]: ...
     def hessian(self, x: _Point) -> tuple[float, _Floats, _Floats]: ...
     def information(self, x: _Point) -> _Floats: ...
+    def chords(
+        self, x: _Point, places: list[int], below: list[float], above: list[float], units: _Floats
+    ) -> list[tuple[_Integers, _Floats] | None]: ...
     def details(self, x: _Point, gradient: bool) -> Evaluated: ...
     def minimise(
         self,
@@ -138,20 +144,6 @@ class Observation:
         guide: Guide | None,
         listener: Callable[[float], object] | None,
     ) -> Minimum: ...
-    @overload
-    def fit_toys(
-        self,
-        counts: _Floats,
-        events: _Floats,
-        auxiliary: _Floats,
-        free: _Flags,
-        low: _Floats,
-        high: _Floats,
-        parameters: int,
-        held: _Floats,
-        released: _Floats,
-    ) -> _Floats: ...
-    @overload
     def fit_toys(
         self,
         counts: _Floats,

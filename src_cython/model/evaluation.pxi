@@ -1,7 +1,8 @@
 # log L of a whole model, region by region: the two functions of minimiser/objective.pxd.
 #
 # Needs: bins/pack, bins/packing, bins/plan, events/operations, constraints, gradient, hessian, objects,
-# panel, shapes, sparse, tables, work, yields, simd/, objective.pxd. Offers: evaluate, take_toy.
+# panel, shapes, sparse, tables, work, yields, simd/, objective.pxd. Offers: start_evaluation, evaluate,
+# take_toy.
 
 
 cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) noexcept nogil:
@@ -56,14 +57,18 @@ cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) n
     return logl - paid
 
 
+cdef inline void start_evaluation(Work* work, const double* x, Order order) noexcept nogil:
+    work.refusal, work.out.near_clips = ALLOWED, False
+    copy(work.registers, x, work.tables.parameters)
+    run_scalar(work.tables.code, work.tables.instructions[<int>order], work.registers)
+    set_bases(work, x)
+
+
 cdef double sum_regions(Work* work, const double* x, Order order) noexcept nogil:
     cdef const Tables* tables = work.tables
     cdef Py_ssize_t size = tables.parameters, i
     cdef double logl = 0.0
-    work.refusal, work.out.near_clips = ALLOWED, False
-    copy(work.registers, x, size)
-    run_scalar(tables.code, tables.instructions[<int>order], work.registers)
-    set_bases(work, x)
+    start_evaluation(work, x, order)
     if order != LOGL:
         clear(work.out.gradient, size)
     if order == SECOND_ORDER:

@@ -1,7 +1,7 @@
 # The objects through which Python holds a model and its data.
 #
-# Needs: bins/plan, constraints, evaluation, tables, work, simd/, objective.pxd. Offers: Model, Observation,
-# Workspace.
+# Needs: bins/plan, chords, constraints, evaluation, tables, work, simd/, objective.pxd. Offers: Model,
+# Observation, Workspace.
 
 from cpython.pycapsule cimport PyCapsule_New
 
@@ -196,23 +196,46 @@ cdef class Observation:
     def minimise(self, start, free, low, high, near, margin, polish, ceiling, guide, listener):
         cdef Workspace space = self.claim(SECOND_ORDER)
         space.listener = listener
-        return space.after(
-            space.fitter(start, free, low, high).minimise(near, margin, polish, ceiling, guide)
-        )
+        found = space.fitter(start, free, low, high).minimise(near, margin, polish, ceiling, guide)
+        if polish and self.model.shape.dense > 2000 and not space.derivatives.interrupted:
+            return found  # and the workspace goes, to make room for the covariance
+        return space.after(found)
 
     def fit_toys(self, counts, events, auxiliary, free, low, high, parameters, held, released):
         cdef const Tables* tables = &self.model.tables
         cdef Py_ssize_t toys = len(counts)
         if any([(<Plan>plan).blank.family > PROFILE for plan in self.plans]):
             raise ValueError("toys need a kernel whose cost does not depend on the counts")
-        if isinstance(parameters, int):
-            found = self.fit_toys(counts, events, auxiliary, free, low, high, [parameters], held, released)
-            return np.column_stack(found)
         cdef Workspace space = self.claim(SECOND_ORDER)
         space.work.toys.counts = <double*>address(counts, FLOAT, toys * tables.bins)
         space.work.toys.events = <double*>address(events, FLOAT, toys * tables.cells)
         space.work.toys.auxiliary = <double*>address(auxiliary, FLOAT, toys * tables.constraint_count)
         return space.after(space.fitter(held[0], free, low, high).fit_toys(toys, parameters, held, released))
+
+    def chords(self, x, places, below, above, units):
+        cdef Py_ssize_t size = self.model.tables.cells, place, count
+        if self.model.tables.reweighted:
+            raise ValueError("a reweighting needs its events for a chord")
+        cdef const double* unit = <double*>address(units, FLOAT, size)
+        cdef Workspace anchor = self.evaluated(x, LOGL, False)
+        cdef Workspace low = self.claim(LOGL), high = self.claim(LOGL), end
+        for end in (low, high):
+            end.read_point(x, end.point)
+            end.work.request, end.work.anchor, end.work.bin_logl = &end.request, &anchor.work, end.bin_logl
+        found, cells, changes = [], np.empty(size + 1, np.int64), np.empty(size + 1)
+        for place, first, last in zip(places, below, above, strict=True):
+            if not 0 <= place < len(x):
+                raise ValueError(f"there is no parameter {place}")
+            low.point[place], high.point[place], count = first, last, -1
+            if move_cells(&low.work, low.point) and move_cells(&high.work, high.point):
+                count = list_changes(
+                    &low.work, &high.work, unit, <int64_t*>address(cells, cells.dtype),
+                    <double*>address(changes, FLOAT),
+                )
+            found.append(None if count < 0 else (cells[:count].copy(), changes[:count].copy()))
+            low.point[place] = high.point[place] = anchor.point[place]
+        anchor.release()
+        return found
 
     def details(self, x, bint gradient):
         cdef const Tables* tables = &self.model.tables
@@ -278,6 +301,7 @@ cdef class Workspace:
         size = tables.cells * model.by_cell
         work.cells.scale, work.cells.bin_product = memory.ones(size), memory.ones(size)
         work.cells.known, work.cells.morphed = memory.doubles(size), memory.doubles(size)
+        work.cells.shift = memory.doubles(size)
         size += tables.bins * model.by_cell
         work.cells.by_level, work.out.level = memory.doubles(size), memory.doubles(size)
         self.request.share = memory.doubles(size)
@@ -297,7 +321,7 @@ cdef class Workspace:
         cdef Work* work = &self.work
         cdef Memory memory = self.memory
         self.model, self.error, work.seen = observation.model, None, observation.seen
-        work.bin_logl, work.out.interrupted, work.refusal = NULL, False, ALLOWED
+        work.bin_logl, work.anchor, work.out.interrupted, work.refusal = NULL, NULL, False, ALLOWED
         if observation.scratch_size > self.scratch_size:
             work.local.scratch = memory.vectors(2 * observation.scratch_size)
             self.scratch_size = 2 * observation.scratch_size

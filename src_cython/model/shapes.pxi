@@ -32,6 +32,19 @@ cdef void set_bases(Work* work, const double* x) noexcept nogil:
             bases.value[i] = rounded_magnitude(x[row.parameter], row.blend, &bases.first[i], &bases.second[i])
 
 
+cdef void shift_from_anchor(const Work* work, const SampleRow* sample, double* changes) noexcept nogil:
+    """Give what the bases that differ from the anchor's add to each reached cell."""
+    cdef const double* shifts = work.tables.shifts + sample.first_shift
+    cdef const int32_t* bases = work.tables.bases + sample.first_basis
+    cdef Py_ssize_t i, j
+    cdef double change
+    clear(changes, sample.reached)
+    for j in range(sample.bases):
+        change = work.bases.value[bases[j]] - work.anchor.bases.value[bases[j]]
+        for i in range(sample.reached if change != 0 else 0):
+            changes[i] += change * shifts[i * sample.bases + j]
+
+
 cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell) noexcept nogil:
     """Add a sample's shifts to its nominal yields, and stop or renormalise them."""
     cdef const Tables* tables = work.tables
@@ -46,10 +59,17 @@ cdef inline void morph(Work* work, Py_ssize_t s, Py_ssize_t first_cell) noexcept
     cdef double level, total = 0.0
     cdef bint near_clips = False
     cdef Py_ssize_t i, size = sample.bases
-    for i in range(size):
-        gathered[i] = basis[bases[i]]
+    cdef double* sums = work.cells.shift + first_cell
+    if work.anchor != NULL:
+        shift_from_anchor(work, sample, sums)
+        add_multiple(sums, 1.0, work.anchor.cells.shift + first_cell, sample.reached)
+    else:
+        for i in range(size):
+            gathered[i] = basis[bases[i]]
+        for i in range(sample.reached):
+            sums[i] = dot(shifts + i * size, gathered, size)
     for i in range(sample.listed):
-        level = listed[i].level + (dot(shifts + i * size, gathered, size) if i < sample.reached else 0.0)
+        level = listed[i].level + (sums[i] if i < sample.reached else 0.0)
         if sample.logarithmic:
             level = math.exp(min(level, 700.0))
         near_clips |= i < sample.reached and level - sample.floor < 2.0 * listed[i].reach

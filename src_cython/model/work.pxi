@@ -63,6 +63,7 @@ cdef struct Cells:
     double* scale
     double* gradient            # of log L in each one's whole factor
     double* known
+    double* shift               # the sum of shifts, in the order of each sample's list
     double* morphed
     double* bin_product
     double* by_level            # ∂ log L / ∂level of an open clip: the cells, then the bins' totals
@@ -167,6 +168,7 @@ cdef struct Work:
     double* pulls               # of the constraints
     double* spare
     double* bin_logl            # NULL unless the details of all bins and cells are wanted
+    const Work* anchor          # an evaluation at a point that differs in few parameters, or NULL
     Py_ssize_t shifted          # the parameter along which the jets are followed, or −1
     double shift
     double logl                 # of the last evaluation

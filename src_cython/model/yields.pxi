@@ -81,7 +81,7 @@ cdef bint set_factors(Work* work, const RegionRow* region, const double* x, Orde
     cdef double* known = work.cells.scale + region.first_cell + region.samples * bins
     cdef const SampleRow* sample
     cdef double factor, scale, inverse, size, added
-    if work.bin_logl != NULL and region.by_cell:
+    if work.bin_logl != NULL and region.additives:
         clear(work.cells.known + region.first_cell, region.samples * bins)
     if region.has_known:
         clear(known, bins)

@@ -213,7 +213,7 @@ def test_a_signal_is_heard_inside_the_compiled_loop():
     try:
         threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
         with pytest.raises(KeyboardInterrupt) as caught:
-            seen.compiled.fit_toys(*arrays, core.free, core.low, core.high, 0, *points)
+            seen.compiled.fit_toys(*arrays, core.free, core.low, core.high, [0], *points)
     finally:
         signal.signal(signal.SIGINT, before)
     assert any(str(entry.path).endswith((".pxi", ".pyx")) for entry in caught.traceback)

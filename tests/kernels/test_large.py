@@ -12,6 +12,7 @@ import mcllh_root as mc
 from mcllh_root._parallel import ordered_map
 from mcllh_root.kernels import BUILDS
 from mcllh_root.model.compiled import blas, tables
+from mcllh_root.model.compiled.chords import chords, shown_yields
 from mcllh_root.model.description.modifiers import Morphing, Shape, Shapes
 
 
@@ -97,6 +98,20 @@ def test_several_parameters_of_each_bin_are_eliminated_together(method):
     assert np.asarray(result.covariance) == pytest.approx(expected, abs=1e-6, rel=1e-5)
 
 
+@pytest.mark.parametrize("per_bin", [None, PER_BIN])
+def test_chords_are_the_differences_of_whole_evaluations(per_bin):
+    llh = unfolding("barlow_beeston_weighted", per_bin)
+    core, x = llh.core, point(llh)
+    errors = np.where(np.isfinite(core.low), 1.5, 12.0)  # beyond the limits, and across the shape's clips
+    changes = chords(core.observation, x, errors, core.low, core.high)
+    for i, step in enumerate(np.diag(errors)):
+        below, above = np.maximum(x - step, core.low), x + step
+        expected = shown_yields(core.at(above)) - shown_yields(core.at(below))
+        own = changes.parameters == i
+        found = np.bincount(changes.cells[own], changes.values[own], len(expected))
+        assert found == pytest.approx(expected * errors[i] / (above - below)[i], abs=1e-10)
+
+
 class ManyShapes:
     """60 symmetric shapes on a background, and two signals of which the second may be absent."""
 
@@ -150,6 +165,18 @@ def test_fits_on_the_gradient_alone_reach_the_same_profile(second):
     for name in ("mu", "nu", "a7"):
         for end in result.interval(name, cl=0.9545):
             assert end == 0 or model.least(**{name: end}) - least == pytest.approx(2, abs=2e-4)
+
+
+def test_a_listener_hears_of_a_fit_and_can_end_it():
+    core = ManyShapes(1.0).llh.core
+
+    def listener(logl):
+        raise LookupError(logl)
+
+    with pytest.raises(LookupError):
+        core.observation.compiled.minimise(
+            core.start, core.free, core.low, core.high, False, 0.0, True, np.inf, None, listener
+        )
 
 
 def test_single_precision_makes_no_even_basis_in_a_large_sample():

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,11 +15,12 @@ from ..._display import Displayed
 from ...errors import InputError
 from ...histograms.binning import Binning
 from ...histograms.to_hist import data_hist, weighted_hist
-from ...model.compiled.blas import one_thread
+from ...model.compiled.blas import threads_for
+from ...model.compiled.chords import shown_yields
 from ...model.core import Core
 from ...model.description.parameters import require_known
 from ..minimise.profile import BestFit
-from .propagation import Spread, cell_spreads, cell_values
+from .propagation import Spread, region_errors, with_sums
 
 if TYPE_CHECKING:
     import hist
@@ -120,7 +120,8 @@ class RegionYields:
             raise InputError(
                 f"the weights have the shape {factors.shape}, which must end in {self.mask.shape}"
             )
-        return self.spread.summed(factors.reshape(-1, self.mask.size).T).errors()[0].reshape(leading)
+        errors: Floats = self.spread.summed(factors.reshape(-1, self.mask.size).T).errors()[0]
+        return errors.reshape(leading)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the attributes as plain values, with the binning's `edges`."""
@@ -183,16 +184,19 @@ def postfit_yields(core: Core, best: BestFit) -> FitYields:
 
 
 def _yields(core: Core, x: Floats, covariance: Floats, flat: Floats, *, prefit: bool) -> FitYields:
-    values, pseudo, regions = cell_values(core, x), core.at(x).yields.pseudo, {}
-    with one_thread:
-        spreads = cell_spreads(core, x, covariance, flat, fitted=not prefit)
-        for region, cells, counts, spread in zip(
-            core.regions, core.model.cells, core.data, spreads, strict=True
+    state, regions = core.at(x), {}
+    values, pseudo = shown_yields(state), state.yields.pseudo
+    with threads_for(core.model.compiled.dense_rows):
+        found = region_errors(core, state, covariance, flat, fitted=not prefit)
+        for region, cells, counts, (errors, spread) in zip(
+            core.regions, core.model.cells, core.data, found, strict=True
         ):
-            description = region.description
-            sums = partial(_with_sums, len(region.datasets), description.mask)
-            whole = spread.arranged(sums)
-            table = np.stack([sums(values[cells]), *whole.errors(), sums(pseudo[cells])], axis=1)
+            description, size = region.description, len(region.datasets)
+            means, pseudo_means = (
+                with_sums(each[cells].reshape(-1, region.size)[:size], description.mask)
+                for each in (values, pseudo)
+            )
+            table = np.stack([means, *errors, pseudo_means], axis=1)
             rows = [
                 Prediction(*row[:, :-1].reshape(-1, *counts.shape), *row[:, -1].tolist()) for row in table
             ]
@@ -202,14 +206,6 @@ def _yields(core: Core, x: Floats, covariance: Floats, flat: Floats, *, prefit: 
                 np.where(description.mask, counts, math.nan),
                 dict(zip(description.datasets, rows, strict=False)),
                 rows[-1],
-                whole.arranged(lambda table: table[..., -1, :-1].copy()),
+                spread,
             )
     return FitYields(regions, prefit, core.asimov_values)
-
-
-def _with_sums(rows: int, mask: Flags, cells: Floats) -> Floats:
-    """Lay a region's flat cells out by row and bin, with a row more for the total and a bin for the sum."""
-    table = cells[..., : rows * mask.size].reshape(*cells.shape[:-1], rows, mask.size)
-    table = np.concatenate([table, table.sum(axis=-2, keepdims=True)], axis=-2)
-    summed = mask.ravel() | (not mask.any())
-    return np.concatenate([table, table.sum(axis=-1, keepdims=True, where=summed)], axis=-1)

@@ -9,80 +9,105 @@ The formula is in docs/results.md.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats
-from ...errors import InputError
+from ..._arrays import Flags, Floats, Integers
+from ...model.compiled.chords import Changes, chords, shown_yields
+from ...model.compiled.state import State
 from ...model.core import Core
 
-_MOST_HALVINGS = 30
+# Of cells whose errors are worked out together, over the parameters that move any of them.
+_CHUNK = 256
 
 
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """How some yields vary. All is in units of the errors of the parameters that move them.
+class Covariances(NamedTuple):
+    """How some parameters vary, in units of their errors. A matrix that would be 0 is None.
 
     Attributes
     ----------
-    changes, drifts
-        By parameter and yield: its change, and the covariance of its own fluctuation with log L's gradient.
-    variances
-        Each yield's Σw².
     correlations, flat
-        Those of the parameters, and a row for each direction of them that nothing determines.
+        Their correlations, and a row for each direction of them that nothing determines.
     from_data, from_method, from_bin_parameters
         What the correlations owe to the data, and to the simulation as the method or its parameters see it.
     from_simulation
         The covariance that the simulation's Σw² gives the parameters, whether the method sees it or not.
     """
 
+    flat: Floats
+    correlations: Floats | None
+    from_data: Floats | None
+    from_method: Floats | None
+    from_bin_parameters: Floats | None
+    from_simulation: Floats | None
+
+    def among(self, rows: Integers) -> Covariances:
+        """Select some of the parameters."""
+        return Covariances(self.flat[:, rows], *(x if x is None else x[rows][:, rows] for x in self[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How some yields vary.
+
+    Attributes
+    ----------
+    changes, drifts
+        By parameter and yield: its change with the parameter's error, and the covariance of its own
+        fluctuation with the parameter, in units of that error.
+    variances
+        Each yield's Σw².
+    """
+
     changes: Floats
     drifts: Floats
     variances: Floats
-    correlations: Floats
-    flat: Floats
-    from_data: Floats
-    from_method: Floats
-    from_bin_parameters: Floats
-    from_simulation: Floats
-
-    def arranged(self, arrange: Callable[[Floats], Floats]) -> Spread:
-        """Select or add up the yields, along the last axes."""
-        return replace(
-            self,
-            changes=arrange(self.changes),
-            drifts=arrange(self.drifts),
-            variances=arrange(self.variances),
-        )
+    parameters: Covariances
 
     def summed(self, weights: Floats) -> Spread:
-        """Add up a flat list of yields with each column of `weights`."""
-        return replace(self.arranged(lambda x: x @ weights), variances=self.variances @ weights**2)
+        """Add up the yields with each column of `weights`."""
+        return Spread(
+            self.changes @ weights, self.drifts @ weights, self.variances @ weights**2, self.parameters
+        )
 
-    def errors(self) -> tuple[Floats, Floats]:
-        """Give each yield's whole error, and the simulation's part of it."""
-
-        def form(matrix: Floats, left: Floats = self.changes) -> Floats:
-            return (np.tensordot(matrix, self.changes, 1) * left).sum(axis=0)  # type: ignore[no-any-return]
-
-        parameters = np.maximum(form(self.correlations), 0.0)
+    def errors(self) -> Floats:
+        """Give two rows: each yield's whole error, and the simulation's part of it."""
+        flat, *matrices = self.parameters
+        parameters, data, method, bin_parameters, simulation = (_form(x, self.changes) for x in matrices)
+        parameters = np.maximum(parameters, 0.0)
         # Where the simulation dominates, this difference cancels. It cannot be less than the data's own part.
-        rest = np.maximum(parameters - form(self.from_method), np.clip(form(self.from_data), 0.0, parameters))
-        simulation = self.variances + 2 * form(self.correlations, self.drifts) + form(self.from_simulation)
+        rest = np.maximum(parameters - method, np.clip(data, 0.0, parameters))
+        simulation += self.variances + 2 * np.einsum("ij,ij->j", self.changes, self.drifts)
         whole = rest + np.maximum(simulation, 0.0)
-        part = np.clip(simulation + form(self.from_bin_parameters), 0.0, whole)
-        # Along a flat direction the changes of a yield that is determined cancel, as well as chords can.
-        along, sizes = (np.tensordot(f(self.flat), f(self.changes), 1) for f in (np.positive, np.abs))
-        return np.where((np.abs(along) > 0.2 * sizes).any(axis=0), math.inf, np.sqrt(whole)), np.sqrt(part)
+        part = np.clip(simulation + bin_parameters, 0.0, whole)
+        if len(flat):
+            # Along a flat direction the changes of a yield that is determined cancel, as well as chords can.
+            whole[(np.abs(flat @ self.changes) > 0.2 * np.abs(flat) @ np.abs(self.changes)).any(axis=0)] = (
+                math.inf
+            )
+        return np.sqrt([whole, part])
+
+
+def _form(matrix: Floats | None, columns: Floats) -> Floats:
+    """Give xᵀMx for each column, from little more than one triangle of a large M."""
+    found = np.zeros(columns.shape[1])
+    if matrix is None:
+        return found
+    for start in range(0, len(matrix), 128):
+        rows = slice(start, start + 128)
+        found += np.einsum("ij,ij->j", matrix[rows, rows] @ columns[rows], columns[rows])
+        if start:
+            found += 2 * np.einsum("ij,ij->j", matrix[rows, :start] @ columns[:start], columns[rows])
+    return found
 
 
 def cell_values(core: Core, x: Floats) -> Floats:
     """Give each cell's mean under its method, or its sum of weights where the bin takes no part."""
-    found = core.at(x).yields
-    return np.where(core.observation.kept[core.model.cell_bins], found.mean, found.sumw)
+    return shown_yields(core.at(x))
 
 
 def bin_information(core: Core, x: Floats, allowed: Floats) -> Floats:
@@ -92,87 +117,139 @@ def bin_information(core: Core, x: Floats, allowed: Floats) -> Floats:
     return np.divide(counts, widths, out=np.zeros(len(widths)), where=widths > 0)
 
 
-def cell_spreads(
-    core: Core, x: Floats, covariance: Floats, flat: Floats, *, fitted: bool
-) -> Iterator[Spread]:
-    """Give the spread of each region's flat cells. A `fitted` point has followed the simulation."""
-    model, errors = core.model, np.sqrt(covariance.diagonal())
-    units = np.where((errors > 0) & (errors < math.inf), errors, math.inf)
-    correlations = np.nan_to_num(covariance, posinf=0.0) / np.outer(units, units)
-    changes, variances = _changes(core, x, errors), _own_variances(core, x)
-    totals = [
-        cells.reshape(len(acting), cells.shape[1] // region.size, region.size).sum(axis=1)
-        for (acting, cells), region in zip(changes, core.regions, strict=True)
-    ]
+def region_errors(
+    core: Core, state: State, covariance: Floats, flat: Floats, *, fitted: bool
+) -> Iterator[tuple[Floats, Spread]]:
+    """Give each region's errors, and the spread of its total. A `fitted` point has followed the simulation.
 
-    allowed = core.at(x).bin_variances
+    The errors are the two of `Spread.errors`, each as a table like that of `with_sums`.
+    """
+    model, x, errors = core.model, state.x, np.sqrt(covariance.diagonal())
+    is_open = errors == math.inf
+    units = np.where((errors > 0) & ~is_open, errors, math.inf)
+    correlations = np.nan_to_num(covariance, posinf=0.0) / np.outer(units, units)
+    changes = chords(core.observation, x, np.where(is_open, 1.0, errors), core.low, core.high)
+    variances, allowed = _own_variances(core, state), state.bin_variances
     information = bin_information(core, x, allowed) * fitted
+    regions = [
+        _Changed(each, bins.stop - bins.start)
+        for each, bins in zip(_by_region(changes, model.cells), model.bins, strict=True)
+    ]
+    del changes
     # How one event more in each bin would move the parameters.
-    moves = np.hstack(
-        [correlations[:, acting] @ total for (acting, _), total in zip(changes, totals, strict=True)]
-    )
-    shares = np.array(
-        [1 - allowed * information, allowed * information, core.model.by_bin(variances) * information]
-    )
+    moves = np.zeros((len(x), len(information)))
+    for region, bins in zip(regions if fitted else (), model.bins, strict=False):
+        moves[:, bins] = correlations[region.acting].T @ region.total
+    shares = 1 - allowed * information, allowed * information, model.by_bin(variances) * information
     per_bin = np.isin(list(core.index), core.simulation_parameters) & np.isfinite(units)
     terms = core.constraints
     places = terms.parameter[per_bin[terms.parameter]]
-    by_constraint = correlations[:, places] * (
-        units[places] * terms.inverse_widths(x)[per_bin[terms.parameter]]
-    )
+    widths = units[places] * terms.inverse_widths(x)[per_bin[terms.parameter]]
 
-    for (acting, own), total, bins, cells in zip(changes, totals, model.bins, model.cells, strict=True):
-        from_data, from_method, from_simulation = (
-            (moves[acting] * (share * information)) @ moves[acting].T for share in shares
+    def covariances(acting: Integers) -> Covariances:
+        own, rows = moves[acting], correlations[acting]
+        roots = (own * np.sqrt(np.maximum(share * information, 0.0)) for share in shares)
+        data, method, simulation, by_bins = (
+            y @ y.T if y.any() else None for y in chain(roots, [rows[:, places] * widths])
         )
-        yield Spread(
-            own,
-            -np.tile(total * information[bins], own.shape[1] // total.shape[1]) * variances[cells],
-            variances[cells],
-            correlations[np.ix_(acting, acting)],
-            np.vstack([np.eye(len(acting))[errors[acting] == math.inf], (flat / units)[:, acting]]),
-            from_data,
-            from_method,
-            by_constraint[acting] @ by_constraint[acting].T,
-            from_simulation,
+        open_rows = 1.0 * (acting == acting[is_open[acting], np.newaxis])
+        return Covariances(
+            np.vstack([open_rows, (flat / units)[:, acting]]),
+            rows[:, acting],
+            data,
+            method,
+            by_bins,
+            simulation,
         )
 
+    known: dict[bytes, Covariances] = {}
+    for region, own, bins, cells in zip(regions, core.regions, model.bins, model.cells, strict=True):
+        if (key := region.acting.tobytes()) not in known:
+            known[key] = covariances(region.acting)
+        drifts = moves[region.acting, bins] * -information[bins]
+        squares = variances[cells].reshape(-1, own.size)[: len(own.datasets)]
+        yield region.errors(drifts, squares, own.description.mask, known[key])
 
-def _own_variances(core: Core, x: Floats) -> Floats:
+
+def with_sums(table: Floats, mask: Flags) -> Floats:
+    """Give a table by row and flat bin a row more for the total, and a bin more for the sum."""
+    table = np.vstack([table, table.sum(axis=0)])
+    return np.column_stack([table, table.sum(axis=1, where=mask.ravel() | (not mask.any()))])
+
+
+def _own_variances(core: Core, state: State) -> Floats:
     """Give each cell's Σw², pseudo-events included, unless parameters of the bins stand for it."""
-    state, sizes = core.at(x), [cells.stop - cells.start for cells in core.model.cells]
+    sizes = [cells.stop - cells.start for cells in core.model.cells]
     is_own = np.repeat([not region.method.has_bin_parameters for region in core.description.regions], sizes)
     return np.where(is_own, state.yields.sumw2 + state.yields.pseudo * state.factors * state.terms[1], 0.0)
 
 
-def _changes(core: Core, x: Floats, errors: Floats) -> list[tuple[list[int], Floats]]:
-    """Give the parameters that move each region, and their changes of its cells. Others take no memory."""
-    cells = core.model.cells
-    found: list[dict[int, Floats]] = [{} for _ in cells]
-    for index in np.flatnonzero(errors > 0).tolist():
-        change = _change(core, x, index, errors[index] if errors[index] < math.inf else 1.0)
-        for region in np.flatnonzero(np.logical_or.reduceat(change != 0, [part.start for part in cells])):
-            found[region][index] = change[cells[region]].copy()
-    return [
-        (list(own), np.reshape(list(own.values()), (len(own), part.stop - part.start)))
-        for own, part in zip(found, cells, strict=True)
-    ]
+def _grouped(changes: Changes, groups: Integers, count: int) -> Iterator[Changes]:
+    """Split the entries by their groups, which are numbered from 0."""
+    if count == 1:
+        yield changes
+        return
+    order = np.argsort(groups.astype(np.min_scalar_type(count)), kind="stable")
+    for part in np.split(order, np.cumsum(np.bincount(groups, minlength=count))[:-1]):
+        yield Changes(changes.parameters[part], changes.cells[part], changes.values[part])
 
 
-def _change(core: Core, x: Floats, index: int, error: float) -> Floats:
-    """Give how the cells change with one parameter's `error`, from the chord between −1σ and +1σ.
+def _by_region(changes: Changes, regions: list[slice]) -> Iterator[Changes]:
+    numbers = np.repeat(np.arange(len(regions)), [cells.stop - cells.start for cells in regions])
+    for part, cells in zip(_grouped(changes, numbers[changes.cells], len(regions)), regions, strict=True):
+        yield part._replace(cells=part.cells - cells.start)
 
-    Unlike the tangent, that follows a shape over the range that matters, and across a kink.
-    """
-    ends = []
-    for step in (-error, error):
-        for halvings in [*range(_MOST_HALVINGS), math.inf]:
-            moved = x.copy()
-            moved[index] = min(max(x[index] + step * 0.5**halvings, core.low[index]), core.high[index])
-            try:
-                ends.append((moved[index], cell_values(core, moved)))
-                break
-            except InputError:  # beyond what the model allows
-                continue
-    (low, below), (high, above) = ends
-    return (above - below) * (error / ((high - low) or math.inf))
+
+def _numbered(places: Integers) -> tuple[Integers, Integers]:
+    """Give the different places, and each entry's number among those."""
+    is_used = np.bincount(places) > 0
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[places]
+
+
+class _Changed:
+    """The changes of one region's cells, over the parameters that are `acting` there."""
+
+    def __init__(self, changes: Changes, bins: int) -> None:
+        self.acting, rows = _numbered(changes.parameters)
+        self.changes, self.bins = changes._replace(parameters=rows), bins
+        self.total = self._sums(changes.cells % bins, bins, changes.values)
+
+    def _sums(self, columns: Integers, width: int, values: Floats) -> Floats:
+        sums = np.bincount(self.changes.parameters * width + columns, values, len(self.acting) * width)
+        return sums.reshape(len(self.acting), width).astype(np.float64, copy=False)
+
+    def errors(
+        self, drifts: Floats, variances: Floats, mask: Flags, parameters: Covariances
+    ) -> tuple[Floats, Spread]:
+        """Give what `region_errors` does. A cell's drift is its variance times the `drifts` of its bin."""
+        rows, summed = len(variances), (mask.ravel() | (not mask.any())).astype(np.float64)
+        table = np.empty((2, rows + 1, self.bins + 1))
+        total = Spread(self.total, drifts * variances.sum(axis=0), variances.sum(axis=0), parameters)
+        table[:, -1, :-1], table[:, -1, -1:] = total.errors(), total.summed(summed[:, np.newaxis]).errors()
+        samples, bins = np.divmod(self.changes.cells, self.bins)
+        sums = self._sums(samples, rows, self.changes.values * summed[bins])
+        del samples, bins
+        table[:, :-1, -1] = Spread(
+            sums, drifts @ (variances * summed).T, variances @ summed, parameters
+        ).errors()
+
+        by_cell = np.tile(np.sqrt(variances.ravel()), (2, 1))  # where no parameter moves it
+        moved, columns = _numbered(self.changes.cells)
+        chunks = _grouped(self.changes._replace(cells=columns), columns // _CHUNK, -(-len(moved) // _CHUNK))
+        for start, chunk in zip(range(0, len(moved), _CHUNK), chunks, strict=False):
+            cells, (acting, places), among = (
+                moved[start : start + _CHUNK],
+                _numbered(chunk.parameters),
+                parameters,
+            )
+            if 2 * len(acting) < len(self.acting):
+                among = parameters.among(acting)
+            else:
+                acting, places = np.arange(len(self.acting)), chunk.parameters
+            changes, own = np.zeros((len(acting), len(cells))), variances.flat[cells]
+            changes[places, chunk.cells - start] = chunk.values
+            by_cell[:, cells] = Spread(
+                changes, drifts[:, cells % self.bins][acting] * own, own, among
+            ).errors()
+        table[:, :-1, :-1] = by_cell.reshape(2, rows, self.bins)
+        return table, total

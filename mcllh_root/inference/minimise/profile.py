@@ -29,6 +29,7 @@ _MOST_STEPS = 200
 # that is above it so near has a jump.
 _FARTHEST = 1e12
 _NEAREST = 1e-30
+_TRUSTED = 1.5  # errors, over which a start along the correlations is taken without a look
 _GUIDED = 48  # parameters, below which the minimiser has no use for a guide
 
 
@@ -115,7 +116,7 @@ class BestFit:
             along = rows / rows[0, places[0]] if len(places) == 1 else np.linalg.solve(rows[:, places], rows)
         return Guide(np.ascontiguousarray(self.covariance), places, np.ascontiguousarray(along))
 
-    @property
+    @cached_property
     def undetermined(self) -> Flags:
         """The parameters of which the data determine only combinations."""
         return self.flat.any(axis=0)  # type: ignore[return-value]
@@ -151,11 +152,14 @@ class BestFit:
         guide = self._guide(indices) if self._guides else None
         if guide:
             starts.append(holding(plain + np.einsum("i,ij->j", (starts[0] - plain)[guide.held], guide.along)))
+            if (np.abs(values - plain[indices]) < _TRUSTED * self.steps[indices]).all():
+                del starts[0]
         elif np.isfinite(spread).all() and (spread.diagonal() > 0).all():  # follow the correlations
             pulls = values - plain[indices]
             pulls = pulls / spread[0] if len(indices) == 1 else np.linalg.solve(spread, pulls)
             starts.append(holding(plain + np.nan_to_num((self.covariance[:, indices] * pulls).sum(axis=1))))
-        found = minimise(objective, max(starts, key=objective.logl), near=True, guide=guide)
+        start = max(starts, key=objective.logl) if starts[1:] else starts[0]
+        found = minimise(objective, start, near=True, guide=guide)
         for point in [rival.point for rival in self.rivals] + [objective.start] * bool(found.failure):
             start = holding(np.where(objective.free, point, plain))
             found = found.or_better(minimise(objective, start))
