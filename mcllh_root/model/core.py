@@ -226,19 +226,6 @@ class Core:
         """The parameters that have no auxiliary measurement."""
         return np.array([p.constraint is None for p in self.parameters.values()], dtype=bool)
 
-    @cached_property
-    def scaled_events(self) -> Floats:
-        """For each parameter, the effective number of simulated events in the samples whose norms have it."""
-        sums = np.zeros((len(self.index), 2))
-        for region in self.regions:
-            for dataset, norm in zip(region.description.datasets.values(), region.norms, strict=False):
-                if norm.names:
-                    sums[[self.index[name] for name in norm.names]] += dataset.sumw.sum(), dataset.sumw2.sum()
-        sumw, sumw2 = sums.T
-        events = np.full(len(sums), np.inf)
-        np.divide(sumw**2, sumw2, out=events, where=sumw2 > 0)
-        return events
-
     @property
     def simulation_parameters(self) -> list[str]:
         """The per-bin parameters that stand for the simulation's error."""

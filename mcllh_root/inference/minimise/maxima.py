@@ -35,7 +35,6 @@ _LEVELS_OFF = 1.9
 _HOPELESS = 12.5  # below the best log L
 _WORTH_RELEASING = 2.0  # below the best log L
 _FEW_PARAMETERS = 24  # with which fits are cheap
-_THIN = 1000  # effective events, below which a sample's fluctuations can take another's shape
 
 
 def best_maximum(
@@ -54,14 +53,14 @@ def best_maximum(
     if best.logl == -math.inf:
         return best, [], covariance
     tried = _on_near_limits(core, objective, best, covariance.matrix) if core.model.fluctuates else []
-    corners = [x for x in tried if _is_cheap(objective) or _levels_off(first, x)]
+    corners = [x for x in tried if _is_cheap(core, objective) or _levels_off(first, x)]
     for corner in (corner for corner in corners if corner.logl > first.logl - _WORTH_RELEASING):
         best = best.or_better(minimise(objective, corner.point, near=True, derivatives=True))
     on_limit = norms & (first.point == objective.low)
     if tried and (best.point is not first.point or on_limit.any()):
         corners += [first, replace(first, point=start)]
-    costly = sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
-    if _is_cheap(objective) and not costly:
+    costly = _has_many_events(core)
+    if _is_cheap(core, objective):
         best = _from_variations(core, objective, best)
     found = [best]
     for name in curved_parameters(core):
@@ -84,8 +83,6 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance:
     x, loose = best.point, objective.free & core.without_constraint
     if best.failure or loose.sum() < 2:
         return []
-    if objective.free.sum() > _FEW_PARAMETERS and core.scaled_events[loose].min() > _THIN:
-        return []
     errors = np.sqrt(covariance.diagonal())
     near = sorted(
         (abs(x[i] - end[i]) / errors[i], i, end[i])
@@ -93,7 +90,7 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance:
         for i in np.flatnonzero(loose & (abs(x - end) < _NEAR_LIMIT * errors) & (x != end)).tolist()
     )
     start = np.where(loose, objective.start, x)  # the others may be on limits of their own
-    if near and near[-1][0] > 1 and not _is_cheap(objective):
+    if near and near[-1][0] > 1 and not _is_cheap(core, objective):
         reach = _NEAR_LIMIT * max(_simulation_share(core, point) for point in (x, start))
         near = [each for each in near if each[0] < max(reach, 1.0)]
     held = (
@@ -103,8 +100,12 @@ def _on_near_limits(core: Core, objective: Objective, best: Maximum, covariance:
     return [each for each in held if not each.failure and each.logl > best.logl - _HOPELESS]
 
 
-def _is_cheap(objective: Objective) -> bool:
-    return bool(objective.free.sum() <= _FEW_PARAMETERS)
+def _has_many_events(core: Core) -> bool:
+    return sum(len(x.events) for region in core.regions for x in region.reweights.values()) > _MANY_EVENTS
+
+
+def _is_cheap(core: Core, objective: Objective) -> bool:
+    return bool(objective.free.sum() <= _FEW_PARAMETERS) and not _has_many_events(core)
 
 
 def _levels_off(best: Maximum, corner: Maximum) -> bool:
