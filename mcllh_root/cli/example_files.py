@@ -68,7 +68,7 @@ class _Process(NamedTuple):
     simulated: int
     expected: float  # before the selection
     mean_isolation: float
-    mass_slope: float | None  # None for the peak
+    mass_decay: float | None  # None for the peak
 
 
 _PROCESSES = {
@@ -173,10 +173,10 @@ def _workspace(llh: Likelihood) -> str:
 def _simulate(process: _Process, size: int, random: np.random.Generator) -> dict[str, Any]:
     import awkward as ak
 
-    if process.mass_slope is None:
+    if process.mass_decay is None:
         mass = random.normal(125.0, 3.0, size)
     else:
-        mass = 95.0 + random.exponential(process.mass_slope, size)
+        mass = 95.0 + random.exponential(process.mass_decay, size)
     jets = random.poisson(2.5, size)
     spread = 0.3
     weight = process.expected / size * random.lognormal(-(spread**2) / 2, spread, size)

@@ -68,7 +68,7 @@ def _faulty_shapes(diagnosis: Diagnosis, denoising: Denoised) -> str:
     noisy = tuple(sorted(denoising.noisy, key=lambda name: _tightness(diagnosis, name)))
     faults = [f"of {_some(noisy)} are noisy"] if noisy else []
     if moved := denoising.recentred:
-        faults.append(f"of {len(moved)} systematics ({family(moved)}) are centred on another nominal")
+        faults.append(f"of {family(moved)} are centred on another nominal")
     return f"The variations {', and those '.join(faults)}"
 
 

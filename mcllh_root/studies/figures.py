@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _COLOURS = {
     "barlow_beeston_weighted": "black",
     "calibrate": "#CC3311",
+    "calibrated": "#0072B2",
     "plain": "#CC3311",
     "as simulated": "#CC3311",
     "true variations": "0.55",

@@ -16,11 +16,13 @@ from ..errors import InputError
 from ..histograms.dataset import Dataset
 from ..inference.fit.inflation import inflations
 from ..inference.fit.pseudo_events import RECOMMENDED
-from ..inference.minimise.profile import BestFit, FitError, Profile
+from ..inference.minimise.profile import BestFit, FitError, Profile, sigmas
+from ..inference.toys.calibration import calibrate
 from ..inference.toys.streams import stream
 from ..model.core import Core
 from ..model.likelihood import Likelihood
 from . import figures
+from .coverage import INNER_TOYS
 from .design import TRUTH
 from .scenarios import asymptotic, coverage_columns
 from .searches import Search, falling, peak
@@ -63,7 +65,7 @@ class Lifetimes(LargeSearch):
         The background's lifetime, and by what share of that the signal's is longer.
     """
 
-    treatments = ("plain", "widened")
+    treatments = ("plain", "widened", "calibrated")
 
     bins: int = 100
     background: float = 1e5
@@ -84,10 +86,16 @@ class Lifetimes(LargeSearch):
 
     @override
     def trial(self, rng: np.random.Generator, size: int) -> list[Floats]:
-        core = self._model(self.observe(rng), self.simulate(rng, size, size)).core
-        best = BestFit.find(core)
-        plain, (inflation,) = _tested(core, best), inflations(core, best, [core.index["signal"]])
-        return [plain, plain * [1 / inflation, np.sqrt(inflation)]]
+        llh = self._model(self.observe(rng), self.simulate(rng, size, size))
+        best = BestFit.find(llh.core)
+        plain, (inflation,) = _tested(llh.core, best), inflations(llh.core, best, [llh.core.index["signal"]])
+        try:
+            toys = calibrate(llh, "signal", toys=INNER_TOYS, seed=int(rng.integers(2**63)))
+            # As the −2Δlog L that has this p-value. One of exactly 0.05 is rejected.
+            calibrated = sigmas(1 - (1 - 1e-9) * toys.pvalue(TRUTH["signal"])) ** 2
+        except FitError:
+            calibrated = np.nan
+        return [plain, plain * [1 / inflation, np.sqrt(inflation)], np.array([calibrated, np.nan])]
 
 
 @dataclass(frozen=True, kw_only=True)

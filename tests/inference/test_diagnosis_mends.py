@@ -92,7 +92,7 @@ def test_shapes_about_another_nominal_are_named_in_place_of_a_lopsided_bias():
     diagnosis = mc.diagnose(llh)
     assert lopsided_bias(diagnosis.recommended.result, "mu").size < -1
     assert diagnosis.lopsided is None
-    assert "(30 b-tagging shapes named btag*) are centred on another nominal" in " ".join(
+    assert "30 b-tagging shapes named btag* are centred on another nominal" in " ".join(
         str(diagnosis).split()
     )
 

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
+from ...errors import InputError
 from ...model.core import Core
 from ...model.likelihood import likelihood_of
 from ..arguments import is_signal_strength
@@ -129,16 +130,22 @@ def for_parameter(fit: MethodFit, parameter: str | None) -> MethodFit:
         return fit_method(fit.result.likelihood.core, parameter)
 
 
-def widened(fit: MethodFit, parameter: str, inflation: float) -> MethodFit:
-    """Give the result if −2Δlog L is divided by the `inflation`."""
-    profile, factor = fit.result.profile(parameter), math.sqrt(inflation)
-    low, high = (profile.end(factor * sigmas(ONE_SIGMA), side) for side in (-1, 1))
-    return replace(
-        fit,
-        interval=(low, high),
-        significance=fit.significance / factor,
-        cut_off=profile.cut_off((low, high)),
-    )
+def trial_near(fit: MethodFit, core: Core, parameter: str | None) -> MethodFit:
+    """Fit a variant of the same model from where `fit` ended. A search for other maxima costs far more."""
+    start = {name: x for name, x in fit.result.values.items() if name in core.index}
+    try:
+        return _followed(FitResult(likelihood_of(core), start, search=False), parameter, trial=True)
+    except (FitError, InputError):
+        return fit_method(core, parameter, trial=True)
+
+
+def widened(fit: MethodFit, parameter: str) -> MethodFit:
+    """Give the result if −2Δlog L is divided by the parameter's inflation."""
+    result = fit.result
+    interval = result.interval(parameter, widened=True)
+    significance = fit.significance / math.sqrt(result.inflation(parameter))
+    cut_off = result.profile(parameter).cut_off(interval)
+    return replace(fit, interval=interval, significance=significance, cut_off=cut_off)
 
 
 def _followed(result: FitResult, parameter: str | None, trial: bool = False) -> MethodFit:

@@ -175,6 +175,6 @@ def _widened(fit: MethodFit, parameter: str | None) -> tuple[MethodFit, LookAlik
         bins if bins >= max(2 * (core.free & core.without_constraint).sum(), 2 * len(core.regions)) else None,
     )
     try:
-        return widened(fit, parameter, look_alike.inflation), look_alike
+        return widened(fit, parameter), look_alike
     except FitError as error:
         return replace(fit, failure=str(error)), look_alike

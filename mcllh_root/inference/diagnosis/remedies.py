@@ -16,7 +16,7 @@ from ...model.compiled.state import Yields
 from ...model.core import Core
 from ...model.description.description import RegionDescription
 from .blame import BinEffect
-from .comparison import MethodFit, compare, fit_method, same_result
+from .comparison import MethodFit, compare, same_result, trial_near
 
 # Fewer effective events do not measure a sample's typical weight in a region. With weights that scatter by a
 # factor of e, the studies' asymptotic intervals begin to undercover at about 7.
@@ -128,9 +128,7 @@ def _with_more(
         }
         for region in core.description.regions
     }
-    return fit_method(
-        core.changed(datasets={x: own for x, own in datasets.items() if own}), parameter, trial=True
-    )
+    return trial_near(fit, core.changed(datasets={x: own for x, own in datasets.items() if own}), parameter)
 
 
 def _enlarged(dataset: Dataset, factor: float) -> Dataset:
