@@ -165,3 +165,24 @@ def test_widened_errors_match_the_scatter():
     plain, widened = np.std(pulls, axis=0)
     assert plain > 1.2
     assert widened == pytest.approx(1, abs=0.12)
+
+
+def test_a_reweighting_scales_each_cell():
+    rng, lever = np.random.default_rng(1), 0.5 + 3 * TILT
+    counts = rng.poisson(300, (2, 200))
+    datasets = {}
+    for name, row in zip("ab", counts, strict=True):
+        bins = np.repeat(np.arange(200), row)
+        datasets[name] = mc.Dataset.from_events(bins, binning=np.arange(201.0), columns={"y": lever[bins]})
+    llh = mc.Likelihood(
+        rng.poisson(600, 200),
+        datasets,
+        method=METHOD,
+        norms={"a": "mu"},
+        reweights={"b": "1 + t * y"},
+        parameters={"mu": WIDE, "t": {"start": 0, "limits": [-1.8, 5]}},
+    )
+    best = FitResult(llh).best
+    expected = by_definition(best, lambda x: np.array([x[0] + 0 * lever, 1 + x[1] * lever]), counts, counts)
+    assert inflation.excess_covariance(llh.core, best) == pytest.approx(expected, rel=1e-3)
+    assert "within a cell" in inflation.inflation_caveat(llh.core)

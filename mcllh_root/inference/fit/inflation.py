@@ -68,13 +68,12 @@ def noisy_samples(core: Core, best: BestFit, index: int) -> list[str]:
     column, state = _columns(best, [index])[:, 0], core.at(best.maximum.point)
     if not column[index] > 0:
         return []
-    cells = _noisy_cells(core)
     change = _error_change(best, state, column / math.sqrt(column[index]))
-    squares = change**2 * cells.apart * _inverse_variances(state, cells.counted)[core.model.cell_bins]
     parts: dict[str, float] = {}
-    for samples in core.model.by_sample(squares).values():
-        for name, each in samples.items():
-            parts[name] = parts.get(name, 0.0) + float(each.sum())
+    for region, cells in zip(core.regions, _region_cells(core, state), strict=True):
+        squares = (change[cells.place].reshape(cells.apart.shape) ** 2 * cells.apart) @ cells.inverse
+        for name, square in zip(region.description.datasets, squares.tolist(), strict=True):
+            parts[name] = parts.get(name, 0.0) + square
     names = sorted(parts, key=parts.__getitem__, reverse=True)
     running = np.cumsum([0.0, *(parts[name] for name in names)])
     return names[: int(np.searchsorted(running, _NAMED_SHARE * running[-1]))]
@@ -107,39 +106,64 @@ def inflation_caveat(core: Core) -> str:
     return ""
 
 
-class _NoisyCells(NamedTuple):
-    """The flat cells whose noise is profiled, and those of them in which it follows their own sample."""
+class _RegionCells(NamedTuple):
+    """A region's cells, by sample and bin.
 
-    counted: Flags
+    Attributes
+    ----------
+    place
+        Where they are among the flat cells.
+    variances, apart
+        Their Σw², and whether the model lets that noise follow the cell's own sample.
+    inverse
+        1 over the variance of each bin's data and simulation together, or 0 if it takes no part.
+    """
+
+    place: slice
+    variances: Floats
     apart: Flags
+    inverse: Floats
 
 
-def _noisy_cells(core: Core) -> _NoisyCells:
-    flags = np.zeros((2, core.model.cells[-1].stop), dtype=bool)
-    for region, cells in zip(core.regions, core.model.cells, strict=True):
-        method, rows = region.description.method, {x: i for i, x in enumerate(region.description.datasets)}
-        counted, apart = (each[cells].reshape(-1, region.size) for each in flags)
-        counted[:] = apart[:] = method.fluctuates and not method.probabilistic
+def _region_cells(core: Core, state: State) -> Iterator[_RegionCells]:
+    for region, bins, cells in zip(core.regions, core.model.bins, core.model.cells, strict=True):
+        method, datasets = region.description.method, region.description.datasets
+        place, shape = slice(cells.start, cells.start + len(datasets) * region.size), (-1, region.size)
+        if region.reweights:
+            means, variances = (
+                x[place].reshape(shape).copy() for x in (state.yields.sumw, state.yields.sumw2)
+            )
+        else:  # all of `yields` would take longer than a fit of hundreds of samples
+            means = np.concatenate([x.sumw for x in datasets.values()], axis=None).reshape(shape)
+            variances = np.concatenate([x.sumw2 for x in datasets.values()], axis=None).reshape(shape)
+            filled, factors = means > 0, state.factors[place].reshape(shape)
+            for scaled, by in ((means, (filled, factors)), (variances, (filled, factors, factors))):
+                for each in by:
+                    np.multiply(scaled, each, out=scaled)
+        profiled, apart = np.full((2, *means.shape), method.fluctuates and not method.probabilistic)
         for entry, names in region.per_bin:
             if entry.simulation:
                 free = np.array([name is not None and core.free[core.index[name]] for name in names])
-                own = [rows[sample] for sample in entry.samples]
-                counted[own] |= free
-                apart[own] |= free & (entry.kind == "additive" or len(own) == 1)
-    return _NoisyCells(*flags)
+                rows = [row for row, name in enumerate(datasets) if name in entry.samples]
+                profiled[rows] |= free
+                apart[rows] |= free & (entry.kind == "additive" or len(rows) == 1)
+        total = np.maximum(means.sum(axis=0), 0.0) + variances.sum(axis=0, where=profiled)
+        inverse = np.divide(1.0, total, out=np.zeros(len(total)), where=state.kept[bins] & (total > 1e-100))
+        yield _RegionCells(place, variances, apart, inverse)
+
+
+def _has_profiled_noise(core: Core) -> bool:
+    return any(
+        (x.method.has_bin_parameters or not x.method.probabilistic)
+        and any(dataset.sumw2.any() for dataset in x.datasets.values())
+        for x in core.description.regions
+    )
 
 
 def _columns(best: BestFit, among: Sequence[int] | None) -> Floats:
     """Give columns of the covariance, with 0 for a parameter that changes nothing."""
     columns = best.covariance if among is None else best.covariance[:, list(among)]
     return np.where(np.isinf(columns), 0.0, columns)
-
-
-def _inverse_variances(state: State, counted: Flags) -> Floats:
-    """Give 1 over the variance of each bin's data and simulation together, or 0 if it takes no part."""
-    total = np.maximum(state.model.by_bin(state.yields.sumw), 0.0)
-    total += state.model.by_bin(state.yields.sumw2 * counted)
-    return np.divide(1.0, total, out=np.zeros(len(total)), where=state.kept & (total > 1e-100))
 
 
 def _error_change(best: BestFit, state: State, move: Floats) -> Floats:
@@ -172,8 +196,9 @@ def _sample_gradients(core: Core, state: State) -> Iterator[tuple[Floats, Floats
     known: dict[Norm, tuple[float, list[int], list[float]]] = {}
     for region in core.regions:
         rates = region.description.modifiers.rates
-        norms, gradients = np.zeros(len(region.norms)), np.zeros((len(region.norms), len(state.x)))
-        for row, norm in enumerate(region.norms):
+        norms = np.zeros(len(region.description.datasets))
+        gradients = np.zeros((len(norms), len(state.x)))
+        for row, norm in enumerate(region.norms[: len(norms)]):
             if norm not in known:
                 known[norm] = (
                     float(norm.expression.evaluate(state.values)),
@@ -193,33 +218,31 @@ def _sample_gradients(core: Core, state: State) -> Iterator[tuple[Floats, Floats
 
 def _noise(core: Core, best: BestFit) -> Iterator[tuple[Integers, Floats]]:
     """Give each region's part of N, over the parameters that have any there."""
-    flags, model = _noisy_cells(core), core.model
-    if best.failure or not flags.apart.any() or not model.nominal_cells[1].any():
+    if best.failure or not _has_profiled_noise(core):
         return
-    state, differenced = core.at(best.maximum.point), _differenced(core, best)
-    inverse, steps = _inverse_variances(state, flags.counted), best.steps
+    state, differenced, steps = core.at(best.maximum.point), _differenced(core, best), best.steps
     changes = [
         _error_change(best, state, steps[i] * (np.arange(len(steps)) == i)) / steps[i] for i in differenced
     ]
-    for (norms, gradients), bins, cells in zip(
-        _sample_gradients(core, state), model.bins, model.cells, strict=True
+    for region, (norms, gradients), (place, units, apart, inverse) in zip(
+        core.description.regions, _sample_gradients(core, state), _region_cells(core, state), strict=True
     ):
-        size = bins.stop - bins.start
-        own = slice(cells.start, cells.start + len(norms) * size)
-        weights = flags.apart[own].reshape(-1, size) * inverse[bins]
-        # Each cell's a² at a norm of 1.
-        units = state.yields.sumw2[own].reshape(-1, size) / np.maximum(norms**2, 1e-100)[:, np.newaxis]
-        if (absent := norms**2 < 1e-100).any():
-            units[absent] = model.nominal_cells[1, own].reshape(-1, size)[absent]
-        units *= weights
+        # Each cell's a² at a norm of 1. In place, because fresh memory is most of the cost of a large model.
+        units /= np.maximum(norms**2, 1e-100)[:, np.newaxis]
+        for norm, row, dataset in zip(norms.tolist(), units, region.datasets.values(), strict=True):
+            if norm**2 < 1e-100:
+                row[:] = (dataset.sumw2 * (dataset.sumw > 0)).ravel()
+        units *= apart
+        units *= inverse
         # The sums over bins are made for each sample's factor, and only then taken to the parameters.
-        squares, shared = np.diag(units.sum(axis=1)), norms[:, np.newaxis] * units
+        noise = np.diag(units.sum(axis=1)) - np.outer(norms, norms) * (units @ units.T)
         if differenced:
-            by_cell = np.array([change[own].reshape(-1, size) for change in changes]) * np.sqrt(weights)
-            mixed, flat = by_cell * np.sqrt(units), by_cell.reshape(len(changes), -1)
-            squares = np.block([[squares, mixed.sum(axis=2).T], [mixed.sum(axis=2), flat @ flat.T]])
-            shared = np.vstack([shared, norms @ mixed])
+            by_cell = np.array([x[place].reshape(units.shape) for x in changes]) * np.sqrt(apart * inverse)
+            products, flat = by_cell * np.sqrt(units), by_cell.reshape(len(changes), -1)
+            shared = norms @ products
+            mixed = products.sum(axis=2) - (shared @ units.T) * norms
+            noise = np.block([[noise, mixed.T], [mixed, flat @ flat.T - shared @ shared.T]])
             gradients = np.pad(gradients, [(0, len(changes)), (0, 0)])
             gradients[:, differenced] = np.eye(len(gradients))[:, len(norms) :]
         acting = np.flatnonzero(gradients.any(axis=0) & best.objective.free)
-        yield acting, gradients[:, acting].T @ (squares - shared @ shared.T) @ gradients[:, acting]
+        yield acting, gradients[:, acting].T @ noise @ gradients[:, acting]
