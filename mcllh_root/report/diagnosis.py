@@ -60,6 +60,7 @@ def parameters(diagnosis: Diagnosis) -> Iterator[Table]:
         low, high = each.quoted.interval
         numbers = rounded(10 * (high - low) / 2, each.quoted.value, low, high)
         marks = [*["denoised"] * bool(each.denoised), *["widened"] * bool(each.look_alike)]
+        marks += ["cut off by its limits"] * verdict.is_cut_off(each.quoted)
         rows.append(
             {
                 "parameter": name,

@@ -165,8 +165,12 @@ def without_the_error(diagnosis: Diagnosis) -> Iterator[str]:
 
 def _result(fit: MethodFit, parameter: str) -> str:
     value, low, high = rounded(10 * (fit.interval[1] - fit.interval[0]) / 2, fit.value, *fit.interval)
-    cut_off = any(is_cut and end != 0 for end, is_cut in zip(fit.interval, fit.cut_off, strict=True))
-    return f"{parameter} = {value} in [{low}, {high}]" + ", cut off by its limits," * cut_off
+    return f"{parameter} = {value} in [{low}, {high}]" + ", cut off by its limits," * is_cut_off(fit)
+
+
+def is_cut_off(fit: MethodFit) -> bool:
+    """Tell whether a limit other than 0 has set an end of the interval."""
+    return any(is_cut and end != 0 for end, is_cut in zip(fit.interval, fit.cut_off, strict=True))
 
 
 def advice(diagnosis: Diagnosis) -> Iterator[str]:

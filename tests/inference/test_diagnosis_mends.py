@@ -119,6 +119,17 @@ def test_each_parameter_of_interest_is_judged_and_the_worst_leads():
     assert rows == ["poor", "good"]
 
 
+def test_an_interval_that_a_limit_cuts_off_is_marked_and_warned_of_once():
+    llh = two_strengths().replace(parameters={"good": {"limits": [0, 1.1]}})
+    with pytest.warns(mc.AnalysisWarning, match="good is cut off") as said:
+        diagnosis = mc.diagnose(llh)
+    assert len(said) == 1
+    marked = [
+        line.split()[0] for line in str(diagnosis).splitlines() if line.endswith("cut off by its limits")
+    ]
+    assert marked == ["good"]
+
+
 def test_a_named_parameter_is_judged_alone():
     diagnosis = mc.diagnose(two_strengths(), "good")
     assert (list(diagnosis.judgements), diagnosis.outcome) == (["good"], "negligible")

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from ..._arrays import Floats
 from ..._parallel import ordered_map
-from ...errors import InputError, warn
+from ...errors import InputError, held_back_warnings, warn
 from ...model.core import Core
 from ...model.methods import Method, get_method
 from ..arguments import is_signal_strength
@@ -19,6 +19,7 @@ from ..fit.pseudo_events import LARGEST_MOVE, RECOMMENDED, Move
 from ..minimise.profile import FitError
 from .comparison import MethodFit, fit_method, for_parameter, largest_logl_change, same_result
 
+Task = TypeVar("Task")
 Untested = Literal["pseudo-events", "poor approximation", "stops at 0"]
 
 
@@ -32,19 +33,29 @@ def fit_all(
         _on_bins_of(poisson, core.changed(method=x))
         for x in dict.fromkeys([*wanted, *map(exact_form, wanted)])
     ]
-    return _checked(ordered_map(partial(fit_method, parameter=parameter), variants, executor, "fits"))
+    return _gathered(partial(fit_method, parameter=parameter), variants, executor)
 
 
 def follow_all(
     fits: dict[str, MethodFit], parameter: str | None, executor: Executor | None
 ) -> dict[str, MethodFit]:
     """Give what the same `fits` say of another `parameter`."""
-    follow = partial(for_parameter, parameter=parameter)
-    return _checked(ordered_map(follow, list(fits.values()), executor, "profiles"))
+    return _gathered(partial(for_parameter, parameter=parameter), list(fits.values()), executor)
 
 
-def _checked(found: Iterable[MethodFit]) -> dict[str, MethodFit]:
-    fits = {fit.method: fit for fit in found}
+def _with_warnings(make: Callable[[Task], MethodFit], task: Task) -> tuple[MethodFit, list[str]]:
+    with held_back_warnings() as said:
+        return make(task), said
+
+
+def _gathered(
+    make: Callable[[Task], MethodFit], tasks: Sequence[Task], executor: Executor | None
+) -> dict[str, MethodFit]:
+    """Make the fits, and give each of their warnings once, here and not in a worker."""
+    found = list(ordered_map(partial(_with_warnings, make), tasks, executor, "fits"))
+    for message in dict.fromkeys(message for _, said in found for message in said):
+        warn(message)
+    fits = {fit.method: fit for fit, _ in found}
     if failure := fits["poisson"].failure:
         raise FitError(f"the Poisson fit, which the others are compared with, failed: {failure}")
     for fit in fits.values():

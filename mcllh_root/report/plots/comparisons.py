@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,11 +50,11 @@ def overview(diagnosis: Diagnosis, *, figure: Figure | None = None) -> Figure:
     if beside := len(shown) == 1 and width < 8:
         figure = prepared(figure, width + 4.4, height + 1.0)
         stacks, rest = figure.subfigures(1, 2, width_ratios=[width, 4.4], wspace=0.04, squeeze=False).flat
-        heights = [3, 0.6 + 0.25 * min(len(diagnosis.samples), _MOST_SAMPLES)][-rest_count:]
+        heights = [3, 0.5 + 0.4 * min(len(diagnosis.samples), _MOST_SAMPLES)][-rest_count:]
         axes = rest.subplots(rest_count, 1, squeeze=False, height_ratios=heights)
     else:
-        figure = prepared(figure, max(width, 12.0), height + 3.6)
-        stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 3.3], squeeze=False).flat
+        figure = prepared(figure, max(width, 12.0), height + 4.0)
+        stacks, rest = figure.subfigures(2, 1, height_ratios=[height, 3.7], squeeze=False).flat
         axes = rest.subplots(1, rest_count, squeeze=False, gridspec_kw={"wspace": 0.08})
     StackPainter(Predicted(result)).draw(stacks, shown, legend_above=beside)
     if diagnosis.parameter:
@@ -85,24 +86,29 @@ def _intervals(axes: Axes, diagnosis: Diagnosis) -> None:
         if not math.isnan(fit.significance):
             shown = f"{fit.significance:.1f}σ"
             axes.text(1.02, row, shown, va="center", fontsize="small", transform=axes.get_yaxis_transform())
-        # Beside the axes, long names would leave a wide margin empty.
-        name = text(method, longest=60) + " (failed)" * bool(fit.failure)
-        axes.text(0.015, row - 0.2, name, fontsize="small", transform=axes.get_yaxis_transform())
+    names = (text(method, longest=60) + " (failed)" * bool(fit.failure) for method, fit in fits.items())
+    _name_rows(axes, names, 0.2)
     label = f"{text(diagnosis.parameter)}: 68% interval"
     label += ", and significance" * (not math.isnan(fits["poisson"].significance))
-    axes.set(xlim=(left, right), ylim=(len(fits) - 0.6, -0.7), xlabel=label, yticks=[])
+    axes.set(xlim=(left, right), ylim=(len(fits) - 0.6, -0.7), xlabel=label)
+
+
+def _name_rows(axes: Axes, names: Iterable[str], lift: float) -> None:
+    """Write each row's name above it. Beside the axes, long names would leave a wide margin empty."""
+    axes.set_yticks([])
+    for row, name in enumerate(names):
+        axes.text(0.015, row - lift, name, fontsize="small", transform=axes.get_yaxis_transform())
 
 
 def _samples(axes: Axes, diagnosis: Diagnosis) -> None:
     shown, kind = diagnosis.samples[:_MOST_SAMPLES], diagnosis.ranked_by
     sizes = [getattr(sample, kind) for sample in shown]
     colours = [RED if sample.name in diagnosis.needs_more else GREY for sample in shown]
-    axes.bar_label(
-        axes.barh(range(len(shown)), sizes, color=colours), fmt="%.2f", padding=3, fontsize="small"
-    )
-    axes.set_yticks(range(len(shown)), list(texts(sample.name for sample in shown).values()))
-    target = "log L" if kind == "on_logl" else f"{text(diagnosis.parameter)} [σ]"
-    axes.set(xlim=(0, 1.18 * max(*sizes, LARGEST_SHIFT)), ylim=(len(shown) - 0.4, -0.6))
+    bars = axes.barh(range(len(shown)), sizes, height=0.36, color=colours)
+    axes.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
+    _name_rows(axes, texts(sample.name for sample in shown).values(), 0.32)
+    target = "log L" if kind == "on_logl" else f"{text(diagnosis.parameter, 16)} [σ]"
+    axes.set(xlim=(0, 1.18 * max(*sizes, LARGEST_SHIFT)), ylim=(len(shown) - 0.6, -0.85))
     axes.set_xlabel(f"Effect of its simulation error on {target}")
 
 
