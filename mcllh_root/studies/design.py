@@ -151,7 +151,7 @@ class Design(ABC):
             data,
             datasets,
             method=method,
-            poi="signal" if "signal" in free else None,
+            poi="signal" if free == ("signal",) else None,
             norms={name: name for name in datasets if name in free},
             reweights={"background": "exp((2 - index) * lever)"} if "index" in free else None,
             parameters={name: {"start": TRUTH[name], "limits": LIMITS[name]} for name in free},

@@ -142,7 +142,7 @@ def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     for label in _distinct(labels):
         colour = _COLOURS.get(label.partition(",")[0], "black")
         taken = sum(style["color"] == colour for style in styles.values())
-        width = 3.2 if label == "barlow_beeston_weighted" else 1.3  # barlow_beeston often lies on top of it
+        width = 3.2 if label.startswith("barlow_beeston_weighted") else 1.3  # barlow_beeston may lie on top
         styles[label] = {"color": colour, "linestyle": _DASHES[taken], "linewidth": width}
     return styles
 

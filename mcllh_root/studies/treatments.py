@@ -177,7 +177,8 @@ def run(campaign: Campaign[LargeSearch]) -> Study:
             campaign.experiment.treatments, found.transpose(1, 2, 0), strict=True
         ):
             failed = np.isnan(ratios)
-            width = np.nan if failed.all() else float(np.median(errors[~failed]))
+            errors_found = errors[~failed & ~np.isnan(errors)]  # toys give none
+            width = float(np.median(errors_found)) if len(errors_found) else None
             columns = coverage_columns(asymptotic(ratios), int(failed.sum()))
             rows.append({"size": size, "method": label, "error": width, **columns})
     summary = (
