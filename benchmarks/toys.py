@@ -108,13 +108,13 @@ def main():
     parser.add_argument("--cards", nargs="+", default=[], help="set limits on these analyses too")
     parser.add_argument("--region", nargs=3, metavar=("ANALYSIS", "A", "B"))
     parser.add_argument(
-        "--toys", type=int, help="at a point of the region (200), or for two processes (10,000)"
+        "--toys", type=int, help="at a point of the region (1,000), or for two processes (10,000)"
     )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mc.AnalysisWarning)
     print(hardware())
     if arguments.region:
-        region(arguments.region[0], arguments.region[1:], arguments.toys or 200)
+        region(arguments.region[0], arguments.region[1:], arguments.toys or 1000)
         return
     limit("few events", few_events())
     for card in arguments.cards:

@@ -21,6 +21,7 @@ from ..expressions.steps import render
 from .core import Core
 from .description.constraints import Constraint
 from .description.description import Description
+from .description.edits import with_regions
 from .methods.terms import TypicalTerms
 
 _PYHF_BOUND = 10.0
@@ -101,7 +102,8 @@ def edition(core: Core) -> str:
     if plain and not subtracted and not core.constraints.joint and not core.description.penalties:
         regions = zip(core.regions, core.model.layouts, strict=True)
         if all(
-            x.counts_events and not region.per_bin and not region.fills_empty.any() for region, x in regions
+            x.counts_events and not (region.per_bin or region.morphs or region.fills_empty.any())
+            for region, x in regions
         ):
             return "1"
     logl = np.full(3, -np.inf)
@@ -138,7 +140,11 @@ def _weights(core: Core, points: Floats) -> Iterator[Floats]:
     systematics = Core(Description(regions=regions, data=core.data))
     values = [core.model.named(point) for point in points]
     scales = np.array([systematics.at([x[n] for n in systematics.index]).factors for x in values])
-    for layout, kept, cells in zip(core.model.layouts, core.kept, systematics.model.cells, strict=True):
+    layouts = core.model.layouts
+    if any(region.morphs for region in core.regions):  # whose shapes are in `scales`, as the releases had it
+        bare = with_regions(core.ordinary, lambda x: replace(x, modifiers=replace(x.modifiers, shapes={})))
+        layouts = Core(replace(bare, data=core.data)).model.layouts
+    for layout, kept, cells in zip(layouts, core.kept, systematics.model.cells, strict=True):
         region = layout.region
         for row in np.flatnonzero(region.filled.any(axis=1)).tolist():
             weights = scales[:, cells].reshape(len(points), -1, region.size)[:, row].copy()

@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 import pytest
 import uproot
+from support.toy_analyses import equal_weights
 
 import mcllh_root as mc
 from mcllh_root.cli import main
@@ -128,6 +129,18 @@ def test_local_processes_give_the_serial_result(folder, capsys):
 def test_dask_gives_the_serial_result(folder, cluster, capsys, monkeypatch):
     monkeypatch.chdir(folder)  # the workers are elsewhere
     assert evaluate(capsys, "analysis.yaml", "--scheduler", cluster[0]) == evaluate(capsys, "analysis.yaml")
+
+
+def test_a_region_and_a_bias_test_on_dask_are_the_serial_ones(cluster):
+    datasets = {"signal": equal_weights([30, 3], 1), "top": equal_weights([8, 20], 2)}
+    llh = mc.Likelihood([45, 40], datasets, norms={"signal": "mu", "top": "k"})
+
+    def results(executor):
+        region = mc.calibrate(llh, ["mu", "k"], toys=10, executor=executor).region(0.5)
+        return region.to_dict(), mc.bias_test(llh, toys=12, executor=executor).to_dict()
+
+    with open_executor(1, cluster[0]) as executor:
+        assert results(executor) == results(None)
 
 
 def test_an_unreadable_file_fails_the_run_with_its_name(folder, cluster, capsys):

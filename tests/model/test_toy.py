@@ -84,3 +84,22 @@ def test_the_parameters_of_universes_keep_their_meaning():
     for name in llh.parameters:
         before, after = (x.yields(**{name: 1.0})["top"].sumw / x.datasets["top"].sumw for x in (llh, toy))
         assert after == pytest.approx(before)
+
+
+def test_an_energy_scale_still_moves_the_events_of_a_reweighted_toy():
+    energy, edges = np.random.default_rng(0).uniform(0.4, 2.4, 20_000), np.linspace(0.5, 2.0, 9)
+    down, nominal, up = (
+        mc.Dataset.from_events(scale * energy, 1.0, binning=edges, columns={"E": energy})
+        for scale in (0.9, 1.0, 1.1)
+    )
+    llh = quietly(
+        np.zeros(8),
+        {"nu": nominal},
+        reweights={"nu": "1 - 0.9 * sin(dm2 / E)^2"},
+        parameters={"dm2": {"start": 1.6, "limits": [1, 3]}},
+        systematics={"scale": {"up": up, "down": down}},
+    )
+    toy = llh.toy(1, dm2=2.0, scale=1)
+    before, after = (x.yields(dm2=2.0, scale=1)["nu"].sumw / x.yields(dm2=2.0)["nu"].sumw for x in (llh, toy))
+    assert np.ptp(before) > 0.5
+    assert after == pytest.approx(before, rel=0.01)

@@ -48,6 +48,22 @@ def variation_in_an_empty_cell():
     )
 
 
+def reweighted_variations():
+    """Releases up to 0.2.0 kept these as ratios, so their toys are of another model."""
+    energy, edges = np.linspace(0.4, 2.4, 500), np.linspace(0.5, 2.0, 5)
+    down, nominal, up = (
+        mc.Dataset.from_events(x * energy, 1.0, binning=edges, columns={"E": energy}) for x in (0.9, 1.0, 1.1)
+    )
+    return mc.Likelihood(
+        [60, 25, 20, 35],
+        {"nu": nominal},
+        method="asy",
+        reweights={"nu": "1 - 0.9 * sin(dm2 / E)^2"},
+        parameters={"dm2": {"start": 1.6, "limits": [1, 3]}},
+        systematics={"scale": {"up": up, "down": down}},
+    )
+
+
 ANALYSES = {
     "everything": everything,
     "fixed": lambda: everything().replace(parameters={"k": {"fixed": True, "start": 1.1}}),

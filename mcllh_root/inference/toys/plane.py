@@ -29,7 +29,7 @@ Grid = Mapping[str, ArrayLike | None]
 
 # A point's first toys: this share of all, and enough to expect so many in the tail. Then they are doubled,
 # until the p-value is so many of its errors from the level.
-_FIRST_SHARE = 1 / 8
+_FIRST_SHARE = 1 / 4
 _FIRST_IN_TAIL = 10
 _CLEAR = 3.0
 # How far below and above the asymptotic one a job expects the critical root to lie.

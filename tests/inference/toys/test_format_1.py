@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support.saved_toys import ANALYSES, run, variation_in_an_empty_cell
+from support.saved_toys import ANALYSES, reweighted_variations, run, variation_in_an_empty_cell
 
 import mcllh_root as mc
 
@@ -46,3 +46,12 @@ def test_toys_of_a_model_that_has_been_corrected_are_kept_but_not_used(tmp_path)
         resumed = run(variation_in_an_empty_cell(), save=path)
     assert resumed.toys_run == run(variation_in_an_empty_cell()).toys_run
     assert path.read_bytes().startswith(before)
+
+
+def test_toys_with_variations_that_are_now_reweighted_are_run_again():
+    with pytest.warns(mc.AnalysisWarning, match="saved toys were drawn from another model"):
+        merged = mc.calibrate(
+            reweighted_variations(), "dm2", seed=1, merge=[FOLDER / "reweighted_variations.jsonl"]
+        )
+    merged.pvalue(2.0)
+    assert merged.toys_run == 3
