@@ -24,9 +24,10 @@ cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) n
         return -INFINITY
     if order != LOGL and (region.by_cell or work.bin_logl != NULL or order == SECOND_ORDER):
         arrays.cell_gradient = work.cells.gradient + region.first_cell
-        clear(arrays.cell_gradient, arrays.datasets * region.bins)
+        if not region.sparse or work.bin_logl != NULL:
+            clear(arrays.cell_gradient, arrays.datasets * region.bins)
 
-    cdef Arrays given = gather_cells(work, &arrays, family == PROFILE) if region.sparse else arrays
+    cdef Arrays given = gather_cells(work, region, &arrays, family == PROFILE) if region.sparse else arrays
     cdef Wanted wanted = VALUE if order == LOGL else GRADIENTS
     cdef Py_ssize_t pairs = given.datasets * given.datasets * region.bins
     if order == SECOND_ORDER and family != POISSON:
@@ -46,7 +47,7 @@ cdef double add_region(Work* work, Py_ssize_t r, const double* x, Order order) n
     cdef double logl = (<Plan>work.seen.plans[r]).sum_bins(&given, wanted, work.local.scratch)
     if order != LOGL:
         if region.sparse:
-            scatter_gradient(work, &given, arrays.cell_gradient)
+            scatter_gradient(work, region, &given)
         add_gradient(work, region, &arrays, x)
     if order == SECOND_ORDER:
         if r == 0 or work.tables.regions[r - 1].ends_panel:

@@ -1,6 +1,6 @@
 # The chain rule from the kernels' derivatives in a region's cells to the parameters.
 #
-# Needs: bins/packing, shapes, tables, work, yields, simd/. Offers: known_gradient, CellGradient,
+# Needs: bins/packing, shapes, sparse, tables, work, yields, simd/. Offers: known_gradient, CellGradient,
 # gradient_in_cell, add_gradient.
 
 
@@ -58,13 +58,16 @@ cdef inline double add_cell_gradient(
     cdef CellGradient gradient
     cdef int64_t parameter
     cdef Py_ssize_t i
-    if sample.listed < region.bins:  # the other cells have the factor alone
+    cdef bint has_all = sample.listed == region.bins and not region.sparse
+    if region.sparse:
+        by_factor = work.samples.by_factor[s]
+    elif not has_all:
         by_factor = dot(work.cells.gradient + first_cell, work.cells.scale + first_cell, region.bins)
     for i in range(sample.first_listed, sample.first_listed + sample.listed):
         b = tables.listed[i].bin
         gradient = gradient_in_cell(work, region, sample, first_cell + b, b, tables.listed[i].inverse)
         product = work.cells.bin_product[first_cell + b]
-        if sample.listed == region.bins:
+        if has_all:
             by_factor += gradient.by_factors * product
         elif tables.listed[i].inverse == 0:
             by_factor += gradient.by_yield * work.cells.morphed[first_cell + b] * product
@@ -115,6 +118,8 @@ cdef void add_gradient(
     cdef Py_ssize_t d, s, i, j
     if region.clips_total:
         unclip_totals(work, region, arrays)
+    if region.sparse:
+        sum_gathered(work, region)
     for d in range(region.samples):
         s = region.first_sample + d
         if region.by_cell:

@@ -2,7 +2,7 @@
 # matter, moved up into the first rows: those with a mean, and of the empty sources of a profile the heaviest,
 # since the root never gets to the pole of another.
 #
-# Needs: bins/packing, work, yields, simd/. Offers: gather_cells, scatter_gradient.
+# Needs: bins/packing, tables, work, yields, simd/. Offers: gather_cells, scatter_gradient, sum_gathered.
 
 cdef extern from *:
     const double EMPTY_SOURCE "1e-45"  # events, at most
@@ -17,10 +17,13 @@ cdef inline void keep_cell(Work* work, const Arrays* arrays, Py_ssize_t d, Py_ss
     few.filled[b] += 1
 
 
-cdef Arrays gather_cells(Work* work, const Arrays* arrays, bint has_sources) noexcept nogil:
+cdef Arrays gather_cells(
+    Work* work, const RegionRow* region, const Arrays* arrays, bint has_sources
+) noexcept nogil:
     """Give arrays that stand for a region's own. It has at least as many bins as a vector has lanes."""
     cdef Gathered* few = &work.gathered
-    cdef Py_ssize_t bins = arrays.bins, rows = 1, d, group, b, i
+    cdef Py_ssize_t bins = arrays.bins, rows = 1, d, group, b, i, first, last
+    cdef const SampleRow* samples = work.tables.samples + region.first_sample
     cdef double* heaviest = few.gradient
     cdef double* source = few.gradient + bins
     cdef vec weight, found
@@ -28,7 +31,9 @@ cdef Arrays gather_cells(Work* work, const Arrays* arrays, bint has_sources) noe
     memset(few.filled, 0, bins * sizeof(Py_ssize_t))
     clear(heaviest, bins)
     for d in range(arrays.datasets):
-        for group in range((bins + LANES - 1) // LANES):
+        first = samples[d].first_bin if d < region.samples else 0
+        last = samples[d].last_bin if d < region.samples else bins - 1
+        for group in range(first // LANES, last // LANES + 1):
             b = min(group * LANES, bins - LANES)
             weight = load(arrays.scale + d * bins + b) if has_sources else splat(0.0)
             is_filled = less(EMPTY_SOURCE * weight, load(arrays.mean + d * bins + b))
@@ -38,9 +43,9 @@ cdef Arrays gather_cells(Work* work, const Arrays* arrays, bint has_sources) noe
                     if lane(found, i) > 0:
                         keep_cell(work, arrays, d, b + i)
             if has_sources:
-                weight = where(is_filled, 0.0, arrays.norms[d] * weight)
-                if arrays.cell_scale != NULL:
-                    weight *= load(arrays.cell_scale + d * bins + b)
+                weight = where(
+                    is_filled, 0.0, arrays.norms[d] * weight * load(arrays.cell_scale + d * bins + b)
+                )
                 is_heavier = less(load(heaviest + b), weight)
                 store(heaviest + b, where(is_heavier, weight, load(heaviest + b)))
                 store(source + b, where(is_heavier, <double>d, load(source + b)))
@@ -51,7 +56,6 @@ cdef Arrays gather_cells(Work* work, const Arrays* arrays, bint has_sources) noe
     for b in range(bins):
         for d in range(few.filled[b], rows):
             i = d * bins + b
-            few.owner[i] = -1
             few.mean[i] = few.scale[i] = few.extra[i] = few.factor[i] = 0.0
     cdef Arrays gathered = arrays[0]
     gathered.datasets, gathered.norms, gathered.cell_scale = rows, few.ones, few.factor
@@ -63,10 +67,29 @@ cdef Arrays gather_cells(Work* work, const Arrays* arrays, bint has_sources) noe
     return gathered
 
 
-cdef void scatter_gradient(const Work* work, const Arrays* gathered, double* target) noexcept nogil:
-    cdef Py_ssize_t row, b, slot
-    for row in range(gathered.datasets):
-        for b in range(gathered.bins):
-            slot = row * gathered.bins + b
-            if work.gathered.owner[slot] >= 0:
-                target[work.gathered.owner[slot] * gathered.bins + b] = gathered.cell_gradient[slot]
+cdef void scatter_gradient(Work* work, const RegionRow* region, const Arrays* gathered) noexcept nogil:
+    """Give the gradient of the gathered and the listed cells, and the known means. No other is ever read."""
+    cdef double* target = work.cells.gradient + region.first_cell
+    cdef const SampleRow* sample
+    cdef Py_ssize_t bins = region.bins, d, b, i
+    for d in range(region.samples):
+        sample = &work.tables.samples[region.first_sample + d]
+        for i in range(sample.first_listed, sample.first_listed + sample.listed):
+            target[d * bins + work.tables.listed[i].bin] = 0.0
+    clear(target + region.samples * bins, bins * region.has_known)
+    for b in range(bins):
+        for i in range(work.gathered.filled[b]):
+            target[work.gathered.owner[i * bins + b] * bins + b] = gathered.cell_gradient[i * bins + b]
+
+
+cdef void sum_gathered(Work* work, const RegionRow* region) noexcept nogil:
+    """Start each sample's `by_factor` with what its cells' own terms give."""
+    cdef double* by_factor = work.samples.by_factor + region.first_sample
+    cdef Py_ssize_t bins = region.bins, d, b, i, cell
+    clear(by_factor, region.samples)
+    for b in range(bins):
+        for i in range(work.gathered.filled[b]):
+            d = work.gathered.owner[i * bins + b]
+            if d < region.samples:
+                cell = region.first_cell + d * bins + b
+                by_factor[d] += work.cells.gradient[cell] * work.cells.scale[cell]

@@ -86,7 +86,7 @@ cdef struct Local:
 cdef struct Gathered:
     # The cells that the kernels get of a sparse region, by row and bin.
     Py_ssize_t* filled          # rows of each bin
-    Py_ssize_t* owner           # the dataset of each cell, or −1
+    Py_ssize_t* owner           # the dataset of each cell
     double* mean
     double* scale
     double* extra

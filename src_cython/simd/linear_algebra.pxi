@@ -2,10 +2,11 @@
 # Our matrices are in C order with their lower triangle filled, which to Fortran is the upper one.
 #
 # Needs: vectors. Offers: find_library, clear, copy, copy_scaled, add_multiple, dot, sum_rows, lower_index,
-# add_outer_products, add_squares, add_inner_products, multiply_symmetric, combine_rows, factorise,
-# solve_factor, solve_rows, invert_factorised.
+# add_outer_products, add_squares, add_inner_products, multiply_symmetric, combine_rows, solve_factor,
+# factorise, solve_rows, invert_factorised.
 
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
+from libc cimport math
 from libc.string cimport memmove, memset
 
 
@@ -24,6 +25,9 @@ cdef struct Library:
 
 
 cdef Library library
+
+cdef enum:
+    TINY = 8  # rows, for which a call of LAPACK takes longer than the work
 
 
 cdef void* routine(module, str name) except NULL:
@@ -148,27 +152,51 @@ cdef void combine_rows(
     library.dgemm("N", "N", &size, &count, &length, &one, rows, &size, weights, &length, &zero, target, &size)
 
 
+cdef void solve_factor(double* factor, int size, int stride, double* x, bint transposed) noexcept nogil:
+    """Write L⁻¹x, or L⁻ᵀx, over x."""
+    cdef int step = 1, i, j
+    if size > TINY and transposed:
+        library.dtrsv("U", "N", "N", &size, factor, &stride, x, &step)
+    elif size > TINY:
+        library.dtrsv("U", "T", "N", &size, factor, &stride, x, &step)
+    elif transposed:
+        for i in range(size - 1, -1, -1):
+            x[i] /= factor[i * stride + i]
+            for j in range(i):
+                x[j] -= factor[i * stride + j] * x[i]
+    else:
+        for i in range(size):
+            for j in range(i):
+                x[i] -= factor[i * stride + j] * x[j]
+            x[i] /= factor[i * stride + i]
+
+
 cdef int factorise(double* matrix, int size, int stride) noexcept nogil:
     """Write L of LLᵀ over the matrix. Return 0, or the size of the first block that is not positive."""
     cdef int failed = 0
-    if size:
+    cdef Py_ssize_t i
+    cdef double* row
+    if size > TINY:
         library.dpotrf("U", &size, matrix, &stride, &failed)
-    return failed
-
-
-cdef void solve_factor(double* factor, int size, int stride, double* x, bint transposed) noexcept nogil:
-    """Write L⁻¹x, or L⁻ᵀx, over x."""
-    cdef int step = 1
-    if size and transposed:
-        library.dtrsv("U", "N", "N", &size, factor, &stride, x, &step)
-    elif size:
-        library.dtrsv("U", "T", "N", &size, factor, &stride, x, &step)
+        return failed
+    for i in range(size):
+        row = matrix + i * stride
+        solve_factor(matrix, i, stride, row, False)
+        row[i] -= dot(row, row, i)
+        if not row[i] > 0:
+            return i + 1
+        row[i] = math.sqrt(row[i])
+    return 0
 
 
 cdef void solve_rows(double* factor, int size, int stride, double* rows, int count, int apart) noexcept nogil:
     """Write L⁻¹x over each of `count` vectors."""
     cdef double one = 1.0
-    if size and count:
+    cdef Py_ssize_t n
+    if size <= TINY:
+        for n in range(count):
+            solve_factor(factor, size, stride, rows + n * apart, False)
+    elif count:
         library.dtrsm("L", "U", "T", "N", &size, &count, &one, factor, &stride, rows, &apart)
 
 

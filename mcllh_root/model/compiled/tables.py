@@ -148,8 +148,12 @@ class Tables:
                 sample |= {"first_reweighting": self._add("reweightings", self._numbers(parameters))}
                 sample |= {"reweightings": len(parameters)}
             samples.append(sample)
+        if sparse := _is_sparse(layout):
+            for sample, span in zip(samples, layout.spans, strict=False):
+                used = np.flatnonzero(layout.mean[span] + layout.scale[span])
+                sample |= {"first_bin": used.min(initial=region.size - 1), "last_bin": used.max(initial=0)}
         first_sample = self._add_records("samples", samples)
-        additives, sparse = self._additives(layout, first_sample), _is_sparse(layout)
+        additives = self._additives(layout, first_sample)
         record = {
             "first_sample": first_sample,
             "samples": len(samples),
