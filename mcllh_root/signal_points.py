@@ -17,9 +17,9 @@ from .config.workspaces.patches import patch_points, split_patch
 from .errors import InputError, warn
 from .inference.arguments import checked_level
 from .inference.limit_list import LimitList, LimitSetter, Signal
-from .inference.toys.streams import whole_number
 from .model.description.parameters import as_number
 from .model.likelihood import Likelihood
+from .model.toys import whole_number
 
 _READING = ("method", "options", "physics", "measurement", "asimov")
 

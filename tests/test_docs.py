@@ -76,7 +76,7 @@ def test_commands_have_the_options_that_the_manual_gives_them(page):
         for line in re.findall(r"^mcllh (.*)", script.replace("\\\n", ""), re.MULTILINE):
             name, *words = shlex.split(line.partition(" > ")[0], comments=True)
             parser = argparse.ArgumentParser(allow_abbrev=False)
-            import_module(f"mcllh_root.cli.{name}").add_arguments(parser)
+            import_module(f"mcllh_root.cli.commands.{name}").add_arguments(parser)
             parser.parse_args(words)
 
 

@@ -1,7 +1,6 @@
 """The ``mcllh`` command.
 
-Each subcommand is the module of its name, with ``add_arguments(parser)`` and ``run(arguments) -> int``.
-Only the one that was asked for is imported.
+Each subcommand is the module of its name in `commands`. Only the one that was asked for is imported.
 """
 
 from __future__ import annotations
@@ -113,7 +112,7 @@ def _run(argv: list[str]) -> int:
     if name not in COMMANDS:
         raise unknown_name("command", name, COMMANDS)
 
-    command = import_module(f".{name}", __name__)
+    command = import_module(f".commands.{name}", __name__)
     command.add_arguments(parsers[name])
     parsers[name].add_argument("-v", "--verbose", action="store_true", help="log what is being done")
     arguments = parsers[name].parse_args(argv[1:])

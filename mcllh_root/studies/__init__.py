@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError, unknown_name
-from ..inference.toys.streams import whole_number
+from ..model.toys import whole_number
 from . import coverage, fluctuations, scenarios, treatments
 from .experiment import Experiment
 from .study import Campaign, Study

@@ -14,8 +14,8 @@ from ..inference.fit.result import FitResult
 from ..inference.minimise.profile import FitError
 from ..inference.toys.calibration import Calibration, calibrate
 from ..inference.toys.coverage import likelihood_ratio
-from ..inference.toys.streams import stream
 from ..model.likelihood import Likelihood
+from ..model.toys import stream
 from . import figures
 from .design import TRUTH
 from .experiment import Experiment

@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ..inference.toys.streams import stream
 from ..model.methods import get_method
+from ..model.toys import stream
 from . import figures
 from .experiment import Experiment
 from .scenarios import Variant

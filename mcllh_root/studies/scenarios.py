@@ -14,9 +14,9 @@ from ..inference.fit.pseudo_events import RECOMMENDED
 from ..inference.minimise.profile import sigmas
 from ..inference.toys.coverage import likelihood_ratio
 from ..inference.toys.results import Estimate
-from ..inference.toys.streams import stream
 from ..model.core import Core
 from ..model.methods import get_method
+from ..model.toys import stream
 from . import figures
 from .design import TRUTH, Design
 from .experiment import Experiment

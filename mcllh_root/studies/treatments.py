@@ -18,9 +18,9 @@ from ..inference.fit.inflation import inflations
 from ..inference.fit.pseudo_events import RECOMMENDED
 from ..inference.minimise.profile import BestFit, FitError, Profile, sigmas
 from ..inference.toys.calibration import calibrate
-from ..inference.toys.streams import stream
 from ..model.core import Core
 from ..model.likelihood import Likelihood
+from ..model.toys import stream
 from . import figures
 from .coverage import INNER_TOYS
 from .design import TRUTH

@@ -21,7 +21,7 @@ from ...histograms.dataset import Dataset
 from ...model.description.parameters import Parameter, Uses, as_mapping, read_declarations, resolve
 from ...model.likelihood import Likelihood
 from ...model.methods import get_method
-from ..toys.streams import stream, whole_number
+from ...model.toys import stream, whole_number
 from .surface import REPEATS, Box, Parabola, monomials
 
 Simulator = Callable[[dict[str, float], np.random.Generator], Dataset]

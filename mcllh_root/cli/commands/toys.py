@@ -7,15 +7,15 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
-from . import common, fitting
+from ...errors import InputError
+from .. import common, fitting
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from ..inference.toys.calibration import Calibration
-    from ..inference.toys.plane import PlaneCalibration
-    from ..model.likelihood import Likelihood
+    from ...inference.toys.calibration import Calibration
+    from ...inference.toys.plane import PlaneCalibration
+    from ...model.likelihood import Likelihood
 
 _USUAL_LEVELS = [0.6827, 0.95]
 _WHOLE = ("upper_limit", "discovery", "coverage")  # the results that have a layout and a plot of their own
@@ -86,7 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run the toys, and print the results."""
-    from ..inference.minimise.profile import FitError
+    from ...inference.minimise.profile import FitError
 
     _find_analysis(arguments)
     _check(arguments)
@@ -134,7 +134,7 @@ def _run_json(calibration: Calibration | PlaneCalibration) -> dict[str, object]:
 
 
 def _run_bias(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | None) -> None:
-    from ..inference.toys.bias import bias_test
+    from ...inference.toys.bias import bias_test
 
     given = {"parameters": arguments.parameter or None, "toys": arguments.toys, "cl": arguments.cl or None}
     options = {key: x for key, x in given.items() if x is not None}
@@ -147,10 +147,10 @@ def _run_bias(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | N
 
 
 def _run_two(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | None) -> None:
-    from ..inference.toys.calibration import calibrate
-    from ..report.blocks import blocks, text
-    from ..report.fits import asimov_blocks
-    from ..report.toys import estimates_table
+    from ...inference.toys.calibration import calibrate
+    from ...report.blocks import blocks, text
+    from ...report.fits import asimov_blocks
+    from ...report.toys import estimates_table
 
     (a, b), grid = arguments.parameter, _grid(arguments.grid)
     calibration, regions = calibrate(llh, [a, b], **_options(arguments, pool)), []
@@ -175,7 +175,7 @@ def _run_two(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | No
             parts.append(estimates_table(named, "p-values"))
         _print(calibration, arguments, text([*heading, *parts]))
     if arguments.plot:
-        from ..report.plots.scans import region
+        from ...report.plots.scans import region
 
         fitting.draw(region, regions, arguments.plot)
 
@@ -189,8 +189,8 @@ def _grid(given: list[str]) -> dict[str, list[float]]:
 
 
 def _run_one(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | None) -> None:
-    from ..inference.arguments import parameter_of_interest
-    from ..inference.toys.calibration import calibrate
+    from ...inference.arguments import parameter_of_interest
+    from ...inference.toys.calibration import calibrate
 
     name = parameter_of_interest(llh, next(iter(arguments.parameter), None))
     if name is None:
@@ -202,7 +202,7 @@ def _run_one(llh: Likelihood, arguments: argparse.Namespace, pool: Executor | No
     else:
         _print(calibration, arguments, _as_text(calibration, results) if results else "")
     if arguments.plot:
-        from .. import plots
+        from ... import plots
 
         drawn = next(key for key in _WHOLE if key in results)
         plot: Any = dict(zip(_WHOLE, (plots.cls, plots.toys, plots.coverage), strict=True))[drawn]
@@ -311,9 +311,9 @@ def _cut_off(calibration: Calibration, *ends: float) -> list[bool]:
 
 
 def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
-    from ..report.blocks import blocks, text
-    from ..report.fits import asimov_blocks
-    from ..report.toys import estimates_table
+    from ...report.blocks import blocks, text
+    from ...report.fits import asimov_blocks
+    from ...report.toys import estimates_table
 
     name = calibration.parameter
     found: dict[str, Any] = {}

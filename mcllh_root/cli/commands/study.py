@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from ..errors import InputError
-from . import common
+from ...errors import InputError
+from .. import common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Run a study, and print its rows."""
-    from .. import studies
+    from ... import studies
 
     if arguments.name is None:
         if arguments.json:
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(study)
     if arguments.plot:
-        from ..report.plots.files import save
+        from ...report.plots.files import save
 
         save(study.plot(), arguments.plot)
     return 0
@@ -50,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _check_plot(path: Path) -> None:
     """Refuse now what would otherwise fail after minutes of work."""
-    from ..studies.study import new_figure
+    from ...studies.study import new_figure
 
     formats = new_figure().canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from .._files import replacing
-from . import common, fitting
+from ..._files import replacing
+from .. import common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,11 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Diagnose, and print the verdict. Too little simulation is no failure of the command."""
-    from ..inference.diagnosis import METHODS, diagnose
-    from ..inference.minimise.profile import FitError
-    from ..inference.variants import read_methods
-    from ..report.blocks import text
-    from ..report.diagnosis import summary
+    from ...inference.diagnosis import METHODS, diagnose
+    from ...inference.minimise.profile import FitError
+    from ...inference.variants import read_methods
+    from ...report.blocks import text
+    from ...report.diagnosis import summary
 
     fitting.check_picture(arguments.plot)
     fitting.check_picture(arguments.html, (".html", ".htm"))
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         except FitError as error:
             return fitting.failed(arguments, error)
         if arguments.html or arguments.plot:
-            from .. import plots
+            from ... import plots
         if arguments.html:
             title = Path(arguments.analysis).name
             page = plots.page(diagnosis, title=title, warnings=arguments.warnings, executor=executor)

@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the schema."""
-    from ..config.analysis.schema import json_schema
+    from ...config.analysis.schema import json_schema
 
     print(json.dumps(json_schema(), indent=2))
     return 0

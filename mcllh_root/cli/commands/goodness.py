@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from . import after_fit, common, fitting
+from .. import after_fit, common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the test."""
-    from ..inference.minimise.profile import FitError
+    from ...inference.minimise.profile import FitError
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
@@ -26,7 +26,7 @@ def run(arguments: argparse.Namespace) -> int:
         return fitting.failed(arguments, error)
     after_fit.show(arguments, llh, test)
     if arguments.plot:
-        from .. import plots
+        from ... import plots
 
         fitting.draw(plots.goodness, test, arguments.plot)
     return 0

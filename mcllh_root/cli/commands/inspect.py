@@ -7,13 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import common
+from .. import common
 
 if TYPE_CHECKING:
-    from .._tables import Table
-    from ..histograms.dataset import Dataset
-    from ..histograms.tally import Report
-    from ..model.description.description import Description
+    from ..._tables import Table
+    from ...histograms.dataset import Dataset
+    from ...histograms.tally import Report
+    from ...model.description.description import Description
 
 _COLUMNS = {
     "read": "read",
@@ -54,10 +54,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _is_analysis(source: str) -> bool:
-    from ..config.loading import is_root_file
-    from ..config.saved.reader import holds_templates
-    from ..io.sources import split_source
-    from ..io.trees import file_format
+    from ...config.loading import is_root_file
+    from ...config.saved.reader import holds_templates
+    from ...io.sources import split_source
+    from ...io.trees import file_format
 
     path, object_name = split_source(source)
     if object_name is not None or file_format(path) != "ROOT":
@@ -66,16 +66,16 @@ def _is_analysis(source: str) -> bool:
 
 
 def _root_file(source: str) -> tuple[dict[str, Any], list[object]]:
-    from ..io.describe import describe_file
+    from ...io.describe import describe_file
 
     description = describe_file(source)
     return description.to_json(), list(description.tables())
 
 
 def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[object]]:
-    from ..config.drafts import ImpossibleCounts
-    from ..config.loading import open_analysis
-    from ..errors import warn
+    from ...config.drafts import ImpossibleCounts
+    from ...config.loading import open_analysis
+    from ...errors import warn
 
     with common.executor(arguments) as executor, open_analysis(**common.reading(arguments)) as analysis:
         try:
@@ -98,7 +98,7 @@ def _analysis(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[objec
 
 
 def _region(description: Description, number: int) -> dict[str, Any]:
-    from ..histograms.counts import is_asimov
+    from ...histograms.counts import is_asimov
 
     region = description.regions[number]
     assert region.binning is not None
@@ -122,7 +122,7 @@ def _region(description: Description, number: int) -> dict[str, Any]:
 
 def _entries(report: Report | None) -> dict[str, Any]:
     """Give the report's numbers. A histogram does not know what was read and selected for it."""
-    from ..histograms.tally import Report
+    from ...histograms.tally import Report
 
     report = report or Report()
     row: dict[str, Any] = asdict(report) | {"dropped": sum(getattr(report, key) for key in _REASONS)}
@@ -151,7 +151,7 @@ def _rows(region: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
 
 
 def _table(name: str, binning: object, region: dict[str, Any]) -> Table:
-    from .._tables import Table
+    from ..._tables import Table
 
     rows = [[sample, *(row.get(key) for key in _COLUMNS)] for sample, row in _rows(region)]
     return Table(("", *_COLUMNS.values()), rows, f"Region {name}: {binning}", digits=4)

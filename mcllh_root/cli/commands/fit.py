@@ -8,15 +8,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..errors import InputError, held_back_warnings, listing, warn
-from . import common, fitting
+from ...errors import InputError, held_back_warnings, listing, warn
+from .. import common, fitting
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from ..inference.fit.limits import UpperLimit
-    from ..inference.fit.result import FitResult
-    from ..model.likelihood import Likelihood
+    from ...inference.fit.limits import UpperLimit
+    from ...inference.fit.result import FitResult
+    from ...model.likelihood import Likelihood
 
 Found = TypeVar("Found")
 
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the result."""
-    from ..inference.minimise.profile import FitError
+    from ...inference.minimise.profile import FitError
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     for failure in report.failures:
         print(f"mcllh: {failure}", file=sys.stderr)
     if arguments.csv:
-        from ..report.spreadsheet import fit_rows, write_csv
+        from ...report.spreadsheet import fit_rows, write_csv
 
         write_csv(fit_rows(report.result, report.intervals), arguments.csv)
     if arguments.plot:
@@ -110,12 +110,12 @@ class FitReport:
         executor: Executor | None = None,
     ) -> FitReport:
         """Fit, and follow the profiles of the parameters that the table shows, or of all for the `whole`."""
-        from ..inference.arguments import checked_level, is_signal_strength, parameter_of_interest
-        from ..inference.fit.derived import read_expression
-        from ..inference.fit.inflation import inflation_caveat
-        from ..inference.fit.intervals import profile_intervals
-        from ..inference.fit.result import best_fit, warn_of_doubts
-        from ..report.fits import shown_parameters
+        from ...inference.arguments import checked_level, is_signal_strength, parameter_of_interest
+        from ...inference.fit.derived import read_expression
+        from ...inference.fit.inflation import inflation_caveat
+        from ...inference.fit.intervals import profile_intervals
+        from ...inference.fit.result import best_fit, warn_of_doubts
+        from ...report.fits import shown_parameters
 
         cl, limit_cl = checked_level(cl), checked_level(limit_cl)
         derived = {text: read_expression(llh.core, text).expression for text in expressions}
@@ -168,7 +168,7 @@ class FitReport:
         self, what: str, compute: Callable[..., Found], *given: object, needed: bool = True
     ) -> Found | None:
         """Call `compute`. If it cannot give a result, that is a failure if `needed`, and else a warning."""
-        from ..inference.minimise.profile import FitError
+        from ...inference.minimise.profile import FitError
 
         try:
             return compute(*given, widened=self.widened)
@@ -180,7 +180,7 @@ class FitReport:
 
     def to_json(self) -> Mapping[str, Any]:
         """Give what ``--json`` prints."""
-        from ..inference.fit.result import cut_off
+        from ...inference.fit.result import cut_off
 
         found = self.result.to_dict()
         for name, keys in found["parameters"].items():
@@ -211,7 +211,7 @@ class FitReport:
         return found
 
     def _inflations(self) -> dict[str, float]:
-        from ..inference.fit.inflation import inflations
+        from ...inference.fit.inflation import inflations
 
         core = self.result.likelihood.core
         names = list(dict.fromkeys(filter(None, (*core.pois, self.signal))))
@@ -219,11 +219,11 @@ class FitReport:
         return dict(zip(names, found.tolist(), strict=True))
 
     def __str__(self) -> str:
-        from .._tables import Table
-        from ..config.datacards.physics import map_table
-        from ..report.blocks import blocks, text
-        from ..report.fits import fit_blocks
-        from ..report.rounding import rounded
+        from ..._tables import Table
+        from ...config.datacards.physics import map_table
+        from ...report.blocks import blocks, text
+        from ...report.fits import fit_blocks
+        from ...report.rounding import rounded
 
         parts = list(fit_blocks(self.result, self.intervals if self.result.valid else None, self.cl))
         if (maps := map_table(self.result.likelihood.core.description)) is not None:

@@ -9,10 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import listing
+from ...errors import listing
 
 if TYPE_CHECKING:
-    from ..inference.diagnosis import Diagnosis
+    from ...inference.diagnosis import Diagnosis
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,11 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Write the files, diagnose the analysis, and say on one screen what came out and what to try next."""
-    from ..config.api import load
-    from ..inference.diagnosis import diagnose
-    from ..report.blocks import text
-    from ..report.diagnosis import conclusion
-    from .example_files import write_example
+    from ...config.api import load
+    from ...inference.diagnosis import diagnose
+    from ...report.blocks import text
+    from ...report.diagnosis import conclusion
+    from ..example_files import write_example
 
     directory = arguments.directory
     written = write_example(directory)
@@ -56,8 +56,8 @@ def _draw(diagnosis: Diagnosis, picture: Path) -> str:
         return f"{picture} exists, and was not drawn again."
     if not (find_spec("matplotlib") and find_spec("mplhep")):
         return "For a picture of this, run it again with mcllh-root[plot]: pip install matplotlib mplhep"
-    from ..plots import overview
-    from .fitting import draw
+    from ...plots import overview
+    from ..fitting import draw
 
     draw(overview, diagnosis, picture)
     return f"The picture of this is {picture}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from . import after_fit, common, fitting, review
+from .. import after_fit, common, fitting, review
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the parts."""
-    from ..inference.minimise.profile import FitError
+    from ...inference.minimise.profile import FitError
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
             return fitting.failed(arguments, error)
     after_fit.show_each(arguments, llh, parts)
     if arguments.plot:
-        from .. import plots
+        from ... import plots
 
         fitting.draw_each(plots.breakdown, parts.values(), arguments.plot)
     return 0

@@ -7,8 +7,8 @@ import os
 import re
 from typing import Any
 
-from ..errors import InputError
-from . import common, fitting, review
+from ...errors import InputError
+from .. import common, fitting, review
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Set the limits and print them. The status is 1 if any point has none."""
-    from ..signal_points import upper_limits
+    from ...signal_points import upper_limits
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:
@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(limits)
     fitting.write_csv(arguments, limits)
     if arguments.plot and len(limits.failures) < len(limits):
-        from .. import plots
+        from ... import plots
 
         fitting.draw(plots.limits, limits, arguments.plot)
     return int(bool(limits.failures))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from . import after_fit, common, fitting, review
+from .. import after_fit, common, fitting, review
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit together and apart, and print the test."""
-    from ..inference.minimise.profile import FitError
+    from ...inference.minimise.profile import FitError
 
     with common.executor(arguments) as executor:
         llh = after_fit.load(arguments, executor)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from ..errors import InputError
-from . import after_fit, common, fitting
+from ...errors import InputError
+from .. import after_fit, common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Denoise, and print what was done."""
-    from ..denoising import denoise
-    from ..report.denoising import denoising_blocks
+    from ...denoising import denoise
+    from ...report.denoising import denoising_blocks
 
     if arguments.systematic and not arguments.plot:
         raise InputError("--systematic says what to draw, and needs --plot FILE")
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
         result.variations(arguments.systematic)  # refuses a wrong name before anything is printed
     after_fit.show(arguments, llh, result, layout=partial(denoising_blocks, whole=arguments.all))
     if arguments.plot:
-        from ..report.plots.variations import variations
+        from ...report.plots.variations import variations
 
         fitting.draw(partial(variations, systematic=arguments.systematic), result, arguments.plot)
     return 0

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from ..errors import InputError
-from . import after_fit, common, fitting
+from ...errors import InputError
+from .. import after_fit, common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit, and print the ranking."""
-    from ..inference.minimise.profile import FitError
-    from ..report.postfit import impact_blocks
+    from ...inference.minimise.profile import FitError
+    from ...report.postfit import impact_blocks
 
     if arguments.top < 1:
         raise InputError(f"--top must be at least 1, not {arguments.top}")
@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
             return fitting.failed(arguments, error)
     after_fit.show_each(arguments, llh, found, partial(impact_blocks, top=arguments.top))
     if arguments.plot:
-        from .. import plots
+        from ... import plots
 
         fitting.draw_each(partial(plots.ranking, top=arguments.top), found.values(), arguments.plot)
     return int(not all(impacts.valid for impacts in found.values()))

@@ -6,11 +6,11 @@ import argparse
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from . import common
+from .. import common
 
 if TYPE_CHECKING:
-    from .._tables import Table
-    from ..model.likelihood import Likelihood
+    from ..._tables import Table
+    from ...model.likelihood import Likelihood
 
 MOST_ROWS, MOST_PARAMETERS = 60, 20
 
@@ -66,7 +66,7 @@ def summary(llh: Likelihood, given: Mapping[str, float]) -> str:
 def _bins(region: Likelihood, all_values: Mapping[str, float]) -> dict[str, Any]:
     import numpy as np
 
-    from ..histograms.counts import is_asimov
+    from ...histograms.counts import is_asimov
 
     values = {name: all_values[name] for name in region.parameters}
     yields = region.yields(**values)
@@ -90,7 +90,7 @@ def _bins(region: Likelihood, all_values: Mapping[str, float]) -> dict[str, Any]
 def _table(name: str, region: Likelihood, bins: Mapping[str, Any]) -> Table:
     import numpy as np
 
-    from .._tables import Table
+    from ..._tables import Table
 
     binning = region.binning
     assert binning is not None

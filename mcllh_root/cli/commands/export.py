@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import argparse
 
-from ..errors import held_back_warnings
-from . import common, fitting
+from ...errors import held_back_warnings
+from .. import common, fitting
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Write the files, and say how they differ from the model."""
-    from ..exporting import export
+    from ...exporting import export
 
     with common.executor(arguments) as executor:
         likelihood = fitting.with_parameter_options(common.load(arguments, executor), arguments)

@@ -6,11 +6,11 @@ import argparse
 from functools import partial
 from typing import TYPE_CHECKING
 
-from . import after_fit, common, fitting
+from .. import after_fit, common, fitting
 
 if TYPE_CHECKING:
-    from ..inference.fit.result import FitResult
-    from ..model.likelihood import Likelihood
+    from ...inference.fit.result import FitResult
+    from ...model.likelihood import Likelihood
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     """Print the yields."""
-    from ..inference.fit.predictions import prefit_yields
-    from ..inference.minimise.profile import FitError
-    from ..report.postfit import yield_blocks
+    from ...inference.fit.predictions import prefit_yields
+    from ...inference.minimise.profile import FitError
+    from ...report.postfit import yield_blocks
 
     fitting.check_picture(arguments.plot)
     with common.executor(arguments) as executor:

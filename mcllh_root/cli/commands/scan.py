@@ -6,12 +6,12 @@ import argparse
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, unknown_name
-from . import common, fitting
+from ...errors import InputError, unknown_name
+from .. import common, fitting
 
 if TYPE_CHECKING:
-    from ..inference.scan import Scan
-    from ..model.methods import Method
+    from ...inference.scan import Scan
+    from ...model.methods import Method
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,9 +59,9 @@ def run(arguments: argparse.Namespace) -> int:
     """Scan, and print the points."""
     import numpy as np
 
-    from ..inference.arguments import checked_level, parameter_of_interest
-    from ..inference.minimise.profile import FitError
-    from ..inference.scan import checked_points, scan
+    from ...inference.arguments import checked_level, parameter_of_interest
+    from ...inference.minimise.profile import FitError
+    from ...inference.scan import checked_points, scan
 
     fitting.check_picture(arguments.plot)
     if arguments.cl and not arguments.plot:
@@ -99,14 +99,14 @@ def run(arguments: argparse.Namespace) -> int:
         print(result)
     fitting.write_csv(arguments, result)
     if arguments.plot:
-        from .. import plots
+        from ... import plots
 
         fitting.draw(partial(plots.scan, cl=levels or None), result, arguments.plot)
     return int(not result.valid)
 
 
 def _methods(arguments: argparse.Namespace) -> list[Method]:
-    from ..model.methods import get_method
+    from ...model.methods import get_method
 
     methods = [get_method(name) for name in fitting.method_names(arguments)]
     options = common.method_options(arguments)
