@@ -48,33 +48,33 @@ def differentiate(steps: Steps, name: str) -> Steps:
     builder = _Simplifier()
     zero, one = (builder.add("constant", value=value) for value in (0, 1))
     places: list[int] = []
-    slopes: list[int] = []
+    derivatives: list[int] = []
     for position, (operation, arguments, value) in enumerate(steps):
         operands = [places[i] for i in arguments]
-        inner = [slopes[i] for i in arguments]
+        inner = [derivatives[i] for i in arguments]
         places.append(builder.add(operation, *operands, value=value))
-        if all(builder.number(slope) == 0 for slope in inner):
-            slopes.append(one if (operation, value) == ("name", name) else zero)
+        if all(builder.number(derivative) == 0 for derivative in inner):
+            derivatives.append(one if (operation, value) == ("name", name) else zero)
             continue
         if operation == "where":
-            slopes.append(builder.add("where", operands[0], *inner[1:]))
+            derivatives.append(builder.add("where", operands[0], *inner[1:]))
             continue
         if operation == "chain":
             terms = builder.add("chain", inner[0], operands[1]), builder.add("chain", operands[0], inner[1])
-            slopes.append(builder.add("+", *terms))
+            derivatives.append(builder.add("+", *terms))
             continue
         partials = OPERATIONS[operation].partials if operation in OPERATIONS else None
         if partials is None:
             raise InputError(f"{render(steps, position)} has no derivative with respect to {name!r}")
         substitutes = {"f": places[-1], **dict(zip("xyz", operands, strict=False))}
         total = zero
-        for partial, slope in zip(partials, inner, strict=False):
-            if builder.number(slope) == 0:
+        for partial, derivative in zip(partials, inner, strict=False):
+            if builder.number(derivative) == 0:
                 continue
             is_smooth_power = operation == "^" and (builder.number(operands[1]) or 0) >= 1
             # sqrt(mu * x) does not depend on mu where x is 0, though its partial is infinite there.
             product = "chain" if OPERATIONS[operation].has_poles and not is_smooth_power else "*"
-            term = builder.add(product, builder.include(template(partial), substitutes), slope)
+            term = builder.add(product, builder.include(template(partial), substitutes), derivative)
             total = builder.add("+", total, term)
-        slopes.append(total)
-    return builder.finish(zero if builder.number(slopes[-1]) == 0 else slopes[-1])
+        derivatives.append(total)
+    return builder.finish(zero if builder.number(derivatives[-1]) == 0 else derivatives[-1])

@@ -257,6 +257,7 @@ def _data(card: Card, channel: str, files: Files, found: _Found) -> Data | None:
     if (source := files.source(card, channel, DATA)) is None:
         return None
     contents = source.nominal()
+    contents.warn_if_full(flow=False)
     raw = RawData(*contents.stored(flow=False), contents.binning, contents.name)
     with named(f"{source.line.place}: {contents.name}"):
         try:

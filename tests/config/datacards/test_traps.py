@@ -163,3 +163,13 @@ def test_variations_may_have_files_of_their_own(tmp_path, load):
 def test_a_table_is_refused_as_one(load):
     with pytest.raises(mc.InputError, match=r"yields\.csv is a table"):
         load("shapes * * yields.csv $CHANNEL:$PROCESS\n" + ONE_BIN)
+
+
+def test_data_that_have_stopped_counting(tmp_path):
+    card = cards.write(
+        tmp_path, "shapes * * one.root $PROCESS\nbin a\nbin a a\nprocess s b\nprocess 0 1\nrate -1 -1"
+    )
+    full = th1([2**24, 5], kind="f4")
+    saved(tmp_path / "one.root", data_obs=full, s=th1([1.0, 2.0]), b=th1([2e7, 4.0]))
+    with pytest.warns(mc.AnalysisWarning, match="data_obs has probably lost entries"):
+        mc.load(card)
