@@ -111,7 +111,7 @@ def growth():
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("analyses", nargs="*", metavar="ANALYSIS")
-    parser.add_argument("--mass", help="for the $MASS of a datacard")
+    parser.add_argument("--mass", type=float, help="for the $MASS of a datacard")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     header = (
@@ -119,7 +119,7 @@ def main():
     )
     print(f"{hardware()}\n\n| {header} |\n{'|---' * 7}|")
     for path in arguments.analyses:
-        llh = mc.load(path, **{"mass": arguments.mass} if arguments.mass else {})
+        llh = mc.load(path, mass=arguments.mass)
         for method in METHODS:
             against_migrad(f"`{Path(path).name}`, `{method}`", llh.replace(method=method))
     if not arguments.analyses:

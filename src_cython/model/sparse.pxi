@@ -1,6 +1,7 @@
 # A region of many samples of which each bin has few, as in an unfolding. The kernels get only the cells that
-# matter, moved up into the first rows: those with a mean, and of the empty sources of a profile the heaviest,
-# since the root never gets to the pole of another.
+# matter, moved up into the first rows: those with a mean, and at most one of the empty sources of a profile.
+# Such a source counts only if the root t gets to its pole at −1/w. That can only be the heaviest one's, and t
+# never falls below 1 − count/mean.
 #
 # Needs: bins/packing, tables, work, yields, simd/. Offers: gather_cells, scatter_gradient, sum_gathered.
 
@@ -17,41 +18,47 @@ cdef inline void keep_cell(Work* work, const Arrays* arrays, Py_ssize_t d, Py_ss
     few.filled[b] += 1
 
 
+cdef void keep_heaviest_source(
+    Work* work, const RegionRow* region, const Arrays* arrays, Py_ssize_t b
+) noexcept nogil:
+    cdef const SampleRow* samples = work.tables.samples + region.first_sample
+    cdef double heaviest = 0.0, weight
+    cdef Py_ssize_t source = -1, d
+    for d in range(region.samples):
+        weight = whole_factor(arrays, d, b) * arrays.scale[d * arrays.bins + b]
+        if weight > heaviest and arrays.mean[d * arrays.bins + b] <= EMPTY_SOURCE * samples[d].heaviest:
+            heaviest, source = weight, d
+    if source >= 0:
+        keep_cell(work, arrays, source, b)
+
+
 cdef Arrays gather_cells(
     Work* work, const RegionRow* region, const Arrays* arrays, bint has_sources
 ) noexcept nogil:
     """Give arrays that stand for a region's own. It has at least as many bins as a vector has lanes."""
     cdef Gathered* few = &work.gathered
-    cdef Py_ssize_t bins = arrays.bins, rows = 1, d, group, b, i, first, last
     cdef const SampleRow* samples = work.tables.samples + region.first_sample
-    cdef double* heaviest = few.gradient
-    cdef double* source = few.gradient + bins
-    cdef vec weight, found
-    cdef mask is_filled, is_heavier
+    cdef Py_ssize_t bins = arrays.bins, rows = 1, d, group, b, i
+    cdef double heaviest = 0.0, least, mean
+    cdef const double* means
     memset(few.filled, 0, bins * sizeof(Py_ssize_t))
-    clear(heaviest, bins)
     for d in range(arrays.datasets):
-        first = samples[d].first_bin if d < region.samples else 0
-        last = samples[d].last_bin if d < region.samples else bins - 1
-        for group in range(first // LANES, last // LANES + 1):
+        means, least = arrays.mean + d * bins, 0.0
+        if has_sources and d < region.samples:
+            least = EMPTY_SOURCE * samples[d].heaviest
+            heaviest = max(heaviest, 1e100 if samples[d].layers else arrays.norms[d] * samples[d].heaviest)
+        for group in range((bins + LANES - 1) // LANES):
             b = min(group * LANES, bins - LANES)
-            weight = load(arrays.scale + d * bins + b) if has_sources else splat(0.0)
-            is_filled = less(EMPTY_SOURCE * weight, load(arrays.mean + d * bins + b))
-            if any_lane(is_filled):
-                found = where(is_filled, 1.0, 0.0)
-                for i in range(group * LANES - b, LANES):
-                    if lane(found, i) > 0:
-                        keep_cell(work, arrays, d, b + i)
-            if has_sources:
-                weight = where(
-                    is_filled, 0.0, arrays.norms[d] * weight * load(arrays.cell_scale + d * bins + b)
-                )
-                is_heavier = less(load(heaviest + b), weight)
-                store(heaviest + b, where(is_heavier, weight, load(heaviest + b)))
-                store(source + b, where(is_heavier, <double>d, load(source + b)))
+            if any_lane(less(least, load(means + b))):
+                for i in range(group * LANES, b + LANES):
+                    if means[i] > least:
+                        keep_cell(work, arrays, d, i)
     for b in range(bins):
-        if heaviest[b] > 0:
-            keep_cell(work, arrays, <Py_ssize_t>source[b], b)
+        mean = 0.0
+        for d in range(few.filled[b] if has_sources else 0):
+            mean += few.factor[d * bins + b] * few.mean[d * bins + b]
+        if has_sources and heaviest * (work.seen.counts[region.first_bin + b] - mean) >= 0.5 * mean:
+            keep_heaviest_source(work, region, arrays, b)
         rows = max(rows, few.filled[b])
     for b in range(bins):
         for d in range(few.filled[b], rows):

@@ -32,11 +32,11 @@ cdef struct SampleRow:
     int64_t first_basis, bases, first_shift
     int64_t first_listed, listed, reached   # cells with a shape or a bin factor; shapes move the first
     int64_t first_place
-    int64_t first_bin, last_bin     # outside those its terms are all 0; only in a sparse region
     int64_t first_bin_factor, layers    # each layer has one factor for every bin
     int64_t first_reweighting, reweightings, first_term, terms
     int64_t reweighted, morphed, logarithmic, normalised, signed_norm
     double floor, total, largest_norm
+    double heaviest                 # of its terms' scales; only in a sparse region
 
 
 cdef struct DerivativeRow:

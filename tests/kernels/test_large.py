@@ -72,6 +72,8 @@ def test_leaving_out_zeros_changes_nothing(build, method, with_shapes, monkeypat
     assert gradient == pytest.approx(plain_gradient, abs=1e-10)
     assert llh.logl_hessian_at(x) == pytest.approx(differenced_hessian(plain, x), abs=1e-5, rel=1e-6)
     assert result.logl == pytest.approx(expected.logl, abs=1e-8)
+    for y in np.array(llh.start) * np.random.default_rng(2).uniform(0.3, 1.5, (20, len(x))):
+        assert llh.logl_at(y) == pytest.approx(plain.logl_at(y), abs=1e-9)
     assert np.asarray(result.covariance) == pytest.approx(np.asarray(expected.covariance), abs=1e-6)
 
 

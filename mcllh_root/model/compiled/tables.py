@@ -150,8 +150,7 @@ class Tables:
             samples.append(sample)
         if sparse := _is_sparse(layout):
             for sample, span in zip(samples, layout.spans, strict=False):
-                used = np.flatnonzero(layout.mean[span] + layout.scale[span])
-                sample |= {"first_bin": used.min(initial=region.size - 1), "last_bin": used.max(initial=0)}
+                sample["heaviest"] = layout.scale[span].max()
         first_sample = self._add_records("samples", samples)
         additives = self._additives(layout, first_sample)
         record = {
