@@ -95,7 +95,8 @@ def _parameters(result: FitResult, names: list[str], intervals: Intervals | None
         value, error = result.values[name], result.errors[name]
         ends = (intervals.get(name) or (math.nan, math.nan)) if intervals else ()
         rows.append([name, *rounded(error, value, error, *ends), _note(result, name, ends)])
-    return Table(header, rows)
+    width = len(header) - (not any(row[-1] for row in rows))
+    return Table(header[:width], [row[:width] for row in rows])
 
 
 def _note(result: FitResult, name: str, ends: tuple[float, ...]) -> str:

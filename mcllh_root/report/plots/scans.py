@@ -113,6 +113,7 @@ def _contours(axes: Axes, result: Scan, levels: Sequence[float]) -> list[tuple[s
         axes.plot(best[across], best[up], "+", color=style["color"], markersize=9)
         entries.append((_label(result, method), Line2D([], [], **style)))
     axes.set(xlabel=text(across), ylabel=text(up), xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    axes.locator_params(axis="x", nbins=6)  # a precise parameter has long labels
     return [*entries, *((_percent(cl), Line2D([], [], color="black", lw=x)) for cl, x in widths.items())]
 
 
@@ -159,6 +160,7 @@ def region(regions: ConfidenceRegion | Sequence[ConfidenceRegion], *, figure: Fi
     entries.append(("toys were run", axes.plot(*tested.T, ".", color="0.55", markersize=4, **marks)[0]))
     (across, x), (up, y) = shown[-1].grid.items()
     axes.set(xlabel=text(across), ylabel=text(up), xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    axes.locator_params(axis="x", nbins=6)  # a precise parameter has long labels
     if shown[0].asimov is not None:
         axes.set_title(data_label(shown[0].asimov), loc="left", fontsize="medium")
     legend(figure, entries, loc="outside right upper")
