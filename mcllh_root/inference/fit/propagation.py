@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,28 +25,28 @@ _CHUNK = 256
 
 
 class Covariances(NamedTuple):
-    """How some parameters vary, in units of their errors. A matrix that would be 0 is None.
+    """How some parameters vary, in units of their errors.
 
     Attributes
     ----------
     correlations, flat
         Their correlations, and a row for each direction of them that nothing determines.
-    from_data, from_method, from_bin_parameters
-        What the correlations owe to the data, and to the simulation as the method or its parameters see it.
-    from_simulation
-        The covariance that the simulation's Σw² gives the parameters, whether the method sees it or not.
+    roots, shares
+        Four matrices, each as ``(roots * share) @ roots.T``. They are what the correlations owe to the data,
+        and to the simulation as the method sees it; the covariance that the simulation's Σw² gives, whether
+        the method sees it or not; and what the correlations owe to the constraints of the bins' parameters.
     """
 
+    correlations: Floats
     flat: Floats
-    correlations: Floats | None
-    from_data: Floats | None
-    from_method: Floats | None
-    from_bin_parameters: Floats | None
-    from_simulation: Floats | None
+    roots: Floats
+    shares: Floats
 
     def among(self, rows: Integers) -> Covariances:
         """Select some of the parameters."""
-        return Covariances(self.flat[:, rows], *(x if x is None else x[rows][:, rows] for x in self[1:]))
+        return Covariances(
+            self.correlations[rows][:, rows], self.flat[:, rows], self.roots[rows], self.shares
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +75,10 @@ class Spread:
 
     def errors(self) -> Floats:
         """Give two rows: each yield's whole error, and the simulation's part of it."""
-        flat, *matrices = self.parameters
-        parameters, data, method, bin_parameters, simulation = (_form(x, self.changes) for x in matrices)
-        parameters = np.maximum(parameters, 0.0)
+        correlations, flat, roots, shares = self.parameters
+        parameters = np.maximum(_form(correlations, self.changes), 0.0)
+        responses = roots.T @ self.changes
+        data, method, simulation, bin_parameters = shares @ np.square(responses, out=responses)
         # Where the simulation dominates, this difference cancels. It cannot be less than the data's own part.
         rest = np.maximum(parameters - method, np.clip(data, 0.0, parameters))
         simulation += self.variances + 2 * np.einsum("ij,ij->j", self.changes, self.drifts)
@@ -92,11 +92,9 @@ class Spread:
         return np.sqrt([whole, part])
 
 
-def _form(matrix: Floats | None, columns: Floats) -> Floats:
+def _form(matrix: Floats, columns: Floats) -> Floats:
     """Give xᵀMx for each column, from little more than one triangle of a large M."""
     found = np.zeros(columns.shape[1])
-    if matrix is None:
-        return found
     for start in range(0, len(matrix), 128):
         rows = slice(start, start + 128)
         found += np.einsum("ij,ij->j", matrix[rows, rows] @ columns[rows], columns[rows])
@@ -140,27 +138,22 @@ def region_errors(
     moves = np.zeros((len(x), len(information)))
     for region, bins in zip(regions if fitted else (), model.bins, strict=False):
         moves[:, bins] = correlations[region.acting].T @ region.total
-    shares = 1 - allowed * information, allowed * information, model.by_bin(variances) * information
+    shares = information * np.array(
+        [1 - allowed * information, allowed * information, model.by_bin(variances) * information]
+    )
     per_bin = np.isin(list(core.index), core.simulation_parameters) & np.isfinite(units)
     terms = core.constraints
     places = terms.parameter[per_bin[terms.parameter]]
     widths = units[places] * terms.inverse_widths(x)[per_bin[terms.parameter]]
 
     def covariances(acting: Integers) -> Covariances:
-        own, rows = moves[acting], correlations[acting]
-        roots = (own * np.sqrt(np.maximum(share * information, 0.0)) for share in shares)
-        data, method, simulation, by_bins = (
-            y @ y.T if y.any() else None for y in chain(roots, [rows[:, places] * widths])
-        )
+        rows, seen = correlations[acting], information > 0
+        roots, weights = _fewest_roots(moves[acting][:, seen], shares[:, seen])
+        all_shares = np.zeros((4, roots.shape[1] + len(places)))
+        all_shares[:3, : roots.shape[1]], all_shares[3, roots.shape[1] :] = weights, widths**2
         open_rows = 1.0 * (acting == acting[is_open[acting], np.newaxis])
-        return Covariances(
-            np.vstack([open_rows, (flat / units)[:, acting]]),
-            rows[:, acting],
-            data,
-            method,
-            by_bins,
-            simulation,
-        )
+        flat_rows = np.vstack([open_rows, (flat / units)[:, acting]])
+        return Covariances(rows[:, acting], flat_rows, np.hstack([roots, rows[:, places]]), all_shares)
 
     known: dict[bytes, Covariances] = {}
     for region, own, bins, cells in zip(regions, core.regions, model.bins, model.cells, strict=True):
@@ -169,6 +162,14 @@ def region_errors(
         drifts = moves[region.acting, bins] * -information[bins]
         squares = variances[cells].reshape(-1, own.size)[: len(own.datasets)]
         yield region.errors(drifts, squares, own.description.mask, known[key])
+
+
+def _fewest_roots(roots: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Give the same matrices by their eigenvectors, if those are fewer than the columns of `roots`."""
+    if roots.shape[1] <= len(shares) * len(roots):
+        return roots, shares
+    values, vectors = zip(*(np.linalg.eigh((roots * share) @ roots.T) for share in shares), strict=True)
+    return np.hstack(vectors), np.repeat(np.eye(len(shares)), len(roots), axis=1) * np.concatenate(values)
 
 
 def with_sums(table: Floats, mask: Flags) -> Floats:
