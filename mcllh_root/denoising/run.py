@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Floats
-from ..errors import InputError
+from ..errors import InputError, listing, warn
 from ..model.compiled.blas import one_thread
 from ..model.core import Core
 from ..model.likelihood import Likelihood, likelihood_of
 from .centring import recentre, rows_per_sample
 from .estimation import estimate
 from .noise import NEGLIGIBLE, find_noise, noise_information
-from .parts import gather, prior_widths
+from .parts import gather, left_alone, prior_widths
 from .result import GROUP, Denoised, Record
 from .writing import written
 
@@ -54,6 +54,12 @@ def denoise(likelihood: Likelihood) -> Denoised:
     """
     if not isinstance(likelihood, Likelihood):
         raise InputError(f"denoise takes a Likelihood, not {type(likelihood).__name__}")
+    _warn_of_untreated(likelihood.core)
+    return denoise_unasked(likelihood)
+
+
+def denoise_unasked(likelihood: Likelihood) -> Denoised:
+    """Denoise for a user who did not ask, and so need not hear of the shapes that stay."""
     core, count = likelihood.core, len(likelihood.core.parameters)
     regions = list(gather(core))
     raw = [np.array([parts.odd, parts.even]) for parts in regions]
@@ -83,6 +89,21 @@ def denoise(likelihood: Likelihood) -> Denoised:
         groups={**description.groups, **groups},
     )
     return Denoised(likelihood, likelihood_of(core.edited(description)), records, noisy, moved, tuple(names))
+
+
+def _warn_of_untreated(core: Core) -> None:
+    names = {
+        name: None
+        for region in core.description.regions
+        for shapes in region.modifiers.shapes.values()
+        for name, reason, noise in zip(shapes.parameters, left_alone(shapes), shapes.noises, strict=True)
+        if reason and noise.kind != "none"
+    }
+    if names:
+        warn(
+            f"denoising leaves the shapes of {listing(map(repr, names))} as they are, because they are "
+            "splines or have events of their own; if they have no noise, set `noise` to 'none'"
+        )
 
 
 def _mean_squares(core: Core) -> Floats:

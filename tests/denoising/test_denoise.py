@@ -317,7 +317,9 @@ def test_a_fixed_parameter_adds_no_uncertainty():
 def test_splines_stay_and_the_table_says_so():
     knots = {x: noisy(0.0, seed=i)["up"] for i, x in enumerate((-1.0, 1.0, 2.0))}
     llh = model({"<curve>": {"knots": knots}, "jet": noisy(0.0)})
-    result = mc.denoise(llh)
+    with pytest.warns(mc.AnalysisWarning, match="leaves the shapes of '<curve>' as they are"):
+        result = mc.denoise(llh)
+    assert mc.denoise(model({"curve": {"knots": knots, "noise": "none"}})).noisy == ()
     assert np.array_equal(sides(result.likelihood, "<curve>"), sides(llh, "<curve>"))
     assert "Not treated, as their shapes are splines: <curve>." in str(result)
     assert "&lt;curve&gt;" in result._repr_html_()

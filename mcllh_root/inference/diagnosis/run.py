@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...denoising import Denoised, denoise
+from ...denoising import Denoised
+from ...denoising.run import denoise_unasked
 from ...errors import InputError, warn
 from ...model.core import Core
 from ...model.likelihood import Likelihood, likelihood_of
@@ -91,7 +92,7 @@ def diagnose(
         if message not in said:
             warn(f"with {RECOMMENDED}, {message}")
     fits = lineup.fit_all(likelihood.core, lineup.with_recommended(asked), names[0], executor)
-    denoising = denoise(likelihood_of(fits[RECOMMENDED].result.likelihood.core))
+    denoising = denoise_unasked(likelihood_of(fits[RECOMMENDED].result.likelihood.core))
     denoised = None
     if denoising.likelihood is not denoising.original:
         denoised = fit_method(denoising.likelihood.core, names[0])
