@@ -68,16 +68,6 @@ def ratio(above: Floats, below: Floats | Integers, otherwise: float = 0.0) -> Fl
     return found
 
 
-def left_alone(shapes: Shapes) -> list[str]:
-    """Say for each shape why it cannot be treated, or nothing if it can."""
-    if all(shapes.blends) and not any(shapes.events):
-        return [""] * len(shapes.blends)
-    return [
-        "spline" if blend == 0 else "events" if events and any(x is not None for x in events) else ""
-        for blend, events in zip(shapes.blends, shapes.events, strict=True)
-    ]
-
-
 def in_all_bins(shapes: Shapes, yields: Floats) -> Floats:
     """Give some of these shapes' `yields` in all bins, and not only in their cells."""
     if len(shapes.cells) == len(shapes.nominal):
@@ -124,9 +114,8 @@ def gather(
 
 
 def _treatable(shapes: Shapes, systematics: Container[str] | None) -> Integers:
-    reasons, noises = left_alone(shapes), shapes.noises
     rows = [i for i, name in enumerate(shapes.parameters) if systematics is None or name in systematics]
-    return np.array([i for i in rows if not reasons[i] and noises[i].kind != "none"], np.int64)
+    return np.array([i for i in rows if shapes.blends[i] and shapes.noises[i].kind != "none"], np.int64)
 
 
 def _parts(

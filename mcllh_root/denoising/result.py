@@ -15,7 +15,7 @@ from ..errors import InputError, unknown_name
 from ..model.core import Core
 from ..model.likelihood import Likelihood
 from .noise import SOURCES, Variances
-from .parts import Parts, left_alone, prior_widths, ratio
+from .parts import Parts, prior_widths, ratio
 
 GROUP = "denoising"
 
@@ -46,7 +46,7 @@ class Treatment(NamedTuple):
         Its expected error over its constraint's width, on Asimov data at the start values. NaN if it is
         fixed or has no constraint.
     untreated
-        ``spline`` or ``events`` if it has shapes of that kind, which stay as they are.
+        Whether it has splines, which stay as they are.
     """
 
     denoised: bool
@@ -55,7 +55,7 @@ class Treatment(NamedTuple):
     noise_share: float
     before: float
     after: float
-    untreated: str
+    untreated: bool
 
 
 class EstimatedVariation(NamedTuple):
@@ -119,10 +119,10 @@ class Denoised(Displayed):
     @cached_property
     def systematics(self) -> dict[str, Treatment]:
         """Each systematic that has shapes, with what was done to it."""
-        core, untreated = self.original.core, defaultdict[str, set[str]](set)
+        core, untreated = self.original.core, defaultdict[str, bool](bool)
         for shapes in (x for region in core.description.regions for x in region.modifiers.shapes.values()):
-            for name, reason in set(zip(shapes.parameters, left_alone(shapes), strict=True)):
-                untreated[name].add(reason)
+            for name, blend in zip(shapes.parameters, shapes.blends, strict=True):
+                untreated[name] |= blend == 0
         by_source = np.zeros((len(core.index), len(SOURCES)))
         whole, true = np.zeros((2, len(core.index)))
         for parts, raw, noise, bands, _ in self._records:
@@ -144,7 +144,7 @@ class Denoised(Displayed):
                 float(shares[i]),
                 before[name],
                 after[name],
-                " and ".join(sorted(untreated[name] - {""})),
+                untreated[name],
             )
             for name, i in core.index.items()
             if name in untreated

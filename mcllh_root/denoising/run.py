@@ -16,7 +16,7 @@ from ..model.likelihood import Likelihood, likelihood_of
 from .centring import recentre, rows_per_sample
 from .estimation import estimate
 from .noise import NEGLIGIBLE, find_noise, noise_information
-from .parts import gather, left_alone, prior_widths
+from .parts import gather, prior_widths
 from .result import GROUP, Denoised, Record
 from .writing import written
 
@@ -96,13 +96,13 @@ def _warn_of_untreated(core: Core) -> None:
         name: None
         for region in core.description.regions
         for shapes in region.modifiers.shapes.values()
-        for name, reason, noise in zip(shapes.parameters, left_alone(shapes), shapes.noises, strict=True)
-        if reason and noise.kind != "none"
+        for name, blend, noise in zip(shapes.parameters, shapes.blends, shapes.noises, strict=True)
+        if blend == 0 and noise.kind != "none"
     }
     if names:
         warn(
             f"denoising leaves the shapes of {listing(map(repr, names))} as they are, because they are "
-            "splines or have events of their own; if they have no noise, set `noise` to 'none'"
+            "splines; if they have no noise, set `noise` to 'none'"
         )
 
 

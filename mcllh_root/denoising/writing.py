@@ -45,7 +45,10 @@ def written(parts: Parts, changed: Flags, residuals: Mapping[str, Floats]) -> Re
         for k in np.flatnonzero((entry < 0) & (np.abs(grown - 1) > 1e-6).any(axis=1)):
             added.append((old.parameters[parts.place[rows[k]]], number, grown[k]))
         for place in parts.place[rows].tolist():
-            noises[place] = _EXACT
+            # A reweighting must still know which side has no events of its own.
+            noises[place] = _EXACT._replace(mirrored=noises[place].mirrored and any(old.events[place]))
+        # What is taken out or added is a ratio to the nominal, which the nominal's own events stand for.
+        ratio_events = (region.datasets[name],) * 2 if old.origin or any(map(any, old.events)) else ()
         flat = list(yields)
         sides = [flat[start:stop] for start, stop in pairwise(old.starts.tolist())]
         own = list(map(Shape, old.parameters, sides, old.knots, old.blends, noises, old.events))
@@ -54,8 +57,8 @@ def written(parts: Parts, changed: Flags, residuals: Mapping[str, Floats]) -> Re
             if old.morphing.normalise:
                 added.append((key, number, ratios := pair.sum(axis=1) / old.nominal.sum()))
                 pair /= ratios[:, np.newaxis]
-            own.append(Shape(key, list(pair), noise=_EXACT))
-        shapes[name] = Shapes.of(old.nominal, own, old.morphing)
+            own.append(Shape(key, list(pair), noise=_EXACT, events=ratio_events))
+        shapes[name] = replace(Shapes.of(old.nominal, own, old.morphing), origin=old.origin)
     names = (*modifiers.parameters, *residuals)
     return replace(
         region,

@@ -12,7 +12,6 @@ from ..errors import listing
 from .blocks import Block, Strong, blocks
 
 _MOST_ROWS = 30
-_UNTREATED = {"spline": "are splines", "events": "have events of their own"}
 
 
 @blocks.register
@@ -47,9 +46,8 @@ def denoising_blocks(result: Denoised, whole: bool = False) -> Iterator[Block]:
         yield Table(header, [_row(name, rows[name]) for name in shown])
         more = f" {len(names) - len(shown)} more were denoised." * (len(names) > len(shown))
         yield f"A constraint is the expected error over the prior's width: 1 is unconstrained.{more}"
-    for kind, reason in _UNTREATED.items():
-        if left := [name for name, row in rows.items() if kind in row.untreated]:
-            yield f"Not treated, as their shapes {reason}: {listing(left)}."
+    if left := [name for name, row in rows.items() if row.untreated]:
+        yield f"Not treated, as their shapes are splines: {listing(left)}."
 
 
 def family(names: Sequence[str]) -> str:
@@ -72,7 +70,7 @@ def _row(name: str, row: Treatment) -> list[object]:
     done = [
         *["denoised"] * row.denoised,
         *["recentred"] * row.recentred,
-        *[f"not treated ({row.untreated})"] * bool(row.untreated),
+        *["not treated (spline)"] * row.untreated,
     ]
     before, after = ("" if math.isnan(x) else f"{x:.2f}" for x in (row.before, row.after))
     noise = ["", ""] if row.untreated and row.source == "none" else [row.source, f"{row.noise_share:.0%}"]

@@ -325,7 +325,7 @@ def test_splines_stay_and_the_table_says_so():
     assert "&lt;curve&gt;" in result._repr_html_()
     assert (
         json.loads(json.dumps(result.to_dict(), allow_nan=False))["systematics"]["<curve>"]["untreated"]
-        == "spline"
+        is True
     )
     with pytest.raises(mc.InputError, match="no estimate of '<curve>'"):
         result.variations("<curve>")

@@ -48,7 +48,8 @@ class Morph:
             measured, self._source = origin[1], reweight.of(origin[0].events)
         self._variations = variations = Variations.shared(measured, self._source.events, reweight.columns)
         self.is_ratio = not (variations.rows or shapes.morphing.normalise or shapes.morphing.floor)
-        without_events = [*variations.without_events, *range(len(measured.knots), len(shapes.knots))]
+        later = (i for i in range(len(measured.knots), len(shapes.knots)) if not shapes.events[i])
+        without_events = [*variations.without_events, *later]
         self.doubtful = self._doubtful(without_events) if without_events else []
         if self.is_ratio:
             return
