@@ -306,12 +306,12 @@ def per_bin(_):
 def threads(name):
     """Compare by the clock, with as many threads as the environment allows."""
     llh = built(made_up(name))
-    with threadpool_limits(1):
-        alone = once(lambda: mc.fit(llh), time.perf_counter)[0]
+    times = []
+    for limit in (None, 1, None, 1, None):  # the first also pays for imports and checks
+        with threadpool_limits(limit):
+            times.append(once(lambda: mc.fit(llh), time.perf_counter)[0])
     print_header()
-    print_ratio(
-        f"`{name}` on all cores; peer: on one", once(lambda: mc.fit(llh), time.perf_counter)[0], alone
-    )
+    print_ratio(f"`{name}` on all cores; peer: on one", min(times[2::2]), min(times[1::2]))
 
 
 def beside_rabbit(name, python):
