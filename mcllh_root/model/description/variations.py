@@ -51,6 +51,19 @@ class Target(NamedTuple):
         return values.ravel()  # type: ignore[no-any-return]
 
 
+class _Mirrored(Sequence[Floats]):
+    """Both sides of a shape that has one. The other is not held, as thousands would fill the memory."""
+
+    def __init__(self, nominal: Floats, given: Floats, side: int) -> None:
+        self._nominal, self._given, self._side = nominal, given, side
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, side: Any) -> Any:
+        return self._given if (0, 1)[side] == self._side else 2 * self._nominal.ravel() - self._given
+
+
 def read_shape(name: str, keys: Mapping[str, Any], target: Target) -> Shape:
     """Check an entry with `up`, `down` or `knots`."""
     given: list[Dataset | Floats | None]
@@ -63,11 +76,11 @@ def read_shape(name: str, keys: Mapping[str, Any], target: Target) -> Shape:
         if blend <= 0:
             raise InputError(f"`blend` of {target.where} must be above 0, not {blend:g}")
     known = [each for each in given if each is not None]
-    yields = [each.sumw.ravel() if isinstance(each, Dataset) else each for each in known]
+    yields: Sequence[Floats] = [each.sumw.ravel() if isinstance(each, Dataset) else each for each in known]
     sumw2 = [each.sumw2.ravel() for each in known if isinstance(each, Dataset)]
     events = tuple(_with_events(each, target.nominal) for each in given) if sumw2 else ()
     if mirrored := len(known) < len(given):
-        yields.insert("down" in keys, 2 * target.nominal.sumw.ravel() - yields[0])
+        yields = _Mirrored(target.nominal.sumw, yields[0], int("up" in keys))
         sumw2 *= 2
     noise = Noise("auto", mirrored, tuple(sumw2) if len(sumw2) == len(knots) else None)
     if keys.get("noise") is not None:
