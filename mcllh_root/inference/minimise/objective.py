@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -110,9 +110,8 @@ class Maximum:
         best, lesser = (
             (other, self) if other.logl > self.logl + (-HIGHER if mended else HIGHER) else (self, other)
         )
-        return replace(
-            best, others=[*best.others, *lesser.others, *[(lesser.logl, lesser.point)] * (not lesser.failure)]
-        )
+        others = [*best.others, *lesser.others, *[(lesser.logl, lesser.point)] * (not lesser.failure)]
+        return Maximum(best.point, best.logl, best.gradient, best.failure, others, best.derivatives)
 
 
 @contextmanager

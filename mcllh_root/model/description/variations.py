@@ -75,12 +75,21 @@ def read_shape(name: str, keys: Mapping[str, Any], target: Target) -> Shape:
         blend = as_number(keys["blend"], f"`blend` of {target.where}") if "blend" in keys else 1.0
         if blend <= 0:
             raise InputError(f"`blend` of {target.where} must be above 0, not {blend:g}")
-    known = [each for each in given if each is not None]
-    yields: Sequence[Floats] = [each.sumw.ravel() if isinstance(each, Dataset) else each for each in known]
-    sumw2 = [each.sumw2.ravel() for each in known if isinstance(each, Dataset)]
-    events = tuple(_with_events(each, target.nominal) for each in given) if sumw2 else ()
-    if mirrored := len(known) < len(given):
-        yields = _Mirrored(target.nominal.sumw, yields[0], int("up" in keys))
+    own, sumw2 = [], []
+    for each in given:
+        if isinstance(each, Dataset):
+            own.append(each.sumw.ravel())
+            sumw2.append(each.sumw2.ravel())
+        elif each is not None:
+            own.append(each)
+    events = (
+        tuple(_with_events(x, target.nominal) for x in given)
+        if sumw2 and target.nominal.events is not None
+        else ()
+    )
+    yields: Sequence[Floats] = own
+    if mirrored := len(own) < len(given):
+        yields = _Mirrored(target.nominal.sumw, own[0], int("up" in keys))
         sumw2 *= 2
     noise = Noise("auto", mirrored, tuple(sumw2) if len(sumw2) == len(knots) else None)
     if keys.get("noise") is not None:
@@ -161,13 +170,14 @@ def _knots(given: object, target: Target) -> dict[float, Dataset | Floats]:
 def _varied(given: object, target: Target) -> Dataset | Floats:
     """Find a variation: a dataset or yields, ``{sample: those}`` or ``{"source": …, "scale": …}``."""
     sample, nominal, samples, where = target
-    if type(given) is not np.ndarray and isinstance(given, Mapping) and sample not in given:
+    is_plain = type(given) is Dataset or type(given) is np.ndarray  # tens of thousands may come
+    if not is_plain and isinstance(given, Mapping) and sample not in given:
         require_known(given, ["source", "scale", *samples], "key", where)
         if given and given.keys() <= {"source", "scale"}:
             scale = as_number(given.get("scale", 1.0), f"`scale` of {where}")
             source = _varied(given["source"], target) if "source" in given else nominal
             return _scaled(source, scale) if isinstance(source, Dataset) else scale * source
-    given = target.own(given, "variation")
+    given = given if is_plain and len(samples) == 1 else target.own(given, "variation")
     if isinstance(given, Dataset):
         return aligned_variation(given, nominal, f"sample {sample!r} and its variation in {where}")
     if not isinstance(given, np.ndarray | list):
