@@ -10,7 +10,9 @@ import argparse
 import json
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -92,16 +94,24 @@ def against_root(python, data, counts):
 
 
 def start_up():
-    commands = (["-c", "import mcllh_root"], ["-m", "mcllh_root", "--help"], ["-c", "import numpy"])
-    times = np.empty((15, 3))
-    for row in times:
-        for i, command in enumerate(commands):
-            started = time.perf_counter()
-            subprocess.run([sys.executable, *command], check=True, capture_output=True)
-            row[i] = time.perf_counter() - started
-    imported, helped, numpy = np.median(times, axis=0)
-    print_ratio("`import mcllh_root`; peer: `import numpy`", imported, numpy)
-    print_ratio("`mcllh --help`; peer: `import numpy`", helped, numpy)
+    with tempfile.TemporaryDirectory() as folder:
+        card = Path(folder, "card.txt")
+        card.write_text("bin a\nobservation 19\nbin a a\nprocess s b\nprocess 0 1\nrate 6 12\nx lnN - 1.1\n")
+        commands = {
+            "`import numpy`": ["-c", "import numpy"],
+            "`import mcllh_root`": ["-c", "import mcllh_root"],
+            "`mcllh --help`": ["-m", "mcllh_root", "--help"],
+            "`mcllh fit` on a counting card": ["-m", "mcllh_root", "fit", card],
+        }
+        times = np.empty((15, len(commands)))
+        for row in times:
+            for i, command in enumerate(commands.values()):
+                started = time.perf_counter()
+                subprocess.run([sys.executable, *command], check=True, capture_output=True)
+                row[i] = time.perf_counter() - started
+    (peer, numpy), *ours = zip(commands, np.median(times, axis=0), strict=True)
+    for work, seconds in ours:
+        print_ratio(f"{work}; peer: {peer}", seconds, numpy)
 
 
 def main():
@@ -110,6 +120,7 @@ def main():
         "--root-python", default=sys.executable if find_spec("ROOT") else None, help="a Python with ROOT"
     )
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "samples look alike")  # the widened interval in it is still timed
     data, counts = templates()
     samples = datasets(counts)
     llh, cost = likelihood(data, samples), template_cost(data, samples)

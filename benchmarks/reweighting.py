@@ -12,6 +12,7 @@ own weights at seven knots of 20 systematics, and then with an energy scale too.
 import argparse
 import itertools
 import time
+import warnings
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -200,6 +201,7 @@ def beam(method, size, *, energy_scale):
 
 
 def splines(size):
+    warnings.filterwarnings("ignore", "noise in their variations")  # true of the energy scale
     print("| Method | 20 splines | And an energy scale |\n|---|---|---|")
     for method in ("poisson", "barlow_beeston_weighted", "asy"):
         cells = []

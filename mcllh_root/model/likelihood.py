@@ -82,11 +82,6 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
     name
         The name of the region.
 
-    Attributes
-    ----------
-    core
-        What it is made of, for the rest of this package. It may change in any release.
-
     Examples
     --------
     >>> import mcllh_root as mc
@@ -141,7 +136,7 @@ class Likelihood(Cost):  # type: ignore[misc]  # iminuit publishes no types
             warn(message)
 
     def __setstate__(self, core: Core) -> None:
-        self.core = core
+        self.core = core  # for this package alone
         limits = zip(core.low.tolist(), core.high.tolist(), strict=True)
         Cost.__init__(self, dict(zip(core.parameters, limits, strict=True)), 0)
 

@@ -68,8 +68,6 @@ class RegionYields:
         The counts. They are NaN in masked bins, because a mask often blinds them.
     samples, total
         A `Prediction` for each sample by name, and one for their sum.
-    spread
-        How the total's bins vary together, for `error_of`. It may change in any release.
     """
 
     binning: Binning | None
@@ -77,7 +75,7 @@ class RegionYields:
     data: Floats
     samples: dict[str, Prediction]
     total: Prediction
-    spread: Spread
+    spread: Spread  # how the total's bins vary together, for `error_of`
 
     def to_hist(self, sample: str | None = None) -> hist.Hist[Any]:
         """Give yields as a histogram, whose variances are the squares of their errors.

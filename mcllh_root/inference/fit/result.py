@@ -139,8 +139,6 @@ class FitResult(Displayed):
         If they have moved the result: by how much, in which samples and bins, and the warning. Or None.
     likelihood
         What was fitted.
-    best
-        The maximum as arrays, for the rest of this package. It may change in any release.
     """
 
     def __init__(
@@ -149,6 +147,7 @@ class FitResult(Displayed):
         self.likelihood, core = likelihood, likelihood.core
         point = start_point(likelihood, start)
         likelihood.logl_at(point)  # a start that the model refuses is bad input, not a failed fit
+        # The maximum as arrays, for this package alone.
         self.best = best = BestFit.find(core, point) if search else BestFit.near(Objective.of(core), point)
         maximum, matrix, self.reason = best.maximum, best.covariance, best.failure
         if not core.observation.kept.any():
