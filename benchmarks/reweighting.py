@@ -1,6 +1,6 @@
 """Time a fit that reweights every event at every step, beside the same likelihood in NumPy and in JAX.
 
-    python benchmarks/reweighting.py [--events N] [--splines]
+    python benchmarks/reweighting.py [--events N] [--splines | --threads]
 
 The analysis is muon-neutrino disappearance in a telescope, on seeded events: two-flavour oscillations, a
 spectral tilt and three norms, in 128 bins under `asy`. JAX is an optional peer.
@@ -19,7 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from iminuit import Minuit
 from scipy.special import gammaln
-from timing import duration, hardware, interleaved, print_row
+from threadpoolctl import threadpool_limits
+from timing import duration, hardware, interleaved, print_header, print_ratio, print_row
 
 import mcllh_root as mc
 
@@ -219,10 +220,22 @@ def splines(size):
     print(f"\nA fit with errors, in processor time. {size:,} events; {hardware()}.")
 
 
+def threads(llh):
+    times, points = {None: [], 1: []}, starts()
+    for limit in [None, 1] * 4:
+        with threadpool_limits(limit):
+            started = time.perf_counter()
+            mc.fit(llh, start=dict(zip(TRUTH, next(points), strict=True)))
+            times[limit].append(time.perf_counter() - started)
+    print_header()
+    print_ratio("A fit on all cores; peer: on one", min(times[None]), min(times[1]))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--events", type=int, help="how many are simulated")
     parser.add_argument("--splines", action="store_true", help="time the beam experiment")
+    parser.add_argument("--threads", action="store_true", help="compare all cores with one, by the clock")
     arguments = parser.parse_args()
     if arguments.splines:
         splines(arguments.events or 50_000)
@@ -230,6 +243,9 @@ def main():
     size, rng = arguments.events or 775_000, np.random.default_rng(1)
     samples = {name: simulate(x, round(x.share * size), rng) for name, x in FLAVOURS.items()}
     data = rng.poisson(moments(np, numpy_bincount, samples, list(TRUTH.values()))[0])
+    if arguments.threads:
+        threads(ours(data, samples))
+        return
 
     def in_numpy(x):
         return asy(np, gammaln, data, *moments(np, numpy_bincount, samples, x))

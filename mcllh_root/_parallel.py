@@ -6,7 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
 from itertools import islice
 from threading import local
@@ -29,12 +29,19 @@ def is_worker() -> bool:
     return getattr(_thread, "is_worker", False)
 
 
-def _as_worker(function: Callable[[Task], Result], task: Task) -> Result:
+@contextmanager
+def working_alone() -> Iterator[None]:
+    """Keep what runs inside on one thread."""
     before, _thread.is_worker = is_worker(), True
     try:
-        return function(task)
+        yield
     finally:
         _thread.is_worker = before
+
+
+def _as_worker(function: Callable[[Task], Result], task: Task) -> Result:
+    with working_alone():
+        return function(task)
 
 
 def ordered_map(

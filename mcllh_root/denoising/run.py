@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Floats
 from ..errors import InputError, listing, warn
-from ..model.compiled.blas import one_thread
+from ..kernels.threads import one_thread
 from ..model.core import Core
 from ..model.likelihood import Likelihood, likelihood_of
 from .centring import recentre, rows_per_sample

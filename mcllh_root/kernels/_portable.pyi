@@ -171,10 +171,13 @@ class EventProgram:
 
     Its registers are so many `columns`, then so many `numbers` that all events share, and then the
     results. The events of cell i are ``offsets[i]:offsets[i + 1]``. `run` returns `rows` rows, with an
-    entry for each event if the program stores values, and otherwise for each cell.
+    entry for each event if the program stores values, and otherwise for each cell. Given the events from
+    `first` to `stop`, only the entries that need no others are right.
     """
 
     def __init__(
         self, code: NDArray[np.int32], columns: int, numbers: int, offsets: _Integers, rows: int
     ) -> None: ...
-    def run(self, columns: tuple[_Floats, ...], numbers: _Floats) -> _Floats: ...
+    def run(
+        self, columns: tuple[_Floats, ...], numbers: _Floats, first: int = 0, stop: int | None = None
+    ) -> _Floats: ...

@@ -262,7 +262,10 @@ cdef class EventProgram:
         self.registers = max(self.columns + numbers, int(np.append(written, code[:, 2:]).max(initial=0)) + 1)
         self.width = self.events if stores else len(offsets) - 1
 
-    def run(self, tuple columns not None, const double[::1] numbers not None):
+    def run(self, tuple columns not None, const double[::1] numbers not None, Py_ssize_t first=0, stop=None):
+        cdef Py_ssize_t end = self.events if stop is None else stop
+        if not 0 <= first <= end <= self.events:
+            raise ValueError(f"there are no events from {first} to {end}")
         if len(columns) != self.columns:
             raise ValueError(f"there are {len(columns)} columns, expected {self.columns}")
         cdef const double* number = read_from(numbers, self.numbers, "numbers")
@@ -273,6 +276,7 @@ cdef class EventProgram:
         cdef EventBlock block
         memset(&block, 0, sizeof(block))
         block.result, block.width, block.columns = &table[0, 0], self.width, self.columns
+        block.start = first - first % EVENT_BLOCK  # the same blocks give the same bits
         # Registers start on cache lines. After them come the pointers to them, and those to the columns.
         cdef void* memory = calloc(self.registers * (REGISTER + 2) + 8, sizeof(double))
         if memory == NULL:
@@ -287,13 +291,13 @@ cdef class EventProgram:
                 if columns[i] is None:
                     raise TypeError("a column is missing")
             with nogil:
-                self.run_blocks(&block, space, sources, number)
+                self.run_blocks(&block, end, space, sources, number)
         finally:
             free(memory)
         return result
 
     cdef void run_blocks(
-        self, EventBlock* block, double* space, const double** columns, const double* numbers
+        self, EventBlock* block, Py_ssize_t end, double* space, const double** columns, const double* numbers
     ) noexcept nogil:
         cdef Py_ssize_t i, cell = 0
         cdef double* column
@@ -301,7 +305,7 @@ cdef class EventProgram:
             block.registers[i] = space + i * REGISTER
         for i in range(self.numbers):
             fill(<vec*>block.registers[self.columns + i], REGISTER // LANES, splat(numbers[i]))
-        while block.start < self.events:
+        while block.start < end:
             block.size = min(EVENT_BLOCK, self.events - block.start)
             for i in range(self.columns):
                 column = <double*>columns[i] + block.start

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 from support.builds import compiled_on
+from threadpoolctl import threadpool_limits
 
 import mcllh_root as mc
 from mcllh_root._parallel import ordered_map
-from mcllh_root.kernels import BUILDS
-from mcllh_root.model.compiled import blas, tables
+from mcllh_root.kernels import BUILDS, threads
+from mcllh_root.model.compiled import tables
 from mcllh_root.model.compiled.chords import chords, shown_yields
 from mcllh_root.model.description.modifiers import Morphing, Shape, Shapes
 
@@ -197,23 +198,25 @@ def test_single_precision_makes_no_even_basis_in_a_large_sample():
 
 def test_only_a_large_model_outside_a_worker_gets_threads(monkeypatch):
     def count(rows=5000):
-        return blas.threads_for(rows).count
+        return threads.threads_for(rows).count
 
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     monkeypatch.setenv("MCLLH_THREADS", "3")
     assert (count(100), count()) == (1, 3)
     with ThreadPoolExecutor(1) as pool:
         assert list(ordered_map(count, [5000], pool)) == [1]
-    with blas.one_thread, blas.threads_for(5000):
-        assert {library.get_num_threads() for library in blas._libraries()} == {1}
+    with threads.one_thread, threads.threads_for(5000):
+        assert {library.get_num_threads() for library in threads._libraries()} == {1}
     monkeypatch.setenv("MCLLH_THREADS", "many")
     with pytest.raises(mc.InputError, match="MCLLH_THREADS"):
         count()
     monkeypatch.delenv("MCLLH_THREADS")
-    for name in blas._VARIABLES:
+    for name in threads._VARIABLES:
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
-    with blas.Threads(4):
+    with threadpool_limits(4):
         assert count() == 3
+        with threads.one_thread:  # as in the fit of a small model with many events
+            assert threads.allowed_cores() == 3
         monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
         assert count() == 2

@@ -116,7 +116,9 @@ class _Workspace:
                     if kind == _LUMI
                     else "a rate or a shape a Gaussian of width 1"
                 )
-                raise InputError(f"it gives {what}, but {name!r} has {f'the constraint {constraint}' if constraint else 'none'}")
+                raise InputError(
+                    f"it gives {what}, but the constraint of {name!r} is {constraint or 'missing'}"
+                )
         return types
 
     def _sample(self, channel: WrittenRegion, sample: WrittenSample) -> Keys:

@@ -22,7 +22,7 @@ import numpy as np
 
 from ..._arrays import Flags, Floats, Integers
 from ...errors import InputError
-from ...model.compiled.blas import one_thread
+from ...kernels.threads import one_thread
 from ...model.compiled.state import State
 from ...model.core import Core
 from ...model.description.norms import Norm

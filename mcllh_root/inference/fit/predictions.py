@@ -15,7 +15,7 @@ from ..._display import Displayed
 from ...errors import InputError
 from ...histograms.binning import Binning
 from ...histograms.to_hist import data_hist, weighted_hist
-from ...model.compiled.blas import threads_for
+from ...kernels.threads import threads_for
 from ...model.compiled.chords import shown_yields
 from ...model.core import Core
 from ...model.description.parameters import require_known

@@ -13,7 +13,7 @@ from ..._arrays import Flags, Floats
 from ...errors import InputError
 from ...kernels._minimiser import Outcome
 from ...kernels.records import Curvature, Guide
-from ...model.compiled.blas import Threads, threads_for
+from ...kernels.threads import Threads, threads_for
 from ...model.compiled.observation import Observation
 from ...model.core import Core
 

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ..._arrays import Floats
+from ..._parallel import working_alone
 from ...kernels import kernels
-from ...model.compiled.blas import one_thread
+from ...kernels.threads import one_thread
 from ...model.compiled.observation import Observation
 from ...model.methods.cells import EMPTY_SOURCE_COUNT
 from ...model.toys import Toys
@@ -37,7 +38,7 @@ def fit_toys(
     counts, auxiliary, held, released = map(
         np.ascontiguousarray, (toys.counts, toys.auxiliary, held[np.newaxis], released)
     )
-    with one_thread:
+    with one_thread, working_alone():
         found = own.compiled.fit_toys(
             counts,
             events,

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arrays import Flags, Floats
 from ...kernels import kernels
 from ...kernels.refusals import RefusedError
-from .blas import threads_for
+from ...kernels.threads import threads_for
 from .held import held_model
 from .model import Model, Point
 from .state import Details, State

@@ -10,7 +10,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from decimal import Context, Decimal
 from enum import IntFlag
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -21,25 +21,49 @@ from ...expressions.arithmetic import whole
 from ...expressions.blocks import Output, inputs_of, schedule
 from ...expressions.programs import Lowering, Program, assemble
 from ...kernels import kernels
+from ...kernels.threads import allowed_cores
 
 # As products these are as good as pow and much faster, above all for negative bases.
 _PLAIN_POWERS = {-2: "(1 / x)^2", -1: "1 / x", 0.5: "sqrt(x)", 3: "x^2 * x", 4: "(x^2)^2"}
 _ON_BITS = ("&", "|", "bitwise_xor", "<<", ">>")
+_EVENTS_A_THREAD = 250_000  # at least, to pay for starting it
 
 
 class Pass(NamedTuple):
-    """A program on the parameters, and one on the events that takes its outputs and the `columns`."""
+    """A program on the parameters, and one on the events that takes its outputs and the `columns`.
+
+    Threads may share out a long pass that sums over the cells that `offsets` bound. Its `lowest` rows are
+    over all events.
+    """
 
     on_numbers: Program
     on_events: kernels.EventProgram
     columns: tuple[Floats, ...]
+    offsets: Integers | None
+    lowest: list[int]
 
     def run(self, point: Sequence[float], later: Iterable[Floats] = ()) -> Floats:
         """Give the rows at the parameters' values `point`, with the columns of `EventCompiler.later`."""
         registers = self.on_numbers.registers.copy()
         registers[: len(point)] = point
         kernels.run_program(self.on_numbers.code, registers)
-        return self.on_events.run((*later, *self.columns), registers[self.on_numbers.outputs])
+        run = partial(self.on_events.run, (*later, *self.columns), registers[self.on_numbers.outputs])
+        offsets = self.offsets
+        if offsets is None or (threads := min(int(offsets[-1]) // _EVENTS_A_THREAD, allowed_cores())) < 2:
+            return run()
+        from concurrent.futures import ThreadPoolExecutor
+
+        # Each cell is summed by one thread, so the result does not depend on their number.
+        cells = np.searchsorted(offsets, np.linspace(0, offsets[-1], threads + 1)).tolist()
+        ends = offsets[cells].tolist()
+        with ThreadPoolExecutor(threads - 1) as pool:
+            others = pool.map(run, ends[1:-1], ends[2:])
+            parts = [run(0, ends[1]), *others]
+        lowest = np.min([part[self.lowest, 0] for part in parts], axis=0)
+        for part, first in zip(parts[1:], cells[1:], strict=False):
+            parts[0][:, first:] = part[:, first:]
+        parts[0][self.lowest, 0] = lowest
+        return parts[0]
 
 
 class Varies(IntFlag):
@@ -150,7 +174,10 @@ class EventCompiler(Lowering):
         code = schedule(steps, outputs, [*columns, *numbers])
         on_events = kernels.EventProgram(code, len(columns), len(numbers), self._offsets, rows)
         kept = tuple(self._arrays[i] for i in inputs if i in self._arrays)
-        return Pass(assemble(steps, numbers, self._parameters), on_events, kept)
+        is_long = self._offsets[-1] >= 2 * _EVENTS_A_THREAD and all(x.operation != "store" for x in outputs)
+        lowest = [x.row for x in outputs if x.operation == "lowest"]
+        on_numbers = assemble(steps, numbers, self._parameters)
+        return Pass(on_numbers, on_events, kept, self._offsets if is_long else None, lowest)
 
 
 def _long_log_of(number: float) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""How many threads the linear algebra gets.
+"""How many threads the linear algebra and the passes over events get.
 
 That is one, so that results are the same bit for bit however many cores there are. Only a large model has
 more, unless it is in a worker or a toy.
@@ -12,9 +12,9 @@ from functools import cache
 from threading import Lock
 from typing import Any
 
-from ..._parallel import is_worker
-from ...errors import InputError
-from ...kernels.lapack import routines
+from .._parallel import is_worker
+from ..errors import InputError
+from .lapack import routines
 
 # Dense rows of the Hessian, below which a second thread gains next to nothing.
 _LARGE = 600
@@ -78,14 +78,20 @@ one_thread = Threads(1)
 
 def threads_for(rows: int) -> Threads:
     """Give the context for the matrices of a model with so many dense rows."""
+    return one_thread if rows < _LARGE else Threads(allowed_cores())
+
+
+def allowed_cores() -> int:
+    """Give how many threads the user, the batch system and any workers beside this one leave to a fit."""
     processes = sys.modules.get("multiprocessing")
-    if rows < _LARGE or is_worker() or (processes and processes.parent_process()):
-        return one_thread
+    if is_worker() or (processes and processes.parent_process()):
+        return 1
     if given := os.environ.get("MCLLH_THREADS", "").strip():
         if not given.isdecimal() or int(given) < 1:
             raise InputError(f"MCLLH_THREADS must be a whole number of at least 1, not {given!r}")
-        return Threads(int(given))
+        return int(given)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     stated = (os.environ.get(name, "").split(",")[0].strip() for name in _VARIABLES)
-    limits = [cores, *(int(x) for x in stated if x.isdecimal()), *(x.get_num_threads() for x in _libraries())]
-    return Threads(min(limit for limit in limits if limit))
+    with _wishes.lock:  # the user's own setting, and not that of a context of ours
+        own = _wishes.before if _wishes.counts else [x.get_num_threads() for x in _libraries()]
+    return min(filter(None, [cores, *(int(x) for x in stated if x.isdecimal()), *own]))
