@@ -76,7 +76,9 @@ class BestFit:
     def find(cls, core: Core, start: Floats | None = None) -> BestFit:
         """Search for the highest maximum of a likelihood, from its own start by default."""
         objective = Objective.of(core)
-        return cls._of(objective, *best_maximum(core, objective, core.start if start is None else start))
+        with objective.threads:  # once for all descents: setting BLAS takes as long as a small one
+            found = best_maximum(core, objective, core.start if start is None else start)
+        return cls._of(objective, *found)
 
     @classmethod
     def near(cls, objective: Objective, x: Floats, rivals: Sequence[Maximum] = ()) -> BestFit:
@@ -148,7 +150,7 @@ class BestFit:
 
         plain = (neighbour or self.maximum).point
         starts = [holding(plain)]
-        spread = self.covariance[np.ix_(indices, indices)]
+        spread = self.covariance[indices][:, indices]
         guide = self._guide(indices) if self._guides else None
         if guide:
             starts.append(holding(plain + np.einsum("i,ij->j", (starts[0] - plain)[guide.held], guide.along)))
@@ -157,7 +159,8 @@ class BestFit:
         elif np.isfinite(spread).all() and (spread.diagonal() > 0).all():  # follow the correlations
             pulls = values - plain[indices]
             pulls = pulls / spread[0] if len(indices) == 1 else np.linalg.solve(spread, pulls)
-            starts.append(holding(plain + np.nan_to_num((self.covariance[:, indices] * pulls).sum(axis=1))))
+            move = (self.covariance[:, indices] * pulls).sum(axis=1)
+            starts.append(holding(plain + np.where(np.isfinite(move), move, 0.0)))
         start = max(starts, key=objective.logl) if starts[1:] else starts[0]
         found = minimise(objective, start, near=True, guide=guide)
         for point in [rival.point for rival in self.rivals] + [objective.start] * bool(found.failure):
@@ -264,7 +267,8 @@ class Profile:
                     distance = abs(value - self.best)
                     guess = distance - direction * missing / derivative
                     step, nearest = min(max(guess, 0.3 * distance), 3 * distance), abs(missing)
-        return crossing(excess, self.best, step, self.limits[direction > 0])
+        with self.fit.objective.threads:  # once for all its conditional fits
+            return crossing(excess, self.best, step, self.limits[direction > 0])
 
 
 def crossing(
