@@ -6,9 +6,10 @@ import difflib
 import heapq
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from fnmatch import fnmatchcase
 from itertools import islice
 
 _OURS = ("mcllh_root", "contextlib")  # the latter runs our context managers
@@ -84,6 +85,14 @@ def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "")
     else:
         hint = f"there are: {listing(by_lower_case.values(), 12)}" if by_lower_case else "there are none"
     return InputError(f"no {kind} {name!r}{f' in {where}' if where else ''}; {hint}")
+
+
+def names_like(pattern: str, known: Collection[str], kind: str, where: str = "") -> list[str]:
+    """Give the names that match a shell's pattern, or refuse it. A name such as ``stat[3]`` is itself."""
+    found = [pattern] if pattern in known else [name for name in known if fnmatchcase(name, str(pattern))]
+    if not found:
+        raise unknown_name(kind, pattern, known, where)
+    return found
 
 
 def _shortlist(name: str, known: Iterable[str]) -> list[str]:

@@ -42,11 +42,9 @@ def add_groups(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 def parameters(llh: Likelihood, arguments: argparse.Namespace) -> list[str]:
     """Give those of ``--parameter``, or else the free parameters of interest, or else the first free one."""
-    from ..inference.arguments import parameter_of_interest
+    from ..inference.arguments import measured_pois, parameter_of_interest
 
-    names = arguments.parameter or [
-        name for name in llh.pois if not llh.parameters[name].fixed and name not in llh.unconstrained
-    ]
+    names = arguments.parameter or measured_pois(llh)
     if not (names := names or [*filter(None, [parameter_of_interest(llh, None)])]):
         raise InputError("the likelihood has no free parameter")
     return list(dict.fromkeys(names))

@@ -5,10 +5,9 @@ from __future__ import annotations
 import argparse
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, unknown_name, warn
+from ..errors import InputError, names_like, warn
 from . import common
 
 if TYPE_CHECKING:
@@ -83,7 +82,7 @@ class Review:
                 warn(f"--fix holds {name} at {value:g}, so --set {name}={self.start[name]:g} does nothing")
             changes[name]["start"] = value
         regions = [region.name for region in llh.core.description.regions]
-        masks = {name: False for word in self.mask for name in matching(word, regions, "region")}
+        masks = {name: False for word in self.mask for name in names_like(word, regions, "region")}
         changed = llh.replace(parameters=changes, mask=masks or None).core
         return likelihood_of(
             changed.started_at({x: start for x, start in self.start.items() if x not in values})
@@ -109,15 +108,7 @@ def parameters(llh: Likelihood, word: str) -> Sequence[str]:
         if not llh.core.simulation_parameters:
             raise InputError("the simulation's error has no parameters here; --method poisson leaves it out")
         return llh.core.simulation_parameters
-    return matching(word, llh.parameters, "parameter")
-
-
-def matching(pattern: str, names: Collection[str], kind: str, where: str = "") -> list[str]:
-    """Give the names that match a shell's pattern. A name such as ``stat[3]`` is taken as it is."""
-    found = [pattern] if pattern in names else [name for name in names if fnmatchcase(name, pattern)]
-    if not found:
-        raise unknown_name(kind, pattern, names, where)
-    return found
+    return names_like(word, llh.parameters, "parameter")
 
 
 def groups(words: list[str], names: Collection[str], kind: str) -> Mapping[str, list[str]] | None:
@@ -127,7 +118,7 @@ def groups(words: list[str], names: Collection[str], kind: str) -> Mapping[str, 
         where = f"the analysis, for group {group!r}"
         found[group] = list(
             dict.fromkeys(
-                x for each in patterns.split(",") for x in matching(each.strip(), names, kind, where)
+                x for each in patterns.split(",") for x in names_like(each.strip(), names, kind, where)
             )
         )
     return found or None

@@ -68,15 +68,6 @@ def ratio(above: Floats, below: Floats | Integers, otherwise: float = 0.0) -> Fl
     return found
 
 
-def in_all_bins(shapes: Shapes, yields: Floats) -> Floats:
-    """Give some of these shapes' `yields` in all bins, and not only in their cells."""
-    if len(shapes.cells) == len(shapes.nominal):
-        return yields.copy()
-    whole = np.tile(shapes.nominal, (*yields.shape[:-1], 1))
-    whole[..., shapes.cells] = yields
-    return whole
-
-
 def prior_widths(core: Core) -> Floats:
     """Give the width of each parameter's constraint, or 1 where it has no Gaussian one."""
     terms, widths = core.constraints, np.ones(len(core.index))
@@ -135,7 +126,7 @@ def _parts(
     sample = np.repeat(np.arange(len(shapes)), [len(rows) for _, rows in pairs])
     systematic = np.array([index[x.parameters[i]] for x, rows in pairs for i in rows.tolist()])
     sides = np.concatenate(
-        [in_all_bins(x, x.yields[x.starts[rows, np.newaxis] + np.arange(2)]) for x, rows in pairs]
+        [x.in_all_bins(x.yields[x.starts[rows, np.newaxis] + np.arange(2)]) for x, rows in pairs]
     )
     centre = nominal[sample]
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Flags, Floats
 from ..model.description.description import RegionDescription
 from ..model.description.modifiers import Noise, Rates, Shape, Shapes
-from .parts import Parts, in_all_bins, ratio
+from .parts import Parts, ratio
 
 _EXACT = Noise("none")
 _LEAST = 1e-3  # of the nominal, for a yield whose logarithm is taken
@@ -31,7 +31,7 @@ def written(parts: Parts, changed: Flags, residuals: Mapping[str, Floats]) -> Re
             continue
         number, yields, noises = (
             list(region.datasets).index(name),
-            in_all_bins(old, old.yields),
+            old.in_all_bins(old.yields),
             list(old.noises),
         )
         places, entry = old.starts[parts.place[rows], np.newaxis] + np.arange(2), parts.rate[rows]

@@ -57,6 +57,11 @@ def parameter_of_interest(llh: Likelihood, given: str | None) -> str | None:
     )
 
 
+def measured_pois(llh: Likelihood) -> list[str]:
+    """Give the parameters of interest that are not fixed, and on which some bin depends."""
+    return [name for name in llh.pois if not llh.parameters[name].fixed and name not in llh.unconstrained]
+
+
 def is_signal_strength(llh: Likelihood, name: str | None) -> bool:
     """Tell whether a value of 0 may be taken to mean no signal: for the `poi`, or at a limit of 0."""
     if name is None or name in llh.unconstrained:

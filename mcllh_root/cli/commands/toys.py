@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -284,6 +283,8 @@ def _results(calibration: Calibration, arguments: argparse.Namespace) -> dict[st
 
 
 def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, object]:
+    from ...inference.minimise.profile import on_limits
+
     output: dict[str, object] = {
         "asimov": calibration.asimov,
         "parameter": calibration.parameter,
@@ -297,7 +298,7 @@ def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, obj
                 "cl": cl,
                 "low": low.to_dict(),
                 "high": high.to_dict(),
-                "cut_off": _cut_off(calibration, low, high),
+                "cut_off": on_limits((low, high), calibration.limits),
             }
             for cl, (low, high) in ends
         ]
@@ -306,11 +307,8 @@ def _as_json(calibration: Calibration, results: dict[str, Any]) -> dict[str, obj
     return output
 
 
-def _cut_off(calibration: Calibration, *ends: float) -> list[bool]:
-    return [math.isfinite(end) and end == limit for end, limit in zip(ends, calibration.limits, strict=True)]
-
-
 def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
+    from ...inference.minimise.profile import on_limits
     from ...report.blocks import blocks, text
     from ...report.fits import asimov_blocks
     from ...report.toys import estimates_table
@@ -319,7 +317,7 @@ def _as_text(calibration: Calibration, results: dict[str, Any]) -> str:
     found: dict[str, Any] = {}
     for cl, (low, high) in results["intervals"].items():
         for side, end, is_cut in zip(
-            ("low", "high"), (low, high), _cut_off(calibration, low, high), strict=True
+            ("low", "high"), (low, high), on_limits((low, high), calibration.limits), strict=True
         ):
             found[f"{100 * cl:g}% interval, {side} end" + ", cut off" * is_cut] = end
     found |= {f"p-value of {name} = {value:g}": p for value, p in results["pvalues"].items()}

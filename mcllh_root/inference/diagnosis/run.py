@@ -15,7 +15,7 @@ from ...errors import InputError, warn
 from ...model.core import Core
 from ...model.likelihood import Likelihood, likelihood_of
 from ...model.methods import get_method
-from ..arguments import parameter_of_interest, require_likelihood
+from ..arguments import measured_pois, parameter_of_interest, require_likelihood
 from ..fit.pseudo_events import RECOMMENDED, PseudoEventEffect
 from ..variants import Methods, read_methods
 from . import lineup, remedies
@@ -178,8 +178,7 @@ def _explained(
 def _compared_parameters(likelihood: Likelihood, given: str | None) -> list[str | None]:
     """Check the name, or choose some. They must be parameters under every method."""
     shared = likelihood.core.changed(method="poisson").index
-    chosen = [x for x in likelihood.pois if given is None and not likelihood.parameters[x].fixed]
-    usable: list[str | None] = [x for x in chosen if x in shared and x not in likelihood.unconstrained]
+    usable: list[str | None] = [x for x in measured_pois(likelihood) if given is None and x in shared]
     if usable:
         return usable
     name = parameter_of_interest(likelihood, given)

@@ -179,6 +179,12 @@ def degeneracy_warning(fit: BestFit) -> str:
     return f"{fit.degeneracy}. Their values are one choice of many, and their errors are infinite"
 
 
+def on_limits(ends: Sequence[float], limits: tuple[float, float]) -> tuple[bool, bool]:
+    """Tell for each end of an interval whether it is the finite one of the `limits` on its side."""
+    low, high = (math.isfinite(end) and end == limit for end, limit in zip(ends, limits, strict=True))
+    return low, high
+
+
 class Profile:
     """The profile in the parameter at `index`. Each conditional fit starts from the nearest one before it.
 
@@ -203,10 +209,7 @@ class Profile:
 
     def cut_off(self, ends: Sequence[float]) -> tuple[bool, bool]:
         """Tell for each end of an interval whether it is a limit of the parameter, and not the data's."""
-        low, high = (
-            math.isfinite(end) and end == limit for end, limit in zip(ends, self.limits, strict=True)
-        )
-        return low, high
+        return on_limits(ends, self.limits)
 
     def warn_if_cut_off(self, ends: Sequence[float]) -> None:
         """Warn of an end that a limit has set. One at 0 is what a strength's interval should have."""

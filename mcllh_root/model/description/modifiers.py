@@ -172,9 +172,16 @@ class Shapes:
 
     def __iter__(self) -> Iterator[Shape]:
         for i, name in enumerate(self.parameters):
-            yields = np.tile(self.nominal, (len(self.knots[i]), 1))
-            yields[:, self.cells] = self.yields[self.starts[i] : self.starts[i + 1]]
+            yields = self.in_all_bins(self.yields[self.starts[i] : self.starts[i + 1]])
             yield Shape(name, list(yields), self.knots[i], self.blends[i], self.noises[i], self.events[i])
+
+    def in_all_bins(self, yields: Floats) -> Floats:
+        """Give a copy of some of the `yields` over all bins, and not only over the `cells`."""
+        if len(self.cells) == len(self.nominal):
+            return yields.copy()
+        whole = np.tile(self.nominal, (*yields.shape[:-1], 1))
+        whole[..., self.cells] = yields
+        return whole
 
     def shifts(self) -> Shifts:
         """Give the bases that move any bin by more than the rounding of the yields."""

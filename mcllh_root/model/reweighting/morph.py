@@ -66,8 +66,7 @@ class Morph:
     def _beyond_events(self) -> Floats:
         """Give the part of each variation's change that no events account for."""
         shapes, variations = self.shapes, self._variations
-        changes = np.zeros((len(shapes.yields), len(shapes.nominal)))
-        changes[:, shapes.cells] = shapes.yields - shapes.nominal[shapes.cells]
+        changes = shapes.in_all_bins(shapes.yields) - shapes.nominal
         rounding = _ROUNDING * (np.abs(changes) + np.abs(shapes.nominal))
         ones = np.ones((1, len(variations.nominal) + len(variations.others or ())))
         changes[variations.rows] -= variations.changes(ones, Jets(0, 0))[0] * self._rescaled

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 
 import numpy as np
 
 from ..._arrays import Flags, Floats, Integers
-from ...errors import InputError, unknown_name
+from ...errors import InputError, names_like, unknown_name
 from ...histograms.binning import Binning
 from ...model.likelihood import Likelihood
 from .bin_axis import BinAxis, axis_name, bin_name
@@ -63,10 +62,7 @@ def matching(patterns: str | Iterable[str], names: Iterable[str], kind: str) -> 
     """Choose by whole names or by patterns with ``*``, and refuse one that chooses nothing."""
     known, chosen = list(names), []
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        found = [pattern] if pattern in known else [name for name in known if fnmatchcase(name, str(pattern))]
-        if not found:
-            raise unknown_name(kind, pattern, known)
-        chosen += found
+        chosen += names_like(pattern, known, kind)
     if not chosen:
         raise InputError(f"the list of {kind}s is empty")
     return list(dict.fromkeys(chosen))
