@@ -78,8 +78,6 @@ def noise_warning(core: Core, errors: Floats) -> str | None:
     regions = core.description.regions
     found, faults = _known.get(regions[0]), []
     if found is None or found.regions != [weakref.ref(x) for x in regions]:
-        if not any(x.parameters for region in regions for x in region.modifiers.shapes.values()):
-            return None
         found = _known[regions[0]] = _Findings(core)
     left, names = errors / prior_widths(core), core.model.names
     constrained = np.flatnonzero(core.free & (left < _CONSTRAINED))

@@ -95,8 +95,8 @@ def model_mark(core: Core) -> str:
 
 def edition(core: Core) -> str:
     """Tell apart what the `fingerprint` cannot see. It is "1" for a model that has none of that."""
-    if _with_all_sources(core) is not core:
-        return f"3 {_digest(edition(_with_all_sources(core)), [core.model.simulated_events > 0])}"
+    if (plain_core := _with_all_sources(core)) is not core:
+        return f"3 {_digest(edition(plain_core), [core.model.simulated_events > 0])}"
     subtracted = any(core.low[core.index[x]] < 0 for r in core.regions for n in r.norms for x in n.factors)
     plain = all(isinstance(p.constraint, Constraint | None) for p in core.parameters.values())
     if plain and not subtracted and not core.constraints.joint and not core.description.penalties:

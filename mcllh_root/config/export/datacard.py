@@ -232,8 +232,7 @@ class Datacard:
                 targets[poi or ""].append(column)
         for poi in () if is_usual else (*core.pois, *[""] * ("" in targets)):
             own = targets[poi]
-            partly = {x.process for x in self._columns} - {x.process for x in own}
-            partly |= {x.process for x in self._columns if not any(x is y for y in own)}
+            partly = {x.process for x in self._columns if not any(x is y for y in own)}
             patterns = (
                 (re.escape(x.channel) if x.process in partly else ".*") + f"/{re.escape(x.process)}$"
                 for x in own

@@ -130,8 +130,8 @@ class Blame:
         self, poisson: MethodFit, others: Sequence[MethodFit], points: Sequence[tuple[Floats, float]]
     ) -> None:
         self._core = core = poisson.result.likelihood.core
-        self._cells = core.at(points[0][0]).yields
-        self._split = core.at(points[0][0]).by_sample()
+        best = core.at(points[0][0])
+        self._cells, self._split = best.yields, best.by_sample()
         samples = list(dict.fromkeys(name for region in core.regions for name in region.description.datasets))
         bins, distances = len(core.observation.kept), np.array([sigmas for _, sigmas in points[1:]])
         no_rows = np.zeros((len(samples) + 1, 0, bins))

@@ -149,11 +149,14 @@ class Layout:
         arrays[4:, : len(region.datasets)] = region.cells.pseudo, region.cells.pseudo | region.filled
         return arrays.reshape(6, -1)
 
-    def reweighted_cells(self, values: Mapping[str, float]) -> Floats:
-        """Give rows of each cell's Σw, Σw², mean, and known mean that no kernel adds, before its factor."""
+    def reweighted_cells(self, values: Mapping[str, float], nominal: Floats) -> Floats:
+        """Give rows of each cell's Σw, Σw², mean, and known mean that no kernel adds, before its factor.
+
+        `nominal` has the rows of `nominal_cells`.
+        """
         region = self.region
         arrays = np.zeros((4, len(self.spans), region.size))
-        arrays[:2] = self.nominal_cells()[:2].reshape(2, -1, region.size)
+        arrays[:2] = nominal[:2].reshape(2, -1, region.size)
         arrays[2] = self.cell_means(self.current(values)[0]).reshape(-1, region.size)
         for row in region.reweights:
             weights = self.weights(row, values)

@@ -101,7 +101,9 @@ class State:
         sumw, sumw2, mean, known = sumw.copy(), sumw2.copy(), mean.copy(), details.known.copy()
         for layout, cells in zip(model.layouts, model.cells, strict=True):
             if layout.region.reweights:
-                sumw[cells], sumw2[cells], mean[cells], filling = layout.reweighted_cells(self.values)
+                sumw[cells], sumw2[cells], mean[cells], filling = layout.reweighted_cells(
+                    self.values, model.nominal_cells[:, cells]
+                )
                 known[cells] += details.scales[cells] * filling
         scales, mean = details.scales, details.scales * mean * in_mean
         known_in_mean = known * self.kept[model.cell_bins]
