@@ -197,9 +197,7 @@ class Denoised(Displayed):
                     )
                 )
         if not found:
-            raise InputError(
-                f"there is no estimate of {systematic!r}: its shapes are splines, have events or are exact"
-            )
+            raise InputError(f"there is no estimate of {systematic!r}: its shapes are splines or are exact")
         return sorted(found, key=lambda x: -x.weight)
 
     def to_dict(self) -> dict[str, Any]:

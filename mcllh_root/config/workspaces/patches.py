@@ -28,7 +28,7 @@ def split_patch(given: str) -> tuple[Path, str | None]:
 def patch_points(path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
     """List the signal points of a patch set.
 
-    WorkspaceParameters
+    Parameters
     ----------
     path
         The patch set, in pyhf's JSON.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Flags, Floats, Integers
-from ...model.compiled.chords import Changes, chords, shown_yields
+from ...model.compiled.chords import YieldChanges, chords, shown_yields
 from ...model.compiled.state import State
 from ...model.core import Core
 
@@ -185,17 +185,17 @@ def _own_variances(core: Core, state: State) -> Floats:
     return np.where(is_own, state.yields.sumw2 + state.yields.pseudo * state.factors * state.terms[1], 0.0)
 
 
-def _grouped(changes: Changes, groups: Integers, count: int) -> Iterator[Changes]:
+def _grouped(changes: YieldChanges, groups: Integers, count: int) -> Iterator[YieldChanges]:
     """Split the entries by their groups, which are numbered from 0."""
     if count == 1:
         yield changes
         return
     order = np.argsort(groups.astype(np.min_scalar_type(count)), kind="stable")
     for part in np.split(order, np.cumsum(np.bincount(groups, minlength=count))[:-1]):
-        yield Changes(changes.parameters[part], changes.cells[part], changes.values[part])
+        yield YieldChanges(changes.parameters[part], changes.cells[part], changes.values[part])
 
 
-def _by_region(changes: Changes, regions: list[slice]) -> Iterator[Changes]:
+def _by_region(changes: YieldChanges, regions: list[slice]) -> Iterator[YieldChanges]:
     numbers = np.repeat(np.arange(len(regions)), [cells.stop - cells.start for cells in regions])
     for part, cells in zip(_grouped(changes, numbers[changes.cells], len(regions)), regions, strict=True):
         yield part._replace(cells=part.cells - cells.start)
@@ -210,7 +210,7 @@ def _numbered(places: Integers) -> tuple[Integers, Integers]:
 class _Changed:
     """The changes of one region's cells, over the parameters that are `acting` there."""
 
-    def __init__(self, changes: Changes, bins: int) -> None:
+    def __init__(self, changes: YieldChanges, bins: int) -> None:
         self.acting, rows = _numbered(changes.parameters)
         self.changes, self.bins = changes._replace(parameters=rows), bins
         self.total = self._sums(changes.cells % bins, bins, changes.values)

@@ -15,7 +15,7 @@ from .state import Details, State
 _MOST_HALVINGS = 30
 
 
-class Changes(NamedTuple):
+class YieldChanges(NamedTuple):
     """The entries of a sparse matrix, by parameter and flat cell."""
 
     parameters: Integers
@@ -28,7 +28,7 @@ def shown_yields(state: State) -> Floats:
     return np.where(state.kept[state.model.cell_bins], state.yields.mean, state.yields.sumw)
 
 
-def chords(observation: Observation, x: Floats, errors: Floats, low: Floats, high: Floats) -> Changes:
+def chords(observation: Observation, x: Floats, errors: Floats, low: Floats, high: Floats) -> YieldChanges:
     """Give the change of `shown_yields` with each parameter's error, from the chord between −1σ and +1σ.
 
     Unlike the tangent, that follows a shape over the range that matters, and across a kink. The ends stay
@@ -56,7 +56,7 @@ def chords(observation: Observation, x: Floats, errors: Floats, low: Floats, hig
     sizes = [len(cells) for cells, _ in parts[1:]]
     cells, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     values *= np.repeat(errors[places] / np.where(above > below, above - below, math.inf), sizes)
-    return Changes(np.repeat(places, sizes), cells, values)
+    return YieldChanges(np.repeat(places, sizes), cells, values)
 
 
 def _allowed_end(
