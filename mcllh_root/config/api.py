@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from .._collector import without_collection
 from ..errors import InputError, held_back_warnings, listing, named, warn
 from ..model.core import Core
 from ..model.description.description import Description
@@ -18,7 +19,6 @@ from ..model.likelihood import Likelihood, likelihood_of
 from ..model.methods import Method, get_method
 from .drafts import OWN_METHOD
 from .loading import Paths, open_analysis
-from .texts import without_collection
 
 _log = logging.getLogger(__name__)
 

@@ -21,7 +21,6 @@ from ..histograms.tally import Report
 from ..io.urls import is_url
 from ..model.description.description import Description, Provenance
 from ..model.description.keys import Keys, describe
-from .texts import without_collection
 
 SIDES = ("up", "down")
 # The method under which a datacard or a workspace is its own tool's likelihood.
@@ -109,7 +108,7 @@ def finished(
 def _described(
     regions: Mapping[str, Keys], where: object, shared: Keys, provenance: Provenance
 ) -> Description:
-    with named(str(where)), without_collection():
+    with named(str(where)):
         return replace(describe(regions, **shared), provenance=provenance)
 
 

@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from .._collector import without_collection
 from ..errors import InputError, warn
 from ..io.urls import is_url
 from ..model.description.description import Description
@@ -20,7 +21,7 @@ from ..model.description.keys import Keys
 from ..model.description.parameters import as_number
 from ..model.methods import Method, get_method
 from .drafts import OWN_METHOD
-from .texts import decode, read_bytes, without_collection
+from .texts import decode, read_bytes
 
 if TYPE_CHECKING:
     from .saved.reader import SavedTemplates

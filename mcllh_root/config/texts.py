@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import gc
 import gzip
 import json
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError, unknown_name
@@ -54,15 +51,3 @@ def decode(content: bytes, errors: str = "strict") -> str:
         text = re.sub(r"(?m)(?:^|(?<=[:=,-]))[ \xa0]+", lambda spaces: " " * len(spaces[0]), text)
     # Some tools add a second byte-order mark, or end a file with Ctrl-Z or NULs.
     return text.lstrip("\ufeff").rstrip("\x1a\0")
-
-
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Pause the garbage collector, which would go over a million new lists again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()

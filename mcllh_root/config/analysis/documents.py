@@ -10,9 +10,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ..._collector import without_collection
 from ...errors import InputError
 from .._keys import Fault, KeyPath, LineFinder, place_error
-from ..texts import decode, read_bytes, without_collection
+from ..texts import decode, read_bytes
 from ._json import parse_json
 from ._yaml import MOST_LEVELS, TOO_DEEP, parse_yaml
 

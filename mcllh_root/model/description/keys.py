@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._arrays import Floats
+from ..._collector import without_collection
 from ...errors import InputError
 from ...histograms.alignment import aligned
 from ...histograms.dataset import Dataset
@@ -30,6 +31,7 @@ from .systematics import modifier_keys, read_modifiers
 Keys: TypeAlias = dict[str, Any]
 
 
+@without_collection()
 def describe(
     regions: Mapping[str, Keys],
     *,
